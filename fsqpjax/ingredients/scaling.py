@@ -1,0 +1,151 @@
+"""Measuring the problem's own scales, which is what frees the methods from its units."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fsqpjax.ingredients.linearise import least_length
+from fsqpjax.ingredients.state import Phase, Scales, State
+from fsqpjax.kernels.control import choose, when
+from fsqpjax.kernels.numerics import entry, epsilon, finite, first_max, indices, ratio
+from fsqpjax.model.block import Block, Sites
+from fsqpjax.model.interval import IntervalBlock
+from fsqpjax.model.problem import Point, Problem
+from fsqpjax.tune import T
+
+NEARBY = 0.05  # scales hold within this fraction of their lengths
+
+
+def refresh(problem: Problem, state: State, *, identity: bool = False) -> State:
+    """Measure the scales if they are due, and start the Hessian estimate if that is.
+
+    With `identity`, the optimisation starts from H = I, as the published algorithms do.
+    """
+    reset, optimising = state.recovery.reset, state.phase == Phase.OPTIMISE
+
+    def renewed() -> tuple[Scales, Array]:
+        scales = _measure(problem, state)
+        diagonal = _first_hessian(problem, state, scales)
+        factor = jnp.diag(jnp.where(identity & optimising, 1.0, diagonal**-0.5))
+        return scales, jnp.where(reset, factor, state.factor)
+
+    scales, factor = when(reset | state.recovery.remeasure, renewed, (state.scales, state.factor))
+    state = state._replace(scales=scales, factor=factor)
+    if state.inherited is None:
+        return state
+    # A warm start is held back until the optimisation begins, and is spent once.
+    warm = state.inherited
+    due = warm.usable & optimising
+    scales = scales._replace(
+        steepest=jnp.where(due, warm.steepest, scales.steepest),
+        reference=jnp.where(due, jnp.maximum(warm.reference, scales.reference), scales.reference),
+    )
+    factor, duals, memory = choose(
+        due, (warm.factor, warm.duals, warm.method), (factor, state.duals, state.memory)
+    )
+    return state._replace(
+        scales=scales, factor=factor, duals=duals, memory=memory,
+        inherited=warm._replace(usable=warm.usable & ~due),
+    )  # fmt: skip
+
+
+def is_near(scales: Scales, x: Array) -> Array:
+    """Whether the scales still hold at `x`."""
+    return jnp.all(jnp.abs(x - scales.centre) <= NEARBY * scales.length)
+
+
+def scattered(n: int, dtype: jnp.dtype, seed: int = 1) -> np.ndarray:
+    """(n,) fixed numbers of size 0.5 to 1 and mixed sign, with no symmetry to get caught in."""
+    generator = np.random.default_rng(seed)
+    return (generator.uniform(0.5, 1.0, n) * generator.choice([-1, 1], n)).astype(dtype)
+
+
+def _measure(problem: Problem, state: State) -> Scales:
+    point, old = state.point, state.scales
+    x, slopes = point.x, jnp.abs(state.here.jacobian)
+    curvature, flat = _second_derivatives(problem, point)
+    bends = jnp.abs(curvature)
+
+    top = first_max(jnp.where(problem.is_objective & point.live, point.values, -jnp.inf))
+    # The objective's level is arbitrary. Its Newton decrease stands in for it.
+    decrease = jnp.min(ratio(entry(slopes, top) ** 2, entry(bends, top) * (entry(slopes, top) > 0), jnp.inf))
+    level = jnp.where(problem.is_objective, finite(decrease), jnp.abs(point.values))
+
+    def change(length: Array) -> Array:
+        return slopes @ length + bends @ (length * length / 2)
+
+    def lengths(known: Array) -> Array:
+        """For each variable, the shortest move that changes some row by that row's own size."""
+        size = (level + change(known))[:, None]
+        linear = ratio(slopes, size)
+        rate = jnp.max(linear + jnp.sqrt(linear * linear + 2 * ratio(bends, size)), axis=0)
+        return jnp.maximum(known, finite(ratio(2.0, rate)))
+
+    width = problem.upper - problem.lower
+    length = lengths(jnp.abs(x))
+    length = jnp.where(length > 0, length, lengths(length))
+    length = jnp.where(length > 0, length, jnp.where(old.reference > 0, least_length(old.reference), 1.0))
+    length = jnp.where(width > 0, jnp.minimum(length, T("wid",1.0) * width), length)
+    length = jnp.maximum(length, least_length(old.reference))
+
+    size = problem.pooled(change(length))
+    objective = entry(change(length), top)
+    objective = jnp.where(objective > 0, objective, 1.0)
+    weight = 1 / jnp.where(size > 0, size, jnp.where(level > 0, problem.pooled(level), 1.0))
+    # The last attempt at feasibility is in the user's units, so that it ends at least violation.
+    worst = jnp.max(problem.violations(point.values))
+    last = (state.phase == Phase.FEASIBILITY) & (state.recovery.attempts >= 2) & (worst > 0)
+    weight = jnp.where(last, 1 / worst, weight)
+    first = (state.phase == Phase.OPTIMISE) & jnp.isinf(old.depth)
+    return Scales(
+        centre=x,
+        length=length,
+        reference=jnp.where((old.reference == 0) | first, length, old.reference),
+        curvature=curvature,
+        flat=flat,
+        size=size,
+        objective=objective,
+        weight=jnp.where(state.recovery.reset, weight, old.weight),
+        steepest=old.steepest,
+        depth=jnp.where(first, point.fun - objective * epsilon(x) ** -1.5, old.depth),
+    )
+
+
+def _second_derivatives(problem: Problem, point: Point) -> tuple[Array, Array]:
+    """The diagonal of each row's Hessian (m, n), and which rows are flat (m,)."""
+    x, n = point.x, point.x.size
+    # One mixed direction more shows up the cross terms that the diagonal misses.
+    mixed = indices(n + 1)[:, None] == n
+    directions = jnp.where(mixed, scattered(n, x.dtype)[None], jnp.eye(n + 1, n, dtype=x.dtype))
+
+    def of_block(block: Block, sites: Sites) -> Array:
+        if block.affine or not block.function.code.has_forward_mode:
+            return jnp.zeros((block.size, n + 1), x.dtype)
+
+        def along(v: Array) -> Array:
+            def slope(x: Array) -> Array:
+                return jax.jvp(lambda x: block.values(x, problem.data, sites), (x,), (v,))[1]
+
+            return jax.jvp(slope, (x,), (v,))[1]
+
+        return jax.vmap(along, out_axes=1)(directions)
+
+    second = problem.per_row(of_block, point, n + 1)
+    knowable = problem.mask(
+        lambda block: block.function.code.has_forward_mode and not isinstance(block, IntervalBlock)
+    )
+    curved = problem.pooled(point.live & jnp.any(second != 0, axis=1))
+    return jnp.where(point.live[:, None], finite(second[:, :n]), 0.0), knowable & ~curved
+
+
+def _first_hessian(problem: Problem, state: State, scales: Scales) -> Array:
+    """(n,) a positive diagonal: true curvature, with a floor that keeps steps to a few lengths."""
+    point, optimising = state.point, state.phase == Phase.OPTIMISE
+    top = problem.is_objective & point.live & (point.values >= point.fun)
+    known = jnp.any(state.duals.rows != 0)
+    weights = jnp.where(known, state.duals.rows, ratio(top, jnp.sum(top).astype(point.x.dtype)))
+    curvature = jnp.abs(weights @ scales.curvature)
+    slope = jnp.abs(weights * problem.is_objective) @ jnp.abs(state.here.jacobian)
+    floor = jnp.maximum(T("h0",0.1) * scales.objective / scales.length**2, T("hg",0.0) * slope / scales.length)
+    return jnp.where(optimising, jnp.maximum(curvature, floor), T("h1",0.1) / scales.length**2)

@@ -1,0 +1,87 @@
+"""An orthonormal basis of the active rows, updated as rows come and go.
+
+There are k = n + 1 slots. With N the (k, k) matrix of active rows, T N = Q, and the rows of Q are
+orthonormal. Empty slots are zero, and slots have no order.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from fsqpjax.kernels.numerics import entry, epsilon, indices, norm, with_entry
+
+EMPTY = -1
+
+
+class Basis(NamedTuple):
+    q: Array  # (k, k)
+    t: Array  # (k, k)
+    rows: Array  # (k,) the row that each slot holds, or EMPTY
+    lengths: Array  # (k,) the length of that row before it was scaled to one
+
+
+class Split(NamedTuple):
+    """A unit row as `coordinates @ q + remainder`."""
+
+    coordinates: Array  # (k,)
+    remainder: Array  # (k,)
+    weights: Array  # (k,) the same part in the span, as a combination of the active rows
+
+    @property
+    def dependent(self) -> Array:
+        threshold = epsilon(self.weights) ** 0.75 * (1 + jnp.max(jnp.abs(self.weights)))
+        return ~(norm(self.remainder) > threshold)
+
+
+def empty_basis(k: int, dtype: jnp.dtype) -> Basis:
+    square = jnp.zeros((k, k), dtype)
+    return Basis(square, square, jnp.full(k, EMPTY, jnp.int32), jnp.ones(k, dtype))
+
+
+def split(basis: Basis, row: Array) -> Split:
+    """Gram-Schmidt, applied twice, on a unit `row` (k,)."""
+    first = basis.q @ row
+    remainder = row - first @ basis.q
+    second = basis.q @ remainder
+    coordinates = first + second
+    return Split(coordinates, remainder - second @ basis.q, coordinates @ basis.t)
+
+
+def add(basis: Basis, slot: Array, part: Split, row: Array, length: Array) -> Basis:
+    """Put an independent row, already split, in an empty slot. EMPTY leaves the slot empty."""
+    scale = jnp.where(row == EMPTY, 0.0, 1 / norm(part.remainder))
+    unit = indices(basis.rows.size) == slot
+    return Basis(
+        with_entry(basis.q, slot, part.remainder * scale),
+        with_entry(basis.t, slot, (unit - part.weights) * scale),
+        with_entry(basis.rows, slot, row),
+        with_entry(basis.lengths, slot, jnp.where(row == EMPTY, 1.0, length)),
+    )
+
+
+def drop(basis: Basis, slot: Array) -> Basis:
+    """Empty a slot, by the Householder reflection that maps its column of T onto it."""
+    unit = indices(basis.rows.size) == slot
+    column = entry(basis.t.T, slot)
+    mirror = column + unit * jnp.copysign(norm(column), entry(column, slot))
+    scaled = 2 * mirror / (mirror @ mirror)
+    q = basis.q - jnp.outer(scaled, mirror @ basis.q)
+    t = basis.t - jnp.outer(scaled, mirror @ basis.t)
+    return Basis(
+        jnp.where(unit[:, None], 0.0, q),
+        jnp.where(unit[:, None] | unit, 0.0, t),
+        jnp.where(unit, EMPTY, basis.rows),
+        basis.lengths,
+    )
+
+
+def minimiser(basis: Basis, rhs: Array, slope: Array | float) -> tuple[Array, Array]:
+    """Minimise |w[:-1]|²/2 + slope·w[-1] subject to N w = rhs; returns w and multipliers, (k,)."""
+    y = basis.t @ rhs
+    last = basis.q[:, -1]
+    free = (indices(rhs.size) == rhs.size - 1) - last @ basis.q
+    # Projecting twice keeps the error in the active rows at eps·|w| rather than eps·slope.
+    size = (last @ y - slope) / (last @ last)
+    w = (y - size * (basis.q @ free)) @ basis.q + size * free
+    return w, (size * last - y) @ basis.t

@@ -1,0 +1,67 @@
+"""Powell-damped BFGS as an O(n²) update of a Cholesky factor.
+
+The Hessian estimate H = R'R is held as the upper triangular `factor` R⁻¹, because the QP only
+ever multiplies by it.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fsqpjax.kernels.numerics import entry, full_precision, indices, with_entry
+
+DAMPING = 0.2
+# Up to this size plain loops and products beat library calls, and let XLA fuse the solver.
+SMALL = 32
+
+
+@full_precision
+def bfgs_update(factor: Array, step: Array, change: Array, shrink: Array | float = 1.0) -> Array:
+    """The factor (n, n) after a `step` (n,) that moved the gradient by `change` (n,).
+
+    Where the estimate overstates the curvature along the step, all of it is first scaled down to
+    match, but by no more than `shrink`. A zero or non-finite pair leaves the factor as it was.
+    """
+    # In the variables u = Rx the estimate is the identity, and becomes I + yy'/s'y - ss'/s's.
+    s, y = _solve_upper(factor, step), change @ factor
+    ss, sy = s @ s, s @ y
+    root = jnp.sqrt(jnp.where(sy > 0, jnp.clip(sy / ss, shrink, 1.0), 1.0))
+    s, y, ss = s * root, y / root, ss * root**2
+    blend = jnp.where(sy < DAMPING * ss, (1 - DAMPING) * ss / (ss - sy), 1.0)
+    y, sy = blend * y + (1 - blend) * s, blend * sy + (1 - blend) * ss
+
+    up = y / jnp.sqrt(sy)
+    before = 1 + _sum_before(up * up)
+    stacked = jnp.concatenate([factor / root, (s / jnp.sqrt(ss))[None]])
+    stacked = _divide(stacked, up, -1.0, before, before + up * up)
+    # The determinant gives the last pivot, so the downdate needs no subtraction.
+    down = stacked[-1]
+    after = sy / ss / (1 + up @ up) + _sum_before((down * down)[::-1])[::-1]
+    updated = _divide(stacked[:-1], down, 1.0, after + down * down, after)
+    return jnp.where(jnp.all(jnp.isfinite(updated)), updated, factor)
+
+
+def _divide(rows: Array, z: Array, sign: float, before: Array, after: Array) -> Array:
+    """Apply L⁻¹ to each of `rows` (k, n), where LL' = I - sign·zz' has pivots after/before."""
+    return jnp.sqrt(before / after) * (rows + sign * (z / before) * _sum_before(rows * z))
+
+
+def _sum_before(terms: Array) -> Array:
+    """Along the last axis, the sum of the earlier entries."""
+    n = terms.shape[-1]
+    if n <= SMALL:
+        return terms @ np.triu(np.ones((n, n), terms.dtype), 1)
+    shifted = jnp.concatenate([jnp.zeros_like(terms[..., :1]), terms[..., :-1]], axis=-1)
+    return jnp.cumsum(shifted, axis=-1)
+
+
+def _solve_upper(matrix: Array, vector: Array) -> Array:
+    n = vector.size
+    if n > SMALL:
+        return lax.linalg.triangular_solve(matrix, vector[:, None], left_side=True)[:, 0]
+
+    def substitute(solution: Array, i: Array) -> tuple[Array, None]:
+        row = entry(matrix, i)
+        return with_entry(solution, i, (entry(vector, i) - row @ solution) / entry(row, i)), None
+
+    return lax.scan(substitute, jnp.zeros_like(vector), indices(n), reverse=True)[0]

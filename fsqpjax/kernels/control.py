@@ -1,0 +1,53 @@
+"""Control flow whose skipped branch stays skipped under `vmap`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+T = TypeVar("T")
+
+
+def choose(condition: Array, if_true: T, if_false: T) -> T:
+    """`jnp.where` on two pytrees."""
+    return jax.tree.map(
+        lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false
+    )
+
+
+def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if `condition` holds, else `otherwise`.
+
+    Under `vmap`, `lax.cond` runs both branches on every member. Here a member whose condition is
+    false borrows the data of one whose condition is true, and nothing runs if there is none. So
+    `compute` never sees data that the condition rules out.
+    """
+    traced = jax.make_jaxpr(lambda: jax.tree.leaves(compute()))()
+    fallback, structure = jax.tree.flatten(otherwise)
+    guarded = _guard(lambda data: jax.core.eval_jaxpr(traced.jaxpr, data))
+    return structure.unflatten(guarded(condition, list(traced.consts), fallback))
+
+
+def _guard(compute: Callable[[list[Array]], list[Array]]) -> Any:
+    @custom_vmap
+    def guarded(condition: Array, data: list[Array], fallback: list[Array]) -> list[Array]:
+        return lax.cond(condition, lambda: compute(data), lambda: fallback)
+
+    @guarded.def_vmap
+    def batched(size: int, mapped: Any, condition: Array, data: Any, fallback: Any) -> Any:
+        condition = jnp.broadcast_to(condition, (size,))
+        fallback = [
+            leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape))
+            for leaf, has_axis in zip(fallback, mapped[2], strict=True)
+        ]
+        lender = jnp.where(condition, jnp.arange(size), jnp.argmax(condition))
+        data = [leaf[lender] if m else leaf for leaf, m in zip(data, mapped[1], strict=True)]
+        axes = [0 if has_axis else None for has_axis in mapped[1]]
+        together = jax.vmap(compute, in_axes=(axes,), axis_size=size)
+        results = _guard(together)(jnp.any(condition), data, fallback)
+        return jax.vmap(choose)(condition, results, fallback), [True] * len(fallback)
+
+    return guarded

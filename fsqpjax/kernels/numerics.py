@@ -1,0 +1,69 @@
+"""Small numerical helpers that every layer uses."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def full_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """Trace with true float32 products, which accelerators otherwise round to TF32 or bfloat16."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def epsilon(like: Any) -> float:
+    """The rounding unit of an array's dtype."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def norm(vectors: Array) -> Array:
+    """Euclidean length along the last axis."""
+    return jnp.sqrt(jnp.sum(vectors * vectors, axis=-1))
+
+
+def ratio(top: Any, bottom: Array, otherwise: Any = 0.0) -> Array:
+    """`top / bottom` where `bottom` is positive, and `otherwise` elsewhere."""
+    return jnp.where(bottom > 0, top / bottom, otherwise)
+
+
+def finite(array: Array, otherwise: Any = 0.0) -> Array:
+    """`array`, with NaN and infinite entries replaced."""
+    return jnp.where(jnp.isfinite(array), array, otherwise)
+
+
+def first_max(vector: Array) -> Array:
+    """Index of the largest entry, as int32 whether or not x64 is on."""
+    return lax.argmax(vector, vector.ndim - 1, jnp.int32)
+
+
+def indices(size: int) -> Array:
+    """0, 1, ..., size - 1 as int32."""
+    return lax.iota(jnp.int32, size)
+
+
+def entry(array: Array, index: Array) -> Array:
+    """`array[index]` for one traced index, clamped into range."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def with_entry(array: Array, index: Array, value: Any) -> Array:
+    """`array.at[index].set(value)` without a scatter, which would stop XLA fusing the loop."""
+    value = jnp.asarray(value, array.dtype)
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def take(array: Array, index: Array) -> Array:
+    """`array[index]` for a vector of indices, clamped into range."""
+    return jnp.take(array, index, axis=0, mode="clip")

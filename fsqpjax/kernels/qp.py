@@ -1,0 +1,265 @@
+"""The tilted QP, by an exact dual active-set method.
+
+    minimise  d'Hd/2 + γ   subject to   a_i'd - e_i γ <= b_i,   lower <= d <= upper
+
+With H = R'R the method works in w = (Rd, γ/σ), where σ is the length of an objective's row.
+Rows are numbered: the m general ones, then n upper bounds, then n lower bounds.
+"""
+
+from typing import NamedTuple
+
+import chex
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fsqpjax.kernels.basis import EMPTY, Basis, add, drop, empty_basis, minimiser, split
+from fsqpjax.kernels.numerics import (
+    entry,
+    epsilon,
+    first_max,
+    full_precision,
+    indices,
+    norm,
+    ratio,
+    take,
+    with_entry,
+)
+
+RUNNING, SOLVED, INCONSISTENT, FAILED = range(4)
+
+
+class TiltedQP(NamedTuple):
+    """At least one row must be an objective, so that γ is bounded below."""
+
+    factor: Array  # (n, n) R⁻¹
+    a: Array  # (m, n)
+    e: Array  # (m,) 1 for objectives, η for tilted rows, 0 for affine ones
+    b: Array  # (m,) +inf switches a row off
+    objective: Array  # (m,) bool
+    equality: Array  # (m,) bool; such rows have e = 0
+    tolerance: Array  # (m,) violation that the caller counts as rounding
+    lower: Array | None = None  # (n,)
+    upper: Array | None = None  # (n,)
+
+    def extend(self, rows: Array, upper: Array | float, lower: Array | float) -> Array:
+        """One entry for each numbered row, the bounds included."""
+        if self.lower is None:
+            return rows
+        sides = [jnp.broadcast_to(side, self.lower.shape) for side in (upper, lower)]
+        return jnp.concatenate([rows, *(side.astype(rows.dtype) for side in sides)])
+
+    def excess(self, d: Array, gamma: Array) -> Array:
+        """Left side less right side of each numbered row."""
+        general = self.a @ d - self.e * gamma - self.b
+        if self.lower is None or self.upper is None:
+            return general
+        return self.extend(general, d - self.upper, self.lower - d)
+
+    @property
+    def rhs(self) -> Array:
+        if self.lower is None or self.upper is None:
+            return self.b
+        return self.extend(self.b, self.upper, -self.lower)
+
+
+class ActiveSet(NamedTuple):
+    """Where the method stands. It stays valid when `b` changes or inactive rows are replaced."""
+
+    basis: Basis
+    duals: Array  # (n + 1,) non-negative multipliers of the unit rows
+    sigma: Array
+
+
+class QPSolution(NamedTuple):
+    d: Array  # (n,)
+    gamma: Array
+    length: Array  # |Rd|
+    active: ActiveSet
+    status: Array
+    steps: Array  # rows added or dropped
+
+    @property
+    def rows(self) -> Array:
+        """(n + 1,) the active row of each slot, or -1: the `guess` for a similar QP."""
+        return self.active.basis.rows
+
+    def multipliers(self, count: int) -> Array:
+        """(count,) multipliers of the first numbered rows."""
+        held = self.rows[:, None] == indices(count)
+        duals = self.active.duals / self.active.basis.lengths
+        return jnp.sum(jnp.where(held, duals[:, None], 0.0), axis=0)
+
+
+def solve_qp(qp: TiltedQP, guess: Array | None = None) -> QPSolution:
+    """Solve the QP, starting from the active rows `guess` (n + 1,) if there are any."""
+    return resume(qp, start(qp, guess))
+
+
+@full_precision
+def start(qp: TiltedQP, guess: Array | None = None) -> ActiveSet:
+    """Factor the independent rows of `guess`, and an objective's row if it has none."""
+    m, n = qp.a.shape
+    chex.assert_shape([qp.e, qp.b, qp.objective, qp.equality, qp.tolerance], (m,))
+    chex.assert_shape(qp.factor, (n, n))
+    guess = jnp.full(n + 1, EMPTY, jnp.int32) if guess is None else guess
+    guess = jnp.where(jnp.isfinite(take(qp.rhs, guess)), guess, EMPTY)
+    leads = (guess >= 0) & (guess < m) & take(qp.objective, guess)
+    slot = first_max(2 * leads + (guess == EMPTY))
+    lead = jnp.where(
+        jnp.any(leads), entry(guess, slot), first_max(jnp.where(qp.objective, -qp.b, -jnp.inf))
+    )
+    guess = with_entry(guess, slot, lead)
+    longest = jnp.max(jnp.where(qp.objective, jnp.abs(qp.a) @ norm(qp.factor), 0.0))
+    sigma = jnp.maximum(norm(entry(qp.a, lead) @ qp.factor), 1e-3 * longest)
+    sigma = jnp.where(sigma > 0, sigma, 1.0)
+
+    def enter(carry: tuple[Basis, Array, Array]) -> tuple[Basis, Array, Array]:
+        basis, waiting, slot = carry
+        row = entry(guess, slot)
+        unit, length = _unit_row(qp, row, sigma)
+        part = split(basis, unit)
+        basis = add(basis, slot, part, jnp.where(part.dependent, EMPTY, row), length)
+        waiting = with_entry(waiting, slot, False)
+        return basis, waiting, first_max(waiting)
+
+    first = (empty_basis(n + 1, qp.a.dtype), guess >= 0, slot)
+    basis = lax.while_loop(lambda carry: jnp.any(carry[1]), enter, first)[0]
+    # All the weight on one objective is dual feasible, whatever else was guessed.
+    return ActiveSet(basis, jnp.where(indices(n + 1) == slot, basis.lengths, 0.0), sigma)
+
+
+class _Pivoting(NamedTuple):
+    basis: Basis
+    duals: Array  # (n + 1,)
+    w: Array  # (n + 1,)
+    tolerance: Array  # (rows,) raised for rows found to be violated only by rounding
+    row: Array  # the row that is entering, or that entered last
+    violation: Array  # its signed violation while it is entering, else 0
+    dual: Array  # the multiplier that it has gathered meanwhile
+    status: Array
+    steps: Array
+
+
+@full_precision
+def resume(qp: TiltedQP, active: ActiveSet) -> QPSolution:
+    """Add and drop rows until the QP is solved."""
+    sigma, eps, k = active.sigma, epsilon(qp.a), active.duals.size
+    rhs, equality = qp.rhs, qp.extend(qp.equality, False, False)
+    spread = norm(qp.factor)
+    lengths = qp.extend(jnp.abs(qp.a) @ spread + sigma * qp.e, spread, spread)  # upper bounds
+
+    def ratio_test(s: _Pivoting, direction: Array, blocks: Array) -> tuple[Array, Array]:
+        """How far the multipliers can move before one reaches zero, and which."""
+        blocks = blocks & (s.basis.rows >= 0) & ~take(equality, s.basis.rows)
+        # Among ties at zero, the row that falls fastest leaves.
+        room = jnp.where(blocks, (jnp.maximum(s.duals, 0) + eps**2 * sigma) / -direction, jnp.inf)
+        return jnp.min(room), first_max(-room)
+
+    def survey(s: _Pivoting) -> tuple[_Pivoting, Array]:
+        """Move towards the minimiser on the active set; once there, pick the most violated row."""
+        held = s.basis.rows >= 0
+        slot_rhs = jnp.where(held, take(rhs, s.basis.rows) / s.basis.lengths, 0.0)
+        w, target = minimiser(s.basis, slot_rhs, sigma)
+        distance, slot = ratio_test(s, target - s.duals, target < 0)
+        blocked = jnp.isfinite(distance)
+        duals = s.duals + jnp.minimum(distance, 1.0) * (target - s.duals)
+
+        def most_violated() -> tuple[Array, Array]:
+            excess = qp.excess(qp.factor @ w[:-1], sigma * w[-1])
+            size = jnp.where(equality, jnp.abs(excess), excess)
+            violated = size > s.tolerance + 8 * eps * lengths * norm(w)
+            row = first_max(jnp.where(violated, size / lengths, -1.0))
+            return row, jnp.where(jnp.any(violated), entry(excess, row), 0.0)
+
+        row, violation = lax.cond(blocked, lambda: (s.row, 0 * sigma), most_violated)
+        # In exact arithmetic a row never leaves straight after it enters: it was rounding.
+        bounced = blocked & (entry(s.basis.rows, slot) == s.row)
+        noise = jnp.where(bounced, 64 * eps * entry(lengths, s.row) * (norm(w) + sigma), 0.0)
+        status = jnp.where(blocked | (violation != 0), RUNNING, SOLVED)
+        return s._replace(
+            duals=jnp.where(blocked, duals, target),
+            w=w,
+            tolerance=_tolerate(s.tolerance, s.row, noise),
+            row=jnp.where(blocked, EMPTY, row),
+            violation=violation,
+            dual=0 * sigma,
+            status=status.astype(jnp.int32),
+        ), jnp.where(blocked, slot, EMPTY)
+
+    def enter(s: _Pivoting) -> tuple[_Pivoting, Array]:
+        """Add the violated row. If it is dependent, shift weight to it until another can leave."""
+        unit, length = _unit_row(qp, s.row, sigma)
+        part = split(s.basis, unit)
+        dependent, sign = part.dependent, jnp.sign(s.violation)
+        weights = jnp.abs(part.weights)
+        significant = sign * part.weights > eps**0.75 * jnp.max(weights)
+        distance, slot = ratio_test(s, -sign * part.weights, significant)
+        stuck = ~jnp.isfinite(distance)
+        inherited = weights @ (take(s.tolerance, s.basis.rows) / s.basis.lengths)
+        inherited += 8 * eps * jnp.sum(weights) * norm(s.w)
+        noise = (entry(s.tolerance, s.row) + length * inherited) * jnp.where(stuck, 16.0, 1.0)
+        excused = dependent & (jnp.abs(s.violation) <= noise) & (s.dual == 0)
+        swap = dependent & ~excused & ~stuck
+        shift = jnp.where(swap, sign * distance, 0.0)
+        free = first_max(s.basis.rows == EMPTY)
+        basis = lax.cond(
+            dependent, lambda b: b, lambda b: add(b, free, part, s.row, length), s.basis
+        )
+        entered = ~dependent & (indices(k) == free)
+        return s._replace(
+            basis=basis,
+            duals=jnp.where(entered, s.dual, s.duals - shift * part.weights),
+            tolerance=_tolerate(s.tolerance, s.row, jnp.where(excused, jnp.abs(s.violation), 0.0)),
+            violation=jnp.where(swap, s.violation, 0.0),
+            dual=s.dual + shift,
+            status=jnp.where(dependent & ~excused & stuck, INCONSISTENT, s.status),
+        ), jnp.where(swap, slot, EMPTY)
+
+    def pivot(s: _Pivoting) -> _Pivoting:
+        entering = s.violation != 0
+        s, leaving = lax.cond(entering, enter, survey, s)
+        basis = lax.cond(leaving >= 0, lambda b: drop(b, leaving), lambda b: b, s.basis)
+        return s._replace(
+            basis=basis,
+            duals=jnp.where(basis.rows >= 0, s.duals, 0.0),
+            steps=s.steps + (entering | (leaving >= 0)),
+        )
+
+    zero, limit = jnp.zeros_like(sigma), 50 + 20 * k
+    tolerance = qp.extend(qp.tolerance, 0.0, 0.0)
+    first = _Pivoting(
+        active.basis, active.duals, jnp.zeros_like(active.duals), tolerance,
+        jnp.int32(EMPTY), zero, zero, jnp.int32(RUNNING), jnp.int32(0),
+    )  # fmt: skip
+    s = lax.while_loop(lambda s: (s.status == RUNNING) & (s.steps < limit), pivot, first)
+
+    # One step of refinement in d itself, since R⁻¹ may be far worse conditioned than the rows.
+    active = ActiveSet(s.basis, s.duals, sigma)
+    d, gamma = qp.factor @ s.w[:-1], sigma * s.w[-1]
+    d = d + least_change(qp.factor, active, -take(qp.excess(d, gamma), s.basis.rows))[0]
+    broken = (s.status == RUNNING) | ~jnp.isfinite(jnp.sum(d) + jnp.sum(s.duals))
+    status = jnp.where(broken, FAILED, s.status)
+    return QPSolution(d, gamma, norm(s.w[:-1]), active, status, s.steps)
+
+
+def least_change(factor: Array, active: ActiveSet, shift: Array) -> tuple[Array, Array]:
+    """The shortest change of d (n,) that moves each active row by `shift` (n + 1,), and |R·it|."""
+    basis = active.basis
+    w = minimiser(basis, jnp.where(basis.rows >= 0, shift / basis.lengths, 0.0), 0.0)[0]
+    return factor @ w[:-1], norm(w[:-1])
+
+
+def _unit_row(qp: TiltedQP, row: Array, sigma: Array) -> tuple[Array, Array]:
+    """A numbered row in the variables w, scaled to unit length, and the length that it had."""
+    m, n = qp.a.shape
+    bound = (indices(n) == row - m).astype(qp.a.dtype) - (indices(n) == row - m - n)
+    a = jnp.where(row < m, entry(qp.a, row), bound)
+    tilt = jnp.where(row < m, entry(qp.e, row), 0.0)
+    vector = jnp.append(a @ qp.factor, -sigma * tilt)
+    length = norm(vector)
+    return ratio(vector, length), length
+
+
+def _tolerate(tolerance: Array, row: Array, noise: Array) -> Array:
+    old = entry(tolerance, row)
+    return with_entry(tolerance, row, jnp.where(noise > 0, 2 * (old + noise), old))

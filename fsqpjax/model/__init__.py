@@ -1,0 +1,1 @@
+"""What the user states, checked once and flattened to arrays, and what comes back."""

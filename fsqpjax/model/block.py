@@ -1,0 +1,153 @@
+"""One objective or constraint statement, as rows `sign·(g - limit)`.
+
+A block is evaluated at `sites`: nothing if it has no `over`, indices into its grid, or one
+position per row in its interval. Rows are ordered by site, then side, then entry of `g`.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fsqpjax.kernels.numerics import take
+from fsqpjax.model.tracing import Traced
+
+Data = tuple[Array, ...]
+Sites = Array | None
+
+
+def static(**options: Any) -> Any:
+    """A dataclass field that is part of the pytree's structure."""
+    return field(metadata={"static": True}, **options)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Block:
+    """A statement without `over`, and the base of those with."""
+
+    function: Traced
+    limits: Array  # (sides, k); on a grid also (points, sides, k)
+    signs: tuple[int, ...] = static()  # +1 for an upper side, -1 for a lower one
+    affine: bool = static()
+    equalities: str = static()  # "all", "none", or "some": where the two sides are equal
+
+    @property
+    def width(self) -> int:
+        """Rows at one site."""
+        return len(self.signs) * self.function.code.output.size
+
+    @property
+    def size(self) -> int:
+        """Rows in the working set."""
+        return self.width
+
+    @property
+    def equality(self) -> Array:
+        """(size,) which rows are equalities. Of two equal sides the first stands for both."""
+        if self.equalities != "some":
+            return jnp.full(self.size, self.equalities == "all")
+        equal = self.limits[0] == self.limits[1]
+        return jnp.concatenate([equal, jnp.zeros_like(equal)])
+
+    def first_sites(self) -> Sites:
+        return None
+
+    def select(self, x: Array, data: Data, sites: Sites) -> Sites:
+        """The sites to use at a new point."""
+        return sites
+
+    def live(self, sites: Sites) -> Array:
+        """(size,) which rows are in use."""
+        live = self.is_closed(self.limits[None]).ravel()
+        if self.equalities == "some":
+            return live & ~jnp.roll(self.equality, self.size // 2)
+        return live
+
+    def is_closed(self, limits: Array) -> Array:
+        """Which of `limits` (sites, sides, k) bind anything."""
+        return limits * np.array(self.signs, limits.dtype)[None, :, None] != jnp.inf
+
+    def signed(self, values: Array) -> Array:
+        """(..., k) to (..., sides, k)."""
+        return jnp.stack([values if sign > 0 else -values for sign in self.signs], axis=-2)
+
+    def offsets(self, limits: Array) -> Array:
+        """What is taken from the signed values: `limits` (..., sides, k), signed, 0 if open."""
+        signs = np.reshape(self.signs, (1,) * (limits.ndim - 2) + (-1, 1)).astype(limits.dtype)
+        return jnp.where(limits * signs == jnp.inf, 0.0, limits * signs)
+
+    def values(self, x: Array, data: Data, sites: Sites) -> Array:
+        """(size,)"""
+        return (self.signed(self.function(x, None, data)) - self.offsets(self.limits)).ravel()
+
+    def exact_values(self, x: Array, data: Data, sites: Sites) -> Array:
+        """`values`, with higher derivatives that allow for sites moving with `x`."""
+        return self.values(x, data, sites)
+
+    def jacobian(self, x: Array, data: Data, sites: Sites) -> Array:
+        """(size, n)"""
+        return self.site_jacobian(x, None, data)
+
+    def site_jacobian(self, x: Array, t: Any, data: Data) -> Array:
+        """(width, n)"""
+        rows = self.differentiate(x.size)(self.function)(x, t, data)
+        return jnp.concatenate([rows if sign > 0 else -rows for sign in self.signs])
+
+    def differentiate(self, n: int) -> Any:
+        """`jacfwd` or `jacrev`. Reverse mode confines an infinite slope to its own column."""
+        code = self.function.code
+        if not (code.has_forward_mode and code.has_reverse_mode):
+            return jax.jacfwd if code.has_forward_mode else jax.jacrev
+        # The transpose of a gather is a scatter, which stops XLA fusing a small solver.
+        scatters = "gather" in code.primitives and n <= 16
+        return jax.jacfwd if scatters or code.output.size > 2 * n else jax.jacrev
+
+    def gather(self, rows: Array, sites: Sites) -> Any:
+        """Multipliers of `rows` (size,) in the shape of the statement's values."""
+        return self.function.code.output.unflatten(self.net(rows)[0])
+
+    def net(self, rows: Array) -> Array:
+        """(size,) to (sites, k), adding up the sides."""
+        sides = rows.reshape(-1, len(self.signs), self.function.code.output.size)
+        signs = np.array(self.signs, rows.dtype)
+        return jnp.sum(sides * signs[None, :, None], axis=1)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class GridBlock(Block):
+    """A statement over a grid, with every point in the working set."""
+
+    grid: Array  # (points, ...)
+    points: int = static()
+
+    @property
+    def size(self) -> int:
+        return self.points * self.width
+
+    def at(self, sites: Sites) -> tuple[Array, Array]:
+        """The grid points (sites, ...) and their limits (sites or 1, sides, k)."""
+        limits = self.limits if self.limits.ndim == 3 else self.limits[None]
+        if sites is None:
+            return self.grid, limits
+        return take(self.grid, sites), take(limits, sites) if self.limits.ndim == 3 else limits
+
+    def live(self, sites: Sites) -> Array:
+        closed = self.is_closed(self.at(sites)[1]).reshape(-1, self.width)
+        return jnp.broadcast_to(closed, (self.size // self.width, self.width)).ravel()
+
+    def values(self, x: Array, data: Data, sites: Sites) -> Array:
+        points, limits = self.at(sites)
+        values = jax.vmap(self.function, in_axes=(None, 0, None))(x, points, data)
+        return (self.signed(values) - self.offsets(limits)).ravel()
+
+    def jacobian(self, x: Array, data: Data, sites: Sites) -> Array:
+        rows = jax.vmap(self.site_jacobian, in_axes=(None, 0, None))(x, self.at(sites)[0], data)
+        return rows.reshape(self.size, x.size)
+
+    def gather(self, rows: Array, sites: Sites) -> Any:
+        return self.function.code.output.unflatten(self.net(rows))

@@ -1,0 +1,85 @@
+"""Reading `bounds=(lower, upper)`."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from fsqpjax.model.layout import Layout, flatten, namespace, real_array
+from fsqpjax.model.statements import PyTree
+
+
+def read_bounds(bounds: Any, layout: Layout, dtype: Any) -> tuple[Array, Array]:
+    """The two sides as vectors (n,)."""
+    lower, upper = (None, None) if bounds is None else two_sides(bounds, layout.is_array)
+    lower = _read_side(lower, -np.inf, "bounds[0]", layout, dtype)
+    upper = _read_side(upper, np.inf, "bounds[1]", layout, dtype)
+    check_sides(lower, upper, "bounds")
+    return lower, upper
+
+
+def two_sides(bounds: Any, flat: bool) -> tuple[PyTree, PyTree]:
+    """Unpack `bounds`, refusing SciPy's forms, which for two variables would be misread."""
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        raise TypeError("bounds is a SciPy Bounds. Write bounds=(b.lb, b.ub).")
+    pairs = isinstance(bounds, list | tuple) and all(
+        isinstance(pair, list | tuple | np.ndarray) and np.size(np.array(pair, object)) == 2
+        for pair in bounds
+    )
+    nested = isinstance(bounds, tuple) and all(isinstance(pair, tuple) for pair in bounds)
+    if pairs and (isinstance(bounds, list) or len(bounds) != 2 or (flat and nested)):
+        lower, upper = ([pair[side] for pair in bounds] for side in (0, 1))
+        rewrite = f"({lower}, {upper})" if len(bounds) <= 8 else "tuple(map(list, zip(*pairs)))"
+        raise TypeError(
+            "bounds looks like SciPy's (min, max) pairs, one per variable. Here it is the tuple "
+            f"(lower, upper), each side a scalar, None, or shaped like x0: write bounds={rewrite}."
+        )
+    if not isinstance(bounds, tuple) or len(bounds) != 2 or (flat and nested):
+        raise TypeError(
+            "bounds must be a tuple (lower, upper), each side a scalar, None, or an array or "
+            f"list shaped like x0, got {bounds!r}."
+        )
+    return bounds
+
+
+def check_sides(lower: Array, upper: Array, name: str) -> None:
+    """Refuse NaN and crossed sides. Traced ones pass, and show as a status."""
+    if namespace(lower, upper) is not np:
+        return
+    if np.isnan(lower).any() or np.isnan(upper).any():
+        raise ValueError(f"{name} has a NaN side. Use None or an infinity for an open side.")
+    crossed = np.ravel((lower > upper) | (lower == np.inf) | (upper == -np.inf))
+    if crossed.any():
+        raise ValueError(
+            f"{name} has crossed sides: no number lies between lower and upper at flat index "
+            f"{crossed.argmax()}. The order is (lower, upper)."
+        )
+
+
+def read_limit(side: Any, missing: float, name: str, dtype: Any) -> Array:
+    """One side as an array, with None, alone or in a list, for an open one."""
+
+    def filled(node: Any) -> Any:
+        if isinstance(node, list | tuple):
+            return [filled(child) for child in node]
+        return missing if node is None else node
+
+    return real_array(filled(side), name, dtype)
+
+
+def _read_side(side: PyTree, missing: float, name: str, layout: Layout, dtype: Any) -> Array:
+    if side is None or (jax.tree_util.all_leaves([side]) and np.ndim(side) == 0):
+        leaves = [side] * len(layout.shapes)
+    else:
+        try:
+            leaves = layout.structure.flatten_up_to(side)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be a scalar, None, or shaped like x0: {error}") from error
+    arrays = []
+    for leaf, shape in zip(leaves, layout.shapes, strict=True):
+        array = read_limit(leaf, missing, name, dtype)
+        if array.shape not in ((), shape):
+            raise ValueError(f"{name} has shape {array.shape} where x0 has shape {shape}.")
+        arrays.append(namespace(array).broadcast_to(array, shape))
+    return flatten(arrays, dtype)

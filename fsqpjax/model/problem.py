@@ -1,0 +1,199 @@
+"""A whole problem as one vector of m rows: the objectives first, then the constraints `c <= 0`."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fsqpjax.kernels.control import when
+from fsqpjax.kernels.numerics import finite
+from fsqpjax.model.block import Block, Data, Sites, static
+from fsqpjax.model.layout import Layout
+from fsqpjax.model.working_set import SampledBlock, with_working_set
+
+
+class Point(NamedTuple):
+    """A point, and the rows there. A row that is not live reads -1, so that it binds nothing."""
+
+    x: Array  # (n,)
+    sites: tuple[Sites, ...]  # one entry per block
+    values: Array  # (m,)
+    live: Array  # (m,) bool
+    fun: Array  # NaN unless admitted
+    admitted: Array  # the constraints allowed the objective to be evaluated
+    finite: Array  # every value that was evaluated is finite
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Problem:
+    objectives: tuple[Block, ...]
+    constraints: tuple[Block, ...]
+    data: Data  # the arrays in `args`
+    lower: Array  # (n,)
+    upper: Array  # (n,)
+    layout: Layout = static()
+    bounded: bool = static()
+    objective_is_list: bool = static()
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        return self.objectives + self.constraints
+
+    @property
+    def size(self) -> int:
+        return sum(block.size for block in self.blocks)
+
+    def spans(self) -> Iterator[tuple[Block, slice]]:
+        """Each block, with the rows that it owns."""
+        start = 0
+        for block in self.blocks:
+            yield block, slice(start, start + block.size)
+            start += block.size
+
+    def mask(self, test: Callable[[Block], Any]) -> np.ndarray:
+        """(m,) a fact about each row's block."""
+        return np.concatenate([np.broadcast_to(test(block), block.size) for block in self.blocks])
+
+    @property
+    def is_objective(self) -> np.ndarray:
+        return np.arange(self.size) < sum(block.size for block in self.objectives)
+
+    @property
+    def is_affine(self) -> np.ndarray:
+        return self.mask(lambda block: block.affine)
+
+    @property
+    def is_nonlinear(self) -> np.ndarray:
+        """(m,) constraint rows that were not declared affine."""
+        return ~self.is_objective & ~self.is_affine
+
+    @property
+    def is_equality(self) -> Array:
+        return jnp.concatenate([block.equality for block in self.blocks])
+
+    @property
+    def has_nonlinear_equalities(self) -> bool:
+        return any(block.equalities != "none" and not block.affine for block in self.constraints)
+
+    @property
+    def has_crossed_sides(self) -> Array:
+        """Whether a bound or an affine row has sides with nothing between them."""
+        sides = [(self.lower, self.upper)] + [
+            (block.limits[..., 1, :], block.limits[..., 0, :])
+            for block in self.constraints
+            if block.affine and len(block.signs) == 2
+        ]
+        return jnp.any(jnp.stack([
+            jnp.any((low > high) | (low == jnp.inf) | (high == -jnp.inf)) for low, high in sides
+        ]))  # fmt: skip
+
+    @property
+    def is_sampled(self) -> bool:
+        return any(isinstance(block, SampledBlock) for block in self.blocks)
+
+    @property
+    def is_steady(self) -> np.ndarray:
+        """(m,) rows that stand for the same function at a point and at its trial points."""
+        return self.mask(
+            lambda block: not isinstance(block, SampledBlock)
+            or np.arange(block.size) < block.kept * block.width
+        )
+
+    def with_working_sets(self, rule: str) -> "Problem":
+        def sampled(blocks: tuple[Block, ...]) -> tuple[Block, ...]:
+            return tuple(with_working_set(block, self.layout.size, rule) for block in blocks)
+
+        objectives, constraints = sampled(self.objectives), sampled(self.constraints)
+        return replace(self, objectives=objectives, constraints=constraints)
+
+    def pooled(self, rows: Array) -> Array:
+        """`rows` (m,), with the rows of each working set, which come and go, at their largest."""
+        if not self.is_sampled:
+            return rows
+        return jnp.concatenate([
+            jnp.full(block.size, jnp.max(rows[span])) if isinstance(block, SampledBlock)
+            else rows[span]
+            for block, span in self.spans()
+        ])  # fmt: skip
+
+    def violations(self, values: Array) -> Array:
+        """(m,) how far each constraint row is from holding."""
+        excess = jnp.where(self.is_equality, jnp.abs(values), jnp.maximum(values, 0.0))
+        return jnp.where(self.is_objective, 0.0, excess)
+
+    def evaluate(self, x: Array, sites: tuple[Sites, ...], allowed: Array, veto: Any = False) -> Point:
+        """The constraints at `x`, then the objectives if no row exceeds what is `allowed` (m,)."""
+        split, p = len(self.objectives), int(self.is_objective.sum())
+
+        def rows(blocks: tuple[Block, ...], sites: tuple[Sites, ...]) -> Any:
+            sites = tuple(b.select(x, self.data, s) for b, s in zip(blocks, sites, strict=True))
+            pairs = list(zip(blocks, sites, strict=True))
+            values = _join([b.values(x, self.data, s) for b, s in pairs], x[:0])
+            live = _join([b.live(s) for b, s in pairs], jnp.zeros(0, bool))
+            return sites, jnp.where(live, values, -1.0), live
+
+        sites_c, values_c, live_c = rows(self.constraints, sites[split:])
+        size = jnp.where(self.is_equality[p:], jnp.abs(values_c), values_c)
+        defined = jnp.all(jnp.isfinite(values_c)) & jnp.all(jnp.isfinite(x))
+        admitted = defined & ~jnp.bool_(veto) & jnp.all(~live_c | (size <= allowed[p:]))
+        absent = (sites[:split], jnp.full(p, -1.0, x.dtype), jnp.zeros(p, bool))
+        sites_f, values_f, live_f = when(
+            admitted, lambda: rows(self.objectives, sites[:split]), absent
+        )
+        return Point(
+            x,
+            sites_f + sites_c,
+            finite(jnp.concatenate([values_f, values_c]), -1.0),
+            jnp.concatenate([live_f & jnp.isfinite(values_f), live_c & jnp.isfinite(values_c)]),
+            jnp.where(admitted, jnp.max(jnp.where(live_f, values_f, -jnp.inf)), jnp.nan),
+            admitted,
+            defined & jnp.all(jnp.isfinite(values_f)),
+        )
+
+    def revalue(self, point: Point, *, everything: bool = False) -> Point:
+        """The same point with its working sets, or with `everything`, evaluated again."""
+
+        def values(block: Block, sites: Sites) -> Array:
+            return block.values(point.x, self.data, sites)
+
+        sampled = self.mask(lambda block: everything or isinstance(block, SampledBlock))
+        live = jnp.concatenate([b.live(s) for b, s in zip(self.blocks, point.sites, strict=True)])
+        new = self.per_row(values, point)
+        live = live & jnp.isfinite(new) & (point.admitted | ~self.is_objective)
+        return point._replace(
+            values=jnp.where(sampled, jnp.where(live, new, -1.0), point.values),
+            live=jnp.where(sampled, live, point.live),
+        )
+
+    def per_row(
+        self, compute: Callable[[Block, Sites], Array], point: Point, *trailing: int
+    ) -> Array:
+        """Stack `compute(block, sites)` to (m, *trailing). Objectives not admitted give zeros."""
+        split, p = len(self.objectives), int(self.is_objective.sum())
+        pairs = list(zip(self.blocks, point.sites, strict=True))
+        objectives = when(
+            point.admitted,
+            lambda: jnp.concatenate([compute(*pair) for pair in pairs[:split]]),
+            jnp.zeros((p, *trailing), point.x.dtype),
+        )
+        return jnp.concatenate([objectives, *(compute(*pair) for pair in pairs[split:])])
+
+    def jacobian(self, point: Point) -> Array:
+        """(m, n), with zeros in the rows that are not live."""
+        x = point.x
+        rows = self.per_row(lambda block, sites: block.jacobian(x, self.data, sites), point, x.size)
+        return jnp.where(point.live[:, None], rows, 0.0)
+
+    def exact_values(self, x: Array, sites: tuple[Sites, ...]) -> Array:
+        """(m,) every row, fit for higher derivatives. Only for a point that was admitted."""
+        pairs = zip(self.blocks, sites, strict=True)
+        return jnp.concatenate([block.exact_values(x, self.data, at) for block, at in pairs])
+
+
+def _join(parts: list[Array], empty: Array) -> Array:
+    return jnp.concatenate(parts) if parts else empty

@@ -1,0 +1,149 @@
+"""Working sets for large grids (thesis, chapter 5), with fixed shapes.
+
+The sites of a `SampledBlock` are three banks of grid indices, with -1 for an unused place:
+
+    kept   (n + 1)      the points that were binding in the last QP, one place per QP slot
+    peaks  (segments)   the worst point in each stretch of the grid
+    spare  (2)          the published rule's end points, then the point that last cut the step
+
+The worst point of the whole grid is always among the peaks, so the working set alone decides
+feasibility and the largest objective, however many local maximisers there are.
+"""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fsqpjax.kernels.numerics import first_max, indices, take
+from fsqpjax.model.block import Block, Data, GridBlock, Sites, static
+
+SPARE = 2
+CHUNK = 1 << 14  # points evaluated at once, which bounds the memory of a scan
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SampledBlock(GridBlock):
+    """A statement over a grid that is differentiated only on a working set."""
+
+    kept: int = static()
+    segments: int = static()
+    maximisers_only: bool = static()
+
+    @property
+    def size(self) -> int:
+        return (self.kept + self.segments + self.spare) * self.width
+
+    @property
+    def spare(self) -> int:
+        return SPARE if self.maximisers_only else 0
+
+    def first_sites(self) -> Sites:
+        ends = [0, self.points - 1][: self.spare]
+        return jnp.array([-1] * (self.kept + self.segments) + ends, jnp.int32)
+
+    def live(self, sites: Sites) -> Array:
+        assert sites is not None
+        return super().live(sites) & jnp.repeat(sites >= 0, self.width)
+
+    def select(self, x: Array, data: Data, sites: Sites, step: Array | None = None) -> Sites:
+        """Renew the peaks: those of the rows at `x`, or of their linearisation along `step`."""
+        assert sites is not None
+        length = self.grid.shape[0] // self.segments
+        together = self.segments
+        while together * length > CHUNK and together % 2 == 0 and not self.maximisers_only:
+            together //= 2
+
+        def scan(start: Any) -> Array:
+            def chunk(array: Array) -> Array:
+                return lax.dynamic_slice_in_dim(array, start, together * length)
+
+            limits = chunk(self.limits) if self.limits.ndim == 3 else self.limits[None]
+            score = self._worst(x, data, chunk(self.grid), limits, step)
+            if self.maximisers_only:
+                score = _left_local_maximisers(score)
+            score = score.reshape(together, length)
+            peaks = jnp.minimum(start + length * indices(together) + _peak(score), self.points - 1)
+            if self.maximisers_only:
+                return jnp.where(jnp.max(score, axis=1) > -jnp.inf, peaks, -1)
+            return peaks
+
+        starts = together * length * indices(self.segments // together)
+        peaks = scan(0) if together == self.segments else lax.map(scan, starts).ravel()
+        return lax.dynamic_update_slice(sites, peaks, (self.kept,))
+
+    def _worst(
+        self, x: Array, data: Data, points: Array, limits: Array, step: Array | None
+    ) -> Array:
+        """(points,) the largest row at each point, with NaN counted as largest."""
+
+        def evaluate(x: Array) -> Array:
+            return jax.vmap(self.function, in_axes=(None, 0, None))(x, points, data)
+
+        values = evaluate(x) if step is None else jnp.add(*jax.jvp(evaluate, (x,), (step,)))
+        worst = jnp.full_like(values, -jnp.inf)
+        for side, sign in enumerate(self.signs):
+            rows = sign * (values - limits[:, side])
+            worst = jnp.maximum(worst, jnp.where(sign * limits[:, side] == jnp.inf, -jnp.inf, rows))
+        worst = jnp.max(worst, axis=1)
+        return jnp.where(jnp.isnan(worst), jnp.inf, worst)
+
+    def keep(self, sites: Array, rows: Array) -> tuple[Array, Array]:
+        """Move the points of the QP's active `rows` (n + 1,) to the kept bank.
+
+        `rows` count from the block's first row. Returns the sites, and the rows renumbered.
+        """
+        mine = (rows >= 0) & (rows < self.size)
+        kept = jnp.where(mine, take(sites, rows // self.width), -1)
+        renumbered = jnp.where(mine, indices(self.kept) * self.width + rows % self.width, rows)
+        return lax.dynamic_update_slice(sites, kept, (0,)), renumbered
+
+    def blame(self, sites: Array, rejected: Array, culprit: Array) -> Array:
+        """Put the point of row `culprit` of a `rejected` trial's sites in the spare bank."""
+        mine = (culprit >= 0) & (culprit < self.size)
+        point = jnp.where(mine, take(rejected, culprit[None] // self.width), -1)
+        return jnp.concatenate([sites[:-SPARE], jnp.repeat(point, SPARE)])
+
+    def gather(self, rows: Array, sites: Sites) -> Any:
+        assert sites is not None
+        net = jnp.where(sites[:, None] >= 0, self.net(rows), 0.0)
+        spread = jnp.zeros((self.points, net.shape[1]), net.dtype).at[sites].add(net)
+        return self.function.code.output.unflatten(spread)
+
+
+def with_working_set(block: Block, n: int, rule: str) -> Block:
+    """`block` with a working set, if the rule calls for one and its grid is worth sampling."""
+    if type(block) is not GridBlock or rule in ("full", "epsilon_active"):
+        return block
+    segments = max(32, 1 << (2 * n).bit_length())
+    if block.points <= 2 * (n + 1 + segments):
+        return block
+    if rule == "exchange" and not block.function.code.has_forward_mode:
+        return block
+
+    def padded(array: Array) -> Array:
+        widths = [(0, -block.points % segments)] + [(0, 0)] * (array.ndim - 1)
+        return jnp.pad(array, np.array(widths), mode="edge")
+
+    parts = {field.name: getattr(block, field.name) for field in fields(block)}
+    parts["grid"] = padded(block.grid)
+    parts["limits"] = padded(block.limits) if block.limits.ndim == 3 else block.limits
+    return SampledBlock(
+        **parts, kept=n + 1, segments=segments, maximisers_only=rule == "maximisers"
+    )
+
+
+def _peak(score: Array) -> Array:
+    """(segments, length) to the position of each segment's largest entry."""
+    return first_max(score)
+
+
+def _left_local_maximisers(score: Array) -> Array:
+    """`score` (points,) where it rises from the left and not to the right, else -inf."""
+    edge = jnp.full(1, -jnp.inf, score.dtype)
+    left, right = jnp.concatenate([edge, score[:-1]]), jnp.concatenate([score[1:], edge])
+    return jnp.where((score > left) & (score >= right), score, -jnp.inf)
