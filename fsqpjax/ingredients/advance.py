@@ -61,7 +61,14 @@ def take_step(problem: Problem, state: State, direction: Direction, arc: Arc, *,
         change = duals @ (there.jacobian - here.jacobian)
         # A step that a row outside the working set cut to nothing teaches nothing (section 5.2).
         skip = retreat | here.rough | there.rough | ((arc.t <= TINY_STEP) & arc.cut_outside)
-        factor = bfgs_update(state.factor, jnp.where(skip, 0.0, step), change, shrink)
+        from fsqpjax.ingredients.hessian import convexify, lagrangian_hessian
+        ok, factor = jnp.bool_(False), state.factor
+        if T("newton", 1):
+            def newton():
+                c = convexify(problem, state, there, direction.duals, lagrangian_hessian(problem, there.point, duals), T("tries", 3))
+                return c.ok, c.factor
+            ok, factor = when(~skip & (T("tries", 3) > 0) & ((state.phase == Phase.OPTIMISE) | (T("n1", 0) > 0)), newton, (ok, factor))
+        factor = when(~ok, lambda: bfgs_update(state.factor, jnp.where(skip, 0.0, step), change, shrink), factor)
         return Move(choose(retreat, here, there), ~retreat, retreat, step, change, factor)
 
     no, zero = jnp.bool_(False), jnp.zeros_like(here.point.x)

@@ -5,14 +5,11 @@ ever multiplies by it.
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from fsqpjax.kernels.numerics import entry, full_precision, indices, with_entry
+from fsqpjax.kernels.numerics import full_precision
 
 DAMPING = 0.2
-# Up to this size plain loops and products beat library calls, and let XLA fuse the solver.
-SMALL = 32
 
 
 @full_precision
@@ -23,7 +20,7 @@ def bfgs_update(factor: Array, step: Array, change: Array, shrink: Array | float
     match, but by no more than `shrink`. A zero or non-finite pair leaves the factor as it was.
     """
     # In the variables u = Rx the estimate is the identity, and becomes I + yy'/s'y - ss'/s's.
-    s, y = _solve_upper(factor, step), change @ factor
+    s, y = lax.linalg.triangular_solve(factor, step[:, None], left_side=True)[:, 0], change @ factor
     ss, sy = s @ s, s @ y
     root = jnp.sqrt(jnp.where(sy > 0, jnp.clip(sy / ss, shrink, 1.0), 1.0))
     s, y, ss = s * root, y / root, ss * root**2
@@ -43,25 +40,9 @@ def bfgs_update(factor: Array, step: Array, change: Array, shrink: Array | float
 
 def _divide(rows: Array, z: Array, sign: float, before: Array, after: Array) -> Array:
     """Apply L⁻¹ to each of `rows` (k, n), where LL' = I - sign·zz' has pivots after/before."""
-    return jnp.sqrt(before / after) * (rows + sign * (z / before) * _sum_before(rows * z))
+    return jnp.sqrt(before / after) * (rows + sign * (z / before) * _sum_before((rows * z).T).T)
 
 
 def _sum_before(terms: Array) -> Array:
-    """Along the last axis, the sum of the earlier entries."""
-    n = terms.shape[-1]
-    if n <= SMALL:
-        return terms @ np.triu(np.ones((n, n), terms.dtype), 1)
-    shifted = jnp.concatenate([jnp.zeros_like(terms[..., :1]), terms[..., :-1]], axis=-1)
-    return jnp.cumsum(shifted, axis=-1)
-
-
-def _solve_upper(matrix: Array, vector: Array) -> Array:
-    n = vector.size
-    if n > SMALL:
-        return lax.linalg.triangular_solve(matrix, vector[:, None], left_side=True)[:, 0]
-
-    def substitute(solution: Array, i: Array) -> tuple[Array, None]:
-        row = entry(matrix, i)
-        return with_entry(solution, i, (entry(vector, i) - row @ solution) / entry(row, i)), None
-
-    return lax.scan(substitute, jnp.zeros_like(vector), indices(n), reverse=True)[0]
+    """Along the first axis, the sum of the earlier entries."""
+    return jnp.cumsum(jnp.concatenate([jnp.zeros_like(terms[:1]), terms[:-1]]), axis=0)

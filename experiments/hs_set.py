@@ -1,0 +1,143 @@
+"""82 Hock-Schittkowski problems, as encoded by sif2jax, and a KKT check that uses only SciPy."""
+
+import csv
+import importlib
+import importlib.util
+import sys
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from scipy import optimize
+
+import fsqpjax as fq
+
+with open(Path(__file__).with_name("hock_schittkowski.csv")) as file:
+    TABLE = {row["name"]: row for row in csv.DictReader(file)}
+
+
+class Units(NamedTuple):
+    """The solver sees `objective·f + offset`, `equalities·h`, `inequalities·g` and `variables·x`."""
+
+    objective: float
+    offset: float
+    equalities: np.ndarray
+    inequalities: np.ndarray
+    variables: np.ndarray
+
+
+@dataclass
+class Case:
+    name: str
+    source: object
+    optimum: float
+
+    def f(self, x):
+        return self.source.objective(x, self.source.args)
+
+    def rows(self, x):
+        """The equalities, and the inequalities as g <= 0."""
+        h, g = self.source.constraint(x) if hasattr(self.source, "constraint") else (None, None)
+        return ravel_pytree(h)[0].astype(float), -ravel_pytree(g)[0].astype(float)
+
+    @cached_property
+    def x0(self):
+        return np.array(self.source.y0, float)
+
+    @cached_property
+    def bounds(self):
+        sides = self.source.bounds or (-np.inf, np.inf)
+        return tuple(np.broadcast_to(np.array(side, float), self.x0.shape) for side in sides)
+
+    @cached_property
+    def plain_units(self):
+        h, g = jax.eval_shape(self.rows, self.x0)
+        return Units(1.0, 0.0, np.ones(h.size), np.ones(g.size), np.ones(self.x0.size))
+
+    def random_units(self, rng):
+        _, _, h, g, x = self.plain_units
+        scale = 10 ** rng.uniform(-8, 8)
+        spread = (10 ** rng.uniform(-p, p, v.size) for p, v in ((6, h), (6, g), (3, x)))
+        return Units(scale, scale * rng.normal(0, 100), *spread)
+
+    def perturbed_start(self, rng):
+        return self.x0 + 0.1 * np.maximum(1, np.abs(self.x0)) * rng.standard_normal(self.x0.size)
+
+    def scaled(self, y, units):
+        x = y / units.variables
+        h, g = self.rows(x)
+        f = units.objective * self.f(x) + units.offset
+        return f, units.equalities * h, units.inequalities * g
+
+    def solve(self, x0, units, method=None):
+        """With default options, and no row marked as affine."""
+        constraints = []
+        if units.equalities.size:
+            constraints.append(fq.Equality(lambda y: self.scaled(y, units)[1]))
+        if units.inequalities.size:
+            constraints.append(fq.Inequality(lambda y: self.scaled(y, units)[2]))
+        bounded = np.isfinite(self.bounds).any()
+        return fq.minimize(
+            lambda y: self.f(y / units.variables) * units.objective + units.offset,
+            x0 * units.variables,
+            constraints=constraints,
+            bounds=tuple(side * units.variables for side in self.bounds) if bounded else None,
+            method=method,
+        )
+
+    @cached_property
+    def _evaluate(self):
+        return jax.jit(lambda y, units: (self.scaled(y, units), jax.jacfwd(self.scaled)(y, units)))
+
+    def slsqp(self, x0, units):
+        """SciPy's result, with exact gradients."""
+
+        def part(order, index, sign=1):
+            return lambda y: sign * np.array(self._evaluate(y, units)[order][index])
+
+        forms = [("eq", 1, units.equalities), ("ineq", 2, units.inequalities)]
+        constraints = [
+            {"type": kind, "fun": part(0, index, -1), "jac": part(1, index, -1)}
+            for kind, index, rows in forms
+            if rows.size
+        ]
+        bounds = optimize.Bounds(*(side * units.variables for side in self.bounds))
+        return optimize.minimize(
+            part(0, 0), x0 * units.variables, jac=part(1, 0), constraints=constraints,
+            bounds=bounds, method="SLSQP", options={"ftol": 1e-10, "maxiter": 500},
+        )  # fmt: skip
+
+    def judge(self, x):
+        """Whether `x` reaches the known optimum, and whether it is a KKT point at all."""
+        (f, h, g), (df, dh, dg) = jax.tree.map(np.array, self._evaluate(x, self.plain_units))
+        lower, upper = self.bounds
+        violation = np.max(np.concatenate([np.abs(h), g, lower - x, x - upper]))
+        if not (violation <= 1e-6 and np.isfinite(f)):
+            return False, False
+        solved = f <= self.optimum + 1e-5 * max(1, abs(self.optimum))
+        size, identity = np.maximum(1, np.abs(x)), np.eye(x.size)
+        normals = np.vstack([
+            dh, -dh, dg[g >= -1e-5 * np.maximum(1, np.abs(dg) @ size)],
+            identity[upper - x <= 1e-5 * size], -identity[x - lower <= 1e-5 * size], 0 * size,
+        ])  # fmt: skip
+        if not (np.isfinite(normals).all() and np.isfinite(df).all()):
+            return solved, solved
+        residual = optimize.nnls((normals * size).T, -df * size, maxiter=1000)[1]
+        return solved, residual <= 1e-4 * max(1, abs(f), np.linalg.norm(df * size))
+
+
+def load(name):
+    """One problem. Its parent packages are left unrun, since they import thousands of others."""
+    row = TABLE[name]
+    module = f"sif2jax.cutest.{row['module']}"
+    if "sif2jax" not in sys.modules:
+        sys.modules["sif2jax"] = importlib.util.module_from_spec(importlib.util.find_spec("sif2jax"))
+    for package in ("sif2jax.cutest", module.rpartition(".")[0]):
+        if package not in sys.modules:
+            sys.modules[package] = importlib.util.module_from_spec(importlib.util.find_spec(package))
+    return Case(name, getattr(importlib.import_module(module), name)(), float(row["optimum"]))
