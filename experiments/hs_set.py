@@ -36,6 +36,8 @@ class Case:
     name: str
     source: object
     optimum: float
+    x0: np.ndarray
+    bounds: tuple
 
     def f(self, x):
         return self.source.objective(x, self.source.args)
@@ -44,15 +46,6 @@ class Case:
         """The equalities, and the inequalities as g <= 0."""
         h, g = self.source.constraint(x) if hasattr(self.source, "constraint") else (None, None)
         return ravel_pytree(h)[0].astype(float), -ravel_pytree(g)[0].astype(float)
-
-    @cached_property
-    def x0(self):
-        return np.array(self.source.y0, float)
-
-    @cached_property
-    def bounds(self):
-        sides = self.source.bounds or (-np.inf, np.inf)
-        return tuple(np.broadcast_to(np.array(side, float), self.x0.shape) for side in sides)
 
     @cached_property
     def plain_units(self):
@@ -140,4 +133,8 @@ def load(name):
     for package in ("sif2jax.cutest", module.rpartition(".")[0]):
         if package not in sys.modules:
             sys.modules[package] = importlib.util.module_from_spec(importlib.util.find_spec(package))
-    return Case(name, getattr(importlib.import_module(module), name)(), float(row["optimum"]))
+    source = getattr(importlib.import_module(module), name)()
+    x0 = np.array(source.y0, float)
+    sides = source.bounds or (-np.inf, np.inf)
+    bounds = tuple(np.broadcast_to(np.array(side, float), x0.shape) for side in sides)
+    return Case(name, source, float(row["optimum"]), x0, bounds)

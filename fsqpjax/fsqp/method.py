@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from fsqpjax.fsqp.tilting import Tilting, adapt, first_tilting, published_tilt, unit_free_tilt
-from fsqpjax.ingredients.advance import conclude, should_search, take_step
+from fsqpjax.ingredients.conclusion import conclude, should_search
+from fsqpjax.ingredients.move import take_step
+from fsqpjax.ingredients.hessian import chosen_kind
 from fsqpjax.ingredients.direction import find_direction
 from fsqpjax.ingredients.merit import penalty_merit
 from fsqpjax.ingredients.scaling import refresh
@@ -29,23 +31,27 @@ class FSQP(Method):
             violates and solves again; "maximisers" is the thesis's rule; "epsilon_active" takes
             all within 0.1 of active; "full" takes all.
         correction: "qp" may change the active set (section 6.5); "least_squares" keeps it.
+        hessian: "bfgs" is the thesis's update; "exact" takes second derivatives and makes them
+            convex. "auto" is exact where that is possible and affordable.
         unit_free: measure the problem's scales, and correct from safe trial points. If False, use
             the thesis's H = I, tilting, arc search and stopping rule.
     """
 
     working_set: str = "exchange"
     correction: str = T("corr","qp")
+    hessian: str = "auto"
     unit_free: bool = True
 
     def __post_init__(self) -> None:
         self.require("working_set", "exchange", "maximisers", "epsilon_active", "full")
         self.require("correction", "least_squares", "qp")
+        self.require("hessian", "auto", "exact", "bfgs")
         self.require("unit_free", True, False)
 
     @classmethod
     def published(cls, *, working_set: str = "maximisers", correction: str = "least_squares") -> "FSQP":
         """The thesis's algorithm with the thesis's parameters. `tol` is its ε, a bound on |d|."""
-        return cls(working_set=working_set, correction=correction, unit_free=False)
+        return cls(working_set=working_set, correction=correction, hessian="bfgs", unit_free=False)
 
     def step(self, problem: Problem, state: State, limits: Limits) -> State:
         published = not self.unit_free
@@ -70,13 +76,13 @@ class FSQP(Method):
             size = jnp.max(jnp.abs(direction.d) / state.scales.length)
 
         # Step 2: search the arc x + t·d + t²·d̃ for a feasible point with a lower objective.
-        rule = SearchRule(self.correction == "qp", published, self.working_set == "maximisers")
+        rule = SearchRule(full_qp=self.correction == "qp", published=published, maximisers=self.working_set == "maximisers")
         run = should_search(state, direction, merit, verdict, limits)
         judge = functools.partial(merit.judge, problem)
         arc = arc_search(problem, state, direction, merit, judge, rule, run)
 
         # Step 3: update the iterate with its working sets, the Hessian estimate and the tilting.
-        move = take_step(problem, state, direction, arc, shrink=1.0 if published else T("shrink",1.0))
+        move = take_step(problem, state, direction, arc, chosen_kind(self.hessian, problem))
         state = state._replace(memory=adapt(problem, state, direction, arc, size))
         return conclude(problem, state, direction, merit, verdict, arc, move, limits)
 

@@ -47,16 +47,25 @@ class _Attempt(NamedTuple):
 
 
 def find_direction(
-    problem: Problem, state: State, goal: Goal, tilt: Array, rule: str, *, may_relax: bool
+    problem: Problem, state: State, goal: Goal, tilt: Array, rule: str, *, may_relax: bool,
+    shortening: float = 1.0,
 ) -> Direction:
-    """Solve the QP with `tilt` (m,); if `may_relax` and it is inconsistent, its elastic form."""
+    """Solve the QP with `tilt` (m,); if `may_relax` and it is inconsistent, its elastic form.
+
+    `shortening` scales the factor of the plain QP of the optimisation.
+    """
 
     def attempt(elastic: Array) -> _Attempt:
         prices = jnp.where(elastic, _prices(state), 0.0) if may_relax else None
         # Only the elastic QP has γ <= 0 while relaxed rows are violated, so only it is tilted.
         tilted = jnp.where(elastic | ~jnp.any(goal.relaxed), tilt, 0.0) if may_relax else tilt
+        posing = state
+        if shortening != 1:
+            plain = ~elastic & (state.phase == Phase.OPTIMISE)
+            factor = jnp.where(plain, shortening * state.hessian.factor, state.hessian.factor)
+            posing = state._replace(hessian=state.hessian._replace(factor=factor))
         return _solve(
-            problem, state, rule, lambda at: pose(problem, state, at, goal, tilted, rule, prices)
+            problem, state, rule, lambda at: pose(problem, posing, at, goal, tilted, rule, prices)
         )
 
     elastic = jnp.bool_(may_relax) & (state.recovery.elastic | (state.phase == Phase.RESTORE))
@@ -79,6 +88,13 @@ def find_direction(
     gradients = rounds * jnp.sum(here.point.live, dtype=jnp.int32)
     change = here.jacobian @ solved.d
     return Direction(here, posed, solved, duals, regular, elastic, change, gradients)
+
+
+def with_solution(direction: Direction, posed: Subproblem, solved: kernel.QPSolution) -> Direction:
+    """The direction from another solution at the same iterate."""
+    duals, regular = _multipliers(posed, solved)
+    change = direction.here.jacobian @ solved.d
+    return direction._replace(posed=posed, solved=solved, duals=duals, regular=regular, change=change)
 
 
 def _prices(state: State) -> Array:
@@ -169,7 +185,7 @@ def _blank_attempt(problem: Problem, state: State, goal: Goal, rule: str) -> _At
     x, values = state.point.x, state.point.values
     basis = kernel.empty_basis(x.size + 1, x.dtype)
     box = (x, x) if problem.bounded else (None, None)
-    qp = kernel.TiltedQP(state.factor, state.here.jacobian, values, values, goal.rows, goal.rows, values, *box)
+    qp = kernel.TiltedQP(state.hessian.factor, state.here.jacobian, values, values, goal.rows, goal.rows, values, *box)
     solved = _unsolved(state, kernel.ActiveSet(basis, basis.lengths, x[0]))
     blank = _Attempt(state.here, Subproblem(qp, values, values), solved, jnp.int32(0))
     return jax.tree.map(jnp.zeros_like, blank)

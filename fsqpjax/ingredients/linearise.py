@@ -7,6 +7,7 @@ from fsqpjax.ingredients.state import Linearisation
 from fsqpjax.kernels.numerics import epsilon, finite
 from fsqpjax.model.problem import Point, Problem
 
+AFFINE_ROUNDING = 16.0  # rounding errors by which an affine row may be violated
 STEEP = 1e3  # an infinite slope counts as this many times the row's finite ones
 
 

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from fsqpjax.ingredients.direction import Direction
-from fsqpjax.ingredients.state import State
+from fsqpjax.ingredients.state import Phase, State
+from fsqpjax.model.block import Block
 from fsqpjax.ingredients.subproblem import Goal
 from fsqpjax.model.problem import Point, Problem
 from fsqpjax.tune import T
@@ -19,10 +20,16 @@ class Merit(NamedTuple):
     penalty: Array  # (m,)
     value: Array  # at the iterate
     slope: Array  # the change that the linearisation predicts for a full step
+    goal_slope: Array  # the same for the goal alone
     noise: Array  # rounding error to expect in it
+    summed: Array  # a family counts by the sum of its violations, as in the elastic QP, not the worst
+
+    def violations(self, problem: Problem, values: Array) -> Array:
+        each = problem.violations(values)
+        return jnp.where(self.summed, each, problem.pooled(each, Block.is_family))
 
     def at(self, problem: Problem, point: Point) -> Array:
-        return self.goal.at(point) + self.penalty @ problem.violations(point.values)
+        return self.goal.at(point) + self.penalty @ self.violations(problem, point.values)
 
     def judge(self, problem: Problem, trial: Point, t: Array) -> tuple[Array, Array]:
         """Armijo's test, with allowance for rounding; also the change in merit."""
@@ -41,16 +48,15 @@ def penalty_merit(problem: Problem, state: State, goal: Goal, direction: Directi
     penalty = jnp.maximum(T("pmul",1.5) * size, jnp.sqrt(state.penalty * (size + least))) + least
     price = jnp.abs(direction.posed.price)
     penalty = jnp.where(price > 0, price, penalty)
-    penalty = jnp.where(state.phase == 3, jnp.maximum(scales.weight, jnp.where(price > 0, price, 1.5 * size)), penalty)
+    penalty = jnp.where(state.phase == Phase.RESTORE, jnp.maximum(scales.weight, jnp.where(price > 0, price, 1.5 * size)), penalty)
     penalty = jnp.where(goal.relaxed, penalty, 0.0)
 
-    used = here.point.live & jnp.isfinite(direction.posed.qp.b)
-    model = here.point._replace(values=here.point.values + direction.change, live=used)
-    merit = Merit(goal, penalty, goal.level, goal.level, goal.level)
-    value = goal.level + penalty @ problem.violations(here.point.values)
+    values, level = here.point.values, goal.level
+    merit = Merit(goal, penalty, level, level, level, (size + penalty) @ here.noise, direction.elastic)
+    before, after = (merit.violations(problem, at) for at in (values, values + direction.change))
     # Levels are taken out first: a large constant in the objective must not swamp the slope.
-    gaps = goal.weight * here.point.values - goal.level + goal.weight * direction.change
-    rows = goal.rows & used
-    slope = jnp.where(jnp.any(rows), jnp.max(jnp.where(rows, gaps, -jnp.inf)), 0.0)
-    slope += penalty @ (problem.violations(model.values) - problem.violations(here.point.values))
-    return merit._replace(value=value, slope=slope, noise=(size + penalty) @ here.noise)
+    gaps = goal.weight * values - level + goal.weight * direction.change
+    rows = goal.rows & here.point.live & jnp.isfinite(direction.posed.qp.b)
+    goal_slope = jnp.where(jnp.any(rows), jnp.max(jnp.where(rows, gaps, -jnp.inf)), 0.0)
+    slope = goal_slope + penalty @ (after - before)
+    return merit._replace(value=level + penalty @ before, slope=slope, goal_slope=goal_slope)

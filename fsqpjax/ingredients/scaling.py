@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from fsqpjax.ingredients.linearise import least_length
-from fsqpjax.ingredients.state import Phase, Scales, State
+from fsqpjax.ingredients.state import Hessian, Phase, Scales, State
 from fsqpjax.kernels.control import choose, when
 from fsqpjax.kernels.numerics import entry, epsilon, finite, first_max, indices, ratio
 from fsqpjax.model.block import Block, Sites
@@ -24,14 +24,15 @@ def refresh(problem: Problem, state: State, *, identity: bool = False) -> State:
     """
     reset, optimising = state.recovery.reset, state.phase == Phase.OPTIMISE
 
-    def renewed() -> tuple[Scales, Array]:
-        scales = _measure(problem, state)
-        diagonal = _first_hessian(problem, state, scales)
-        factor = jnp.diag(jnp.where(identity & optimising, 1.0, diagonal**-0.5))
-        return scales, jnp.where(reset, factor, state.factor)
+    def renewed() -> tuple[Scales, Hessian]:
+        scales, old = _measure(problem, state), state.hessian
+        diagonal = jnp.where(identity & optimising, 1.0, _first_hessian(problem, state, scales))
+        matrix = None if old.matrix is None else jnp.diag(diagonal)
+        fresh = Hessian(jnp.diag(diagonal**-0.5), matrix, jnp.full_like(old.damping, T("lm", 0.03)))
+        return scales, choose(reset, fresh, old)
 
-    scales, factor = when(reset | state.recovery.remeasure, renewed, (state.scales, state.factor))
-    state = state._replace(scales=scales, factor=factor)
+    scales, hessian = when(reset | state.recovery.remeasure, renewed, (state.scales, state.hessian))
+    state = state._replace(scales=scales, hessian=hessian)
     if state.inherited is None:
         return state
     # A warm start is held back until the optimisation begins, and is spent once.
@@ -41,13 +42,25 @@ def refresh(problem: Problem, state: State, *, identity: bool = False) -> State:
         steepest=jnp.where(due, warm.steepest, scales.steepest),
         reference=jnp.where(due, jnp.maximum(warm.reference, scales.reference), scales.reference),
     )
-    factor, duals, memory = choose(
-        due, (warm.factor, warm.duals, warm.method), (factor, state.duals, state.memory)
+    hessian, duals, memory = choose(
+        due, (warm.hessian, warm.duals, warm.method), (hessian, state.duals, state.memory)
     )
     return state._replace(
-        scales=scales, factor=factor, duals=duals, memory=memory,
+        scales=scales, hessian=hessian, duals=duals, memory=memory,
         inherited=warm._replace(usable=warm.usable & ~due),
     )  # fmt: skip
+
+
+def observed(problem: Problem, scales: Scales, slopes: Array, step: Array, change: Array) -> Scales:
+    """Take note of the `slopes` (n,) at an iterate, and of their `change` over a `step`."""
+    scales = scales._replace(steepest=jnp.maximum(scales.steepest, slopes))
+    if problem.has_second_derivatives:
+        return scales
+    stride = jnp.max(jnp.abs(step) / scales.length)
+    # Over a shorter step than this the change may be noise, as from finite differences.
+    telling = (stride > epsilon(step) ** (1 / 3)) | (jnp.isinf(scales.stride) & (stride > 0))
+    secant = jnp.where(telling, jnp.abs(change) / stride, scales.secant)
+    return scales._replace(secant=secant, stride=jnp.where(telling, stride, scales.stride))
 
 
 def is_near(scales: Scales, x: Array) -> Array:
@@ -108,6 +121,8 @@ def _measure(problem: Problem, state: State) -> Scales:
         objective=objective,
         weight=jnp.where(state.recovery.reset, weight, old.weight),
         steepest=old.steepest,
+        secant=old.secant,
+        stride=old.stride,
         depth=jnp.where(first, point.fun - objective * epsilon(x) ** -1.5, old.depth),
     )
 
@@ -120,7 +135,7 @@ def _second_derivatives(problem: Problem, point: Point) -> tuple[Array, Array]:
     directions = jnp.where(mixed, scattered(n, x.dtype)[None], jnp.eye(n + 1, n, dtype=x.dtype))
 
     def of_block(block: Block, sites: Sites) -> Array:
-        if block.affine or not block.function.code.has_forward_mode:
+        if block.affine or not block.function.code.has_second_derivatives:
             return jnp.zeros((block.size, n + 1), x.dtype)
 
         def along(v: Array) -> Array:
@@ -133,7 +148,7 @@ def _second_derivatives(problem: Problem, point: Point) -> tuple[Array, Array]:
 
     second = problem.per_row(of_block, point, n + 1)
     knowable = problem.mask(
-        lambda block: block.function.code.has_forward_mode and not isinstance(block, IntervalBlock)
+        lambda block: block.function.code.has_second_derivatives and not isinstance(block, IntervalBlock)
     )
     curved = problem.pooled(point.live & jnp.any(second != 0, axis=1))
     return jnp.where(point.live[:, None], finite(second[:, :n]), 0.0), knowable & ~curved

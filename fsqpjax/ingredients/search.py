@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fsqpjax.ingredients.direction import Direction
-from fsqpjax.ingredients.linearise import least_length
+from fsqpjax.ingredients.linearise import AFFINE_ROUNDING, least_length
 from fsqpjax.ingredients.merit import ARMIJO, Merit
 from fsqpjax.ingredients.state import Phase, State
 from fsqpjax.ingredients.subproblem import MARGIN
@@ -29,13 +29,13 @@ Judge = Callable[[Point, Array], tuple[Array, Array]]
 MAX_TRIALS = 80
 MAX_CORRECTIONS = T("ncorr",3)  # at one step length
 MAX_STRIDE = T("stride",100.0)  # in lengths
-AFFINE_ROUNDING = 16.0
 TAU = 2.5
 
 
 @dataclass(frozen=True)
 class SearchRule:
-    full_qp: bool  # correct by a QP, which may change the active set, not by least squares
+    full_qp: bool = False  # correct by a QP, which may change the active set, not by least squares
+    straight: bool = False  # no correction at all
     published: bool = False  # one correction at x + d, then halving (thesis, section 3.4)
     maximisers: bool = False  # remember the grid point that cut the step
 
@@ -105,7 +105,7 @@ def arc_search(
         else:
             error, wanted = _error(problem, state, direction, merit, arc, over, judged)
         bend, size, steps = when(
-            wanted & trial.finite,
+            wanted & trial.finite & (not rule.straight),
             lambda: _correct(direction, arc, error, rule, state.scales.length),
             (arc.bend, jnp.full_like(t, jnp.inf), jnp.int32(0)),
         )

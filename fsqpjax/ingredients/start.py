@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fsqpjax.ingredients.advance import first_phase, on_a_bound
-from fsqpjax.ingredients.linearise import linearise
-from fsqpjax.ingredients.search import AFFINE_ROUNDING
-from fsqpjax.ingredients.state import Duals, Method, Phase, Recovery, Scales, State
+from fsqpjax.ingredients.phases import first_phase, on_a_bound
+from fsqpjax.ingredients.linearise import AFFINE_ROUNDING, linearise
+from fsqpjax.ingredients.state import Duals, Hessian, Method, Phase, Recovery, Scales, State
 from fsqpjax.kernels.numerics import epsilon, finite
 from fsqpjax.model.block import Block, Sites
 from fsqpjax.model.problem import Problem
@@ -21,7 +20,7 @@ class WarmStart(NamedTuple):
     """What one solve passes to a similar one."""
 
     usable: Array
-    factor: Array  # (n, n)
+    hessian: Hessian
     duals: Duals
     sites: tuple[Sites, ...]
     reference: Array  # (n,)
@@ -33,7 +32,7 @@ class WarmStart(NamedTuple):
         sound = (state.status <= Status.MAX_ITER) | (state.status >= Status.STOPPED)
         usable = sound & (state.phase == Phase.OPTIMISE) & jnp.isfinite(state.scales.depth)
         return WarmStart(
-            usable, state.factor, state.duals, state.point.sites, state.scales.reference,
+            usable, state.hessian, state.duals, state.point.sites, state.scales.reference,
             state.scales.steepest, state.memory,
         )  # fmt: skip
 
@@ -49,15 +48,17 @@ def first_state(problem: Problem, method: Method, x0: Array, warm: WarmStart | N
     broken = ~jnp.all(jnp.isfinite(x))
     x = jnp.where(jnp.isfinite(x), x, finite(jnp.clip(0 * variables, problem.lower, problem.upper)))
 
+    identity = jnp.eye(n, dtype=dtype)
+    hessian = Hessian(identity, identity if method.keeps_matrix() else None, inf)
     sites = tuple(block.first_sites() for block in problem.blocks)
     if warm is not None:
-        _check_fits(warm, (variables, Duals(rows, variables, jnp.zeros(n + 1)), sites, method.first_memory(problem)))
+        _check_fits(warm, (variables, hessian, Duals(rows, variables, jnp.zeros(n + 1)), sites, method.first_memory(problem)))
         sites = warm.sites
     allowed = jnp.where(method.relaxed(problem), jnp.inf, _affine_rounding(problem, x, sites))
     point = problem.evaluate(x, sites, allowed, veto=broken | crossed)
     here = linearise(problem, point, variables)
 
-    phase = first_phase(problem, here)
+    phase = first_phase(problem, here, method.relaxed(problem))
     inset = ~point.finite & on_a_bound(problem, here)
     undefined = ~point.finite & ~inset & (point.admitted | ~jnp.any(problem.is_affine & (problem.violations(point.values) > allowed)))
     status = jnp.where(crossed, Status.INFEASIBLE_LINEAR, Status.RUNNING)
@@ -70,9 +71,9 @@ def first_state(problem: Problem, method: Method, x0: Array, warm: WarmStart | N
         iterations=zero,
         optimality=inf,
         duals=Duals(rows, variables, jnp.full(n + 1, -1, jnp.int32)),
-        factor=jnp.eye(n, dtype=dtype),
+        hessian=hessian,
         penalty=rows,
-        scales=Scales(x, variables, variables, jnp.zeros((m, n), dtype), jnp.zeros(m, bool), rows, rows[0], rows, variables, -inf),
+        scales=Scales(x, variables, variables, jnp.zeros((m, n), dtype), jnp.zeros(m, bool), rows, rows[0], rows, variables, variables, inf, -inf),
         recovery=Recovery(yes, no, no, no, inset, zero, zero, zero, zero, inf, inf),
         stats=Stats(*evaluations, jnp.sum(point.live, dtype=jnp.int32), zero, zero, zero),
         memory=method.first_memory(problem),
@@ -93,7 +94,7 @@ def _affine_rounding(problem: Problem, x: Array, sites: tuple[Sites, ...]) -> Ar
 
 
 def _check_fits(warm: WarmStart, expected: Any) -> None:
-    given = (warm.reference, warm.duals, warm.sites, warm.method)
+    given = (warm.reference, warm.hessian, warm.duals, warm.sites, warm.method)
     same_shapes = jax.tree.map(jnp.shape, given) == jax.tree.map(jnp.shape, expected)
     same_method = type(warm.method) is type(expected[-1])
     if not (same_shapes and same_method and warm.reference.dtype == expected[0].dtype):

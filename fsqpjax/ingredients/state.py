@@ -40,6 +40,8 @@ class Scales(NamedTuple):
     objective: Array  # the size of the largest objective
     weight: Array  # (m,) makes violations comparable; fixed within a phase
     steepest: Array  # (n,) the largest slopes met so far
+    secant: Array  # (n,) change of slope per length over the last step, for want of curvature
+    stride: Array  # that step, in lengths
     depth: Array  # the objective counts as unbounded below this value
 
 
@@ -65,6 +67,12 @@ class Duals(NamedTuple):
     active: Array  # (n + 1,) the QP's active rows
 
 
+class Hessian(NamedTuple):
+    factor: Array  # (n, n) inverse Cholesky factor of the positive definite estimate
+    matrix: Array | None  # (n, n) the estimate before it was made so, if the method needs it
+    damping: Array  # grows while steps are cut short
+
+
 class State(NamedTuple):
     here: Linearisation
     phase: Array
@@ -72,7 +80,7 @@ class State(NamedTuple):
     iterations: Array
     optimality: Array
     duals: Duals
-    factor: Array  # (n, n) inverse Cholesky factor of the Hessian estimate
+    hessian: Hessian
     penalty: Array  # (m,) weights of the violations in the merit function
     scales: Scales
     recovery: Recovery
@@ -106,6 +114,10 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def step(self, problem: Problem, state: State, limits: Limits) -> State:
         """Test the iterate, and move on from it unless the solve has ended."""
+
+    def keeps_matrix(self) -> bool:
+        """Whether the state holds the Hessian estimate itself beside its factor."""
+        return False
 
     def default_tol(self, eps: float) -> float:
         return 1e-8 if eps < 1e-10 else 1e-4

@@ -13,7 +13,7 @@ from jax import Array
 from fsqpjax.ingredients.direction import Direction
 from fsqpjax.ingredients.linearise import least_length
 from fsqpjax.ingredients.merit import Merit
-from fsqpjax.ingredients.scaling import is_near
+from fsqpjax.ingredients.scaling import NEARBY, is_near
 from fsqpjax.ingredients.state import Duals, Linearisation, Phase, Scales, State
 from fsqpjax.kernels.numerics import epsilon, ratio
 from fsqpjax.model.problem import Problem
@@ -45,10 +45,11 @@ def first_order_test(
 
     own_slopes = (size * problem.is_objective) @ jnp.abs(jacobian)
     own_bends = near * jnp.abs((duals.rows * problem.is_objective) @ scales.curvature)
-    own = jnp.max((own_slopes + own_bends * length) * length)
+    own = jnp.max((own_slopes + own_bends * length + scales.secant) * length)
     cap = CANCELLATION * own / length
     slopes = jnp.minimum(size @ jnp.abs(jacobian), cap)
     bends = jnp.minimum(near * jnp.maximum(duals.rows @ scales.curvature, 0.0) * length, cap)
+    bends = jnp.maximum(bends, jnp.where(scales.stride <= NEARBY, scales.secant, 0.0))
     # Beside a singularity the curvature says nothing about slopes a length away.
     steepest = jnp.maximum(scales.steepest, slopes)
     terms = slopes + jnp.minimum(bends, steepest * tol**-0.5)
@@ -63,7 +64,7 @@ def first_order_test(
     gap = size @ jnp.abs(point.values - level)
     gap += jnp.sum(jnp.where(duals.bounds != 0, jnp.abs(duals.bounds) * to_bound, 0.0))
     complementarity = _relative(jnp.maximum(gap - 16 * merit.noise, 0.0), whole)
-    violation = jnp.max(relative_violations(problem, here, scales) * merit.goal.relaxed)
+    violation = jnp.max(_relative_violations(problem, here, scales) * merit.goal.relaxed)
     first_order = FIRST_ORDER * jnp.maximum(complementarity, violation)
 
     sound = (state.phase == Phase.OPTIMISE) & direction.ok & direction.regular & point.finite
@@ -72,15 +73,24 @@ def first_order_test(
     # The step must promise nothing more either: the test is weak along a flat valley.
     spent = (-merit.slope <= tol / FIRST_ORDER * whole + 16 * merit.noise) | (whole == 0)
 
-    loose = jnp.maximum(tol, eps ** (1 / 3))
-    terms = slopes + bends + floor
+    loose = _loose(tol)
+    terms = slopes + jnp.maximum(bends, scales.secant) + floor
     hidden = jnp.sqrt(100 * merit.noise * terms / length)  # a slope whose gain rounding would hide
     settled = jnp.all(residual <= loose * terms + jnp.minimum(hidden, 0.01 * terms))
     settled &= sound & (first_order <= loose)
     return Verdict(duals, optimality, (optimality <= tol) & spent, settled, slopes)
 
 
-def relative_violations(problem: Problem, here: Linearisation, scales: Scales) -> Array:
+def is_violated(problem: Problem, here: Linearisation, scales: Scales, tol: Array) -> Array:
+    """(m,) rows that are too far from holding for even a settled point to pass."""
+    return FIRST_ORDER * _relative_violations(problem, here, scales) > _loose(tol)
+
+
+def _loose(tol: Array) -> Array:
+    return jnp.maximum(tol, epsilon(tol) ** (1 / 3))
+
+
+def _relative_violations(problem: Problem, here: Linearisation, scales: Scales) -> Array:
     """(m,) violations beyond rounding, as fractions of each row's own size."""
     x = here.point.x
     length = _local_length(scales, x)

@@ -101,7 +101,7 @@ def pose(
 
     e = jnp.where(objective, 1.0, jnp.where(equality | (price != 0), 0.0, tilt))
     tolerance = jnp.abs(scale) * here.noise
-    qp = TiltedQP(state.factor, a, e, b, objective, equality, tolerance, *_box(problem, state))
+    qp = TiltedQP(state.hessian.factor, a, e, b, objective, equality, tolerance, *_box(problem, state))
     return Subproblem(qp, jnp.where(spare, 0.0, scale), price)
 
 

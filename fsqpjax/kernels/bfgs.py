@@ -13,23 +13,20 @@ DAMPING = 0.2
 
 
 @full_precision
-def bfgs_update(factor: Array, step: Array, change: Array, shrink: Array | float = 1.0) -> Array:
+def bfgs_update(factor: Array, step: Array, change: Array) -> Array:
     """The factor (n, n) after a `step` (n,) that moved the gradient by `change` (n,).
 
-    Where the estimate overstates the curvature along the step, all of it is first scaled down to
-    match, but by no more than `shrink`. A zero or non-finite pair leaves the factor as it was.
+    A zero or non-finite pair leaves the factor as it was.
     """
     # In the variables u = Rx the estimate is the identity, and becomes I + yy'/s'y - ss'/s's.
     s, y = lax.linalg.triangular_solve(factor, step[:, None], left_side=True)[:, 0], change @ factor
     ss, sy = s @ s, s @ y
-    root = jnp.sqrt(jnp.where(sy > 0, jnp.clip(sy / ss, shrink, 1.0), 1.0))
-    s, y, ss = s * root, y / root, ss * root**2
     blend = jnp.where(sy < DAMPING * ss, (1 - DAMPING) * ss / (ss - sy), 1.0)
     y, sy = blend * y + (1 - blend) * s, blend * sy + (1 - blend) * ss
 
     up = y / jnp.sqrt(sy)
     before = 1 + _sum_before(up * up)
-    stacked = jnp.concatenate([factor / root, (s / jnp.sqrt(ss))[None]])
+    stacked = jnp.concatenate([factor, (s / jnp.sqrt(ss))[None]])
     stacked = _divide(stacked, up, -1.0, before, before + up * up)
     # The determinant gives the last pivot, so the downdate needs no subtraction.
     down = stacked[-1]

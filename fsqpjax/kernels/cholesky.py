@@ -1,11 +1,15 @@
 """The inverse Cholesky factor of a symmetric matrix."""
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from fsqpjax.kernels.numerics import entry, full_precision, indices, with_entry
 
 LOOP_SIZE = 48  # up to here a loop of products beats two library calls
+MAX_CANDIDATES = 24
 
 
 @full_precision
@@ -23,3 +27,21 @@ def inverse_cholesky(matrix: Array) -> Array:
         return with_entry(columns, i, column * lax.rsqrt(entry(row, i) - above @ above)), None
 
     return lax.scan(border, jnp.zeros_like(matrix), indices(n))[0].T
+
+
+def first_definite(candidate: Callable[[Array], tuple[Array, Array]]) -> tuple[Array, Array]:
+    """Try `candidate(0)`, `candidate(1)`, ... until one is safely positive definite.
+
+    Each gives a matrix (n, n) and the least pivot to accept. Returns the inverse factor, which is
+    not finite if none passed, and the number of the candidate.
+    """
+
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        matrix, least = candidate(carry[0] + 1)
+        factor = inverse_cholesky(matrix)
+        return carry[0] + 1, factor, jnp.max(jnp.abs(factor)) ** 2 * least <= 1
+
+    shape = jax.eval_shape(candidate, jnp.int32(0))[0]
+    first = jnp.int32(-1), jnp.zeros(shape.shape, shape.dtype), jnp.bool_(False)
+    k, factor, ok = lax.while_loop(lambda c: ~c[2] & (c[0] < MAX_CANDIDATES), attempt, first)
+    return jnp.where(ok, factor, jnp.nan), k

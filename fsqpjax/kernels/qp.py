@@ -55,6 +55,11 @@ class TiltedQP(NamedTuple):
             return general
         return self.extend(general, d - self.upper, self.lower - d)
 
+    def row_lengths(self, sigma: Array) -> Array:
+        """An upper bound on the length of each numbered row, in the variables w."""
+        spread = norm(self.factor)
+        return self.extend(jnp.abs(self.a) @ spread + sigma * self.e, spread, spread)
+
     @property
     def rhs(self) -> Array:
         if self.lower is None or self.upper is None:
@@ -116,7 +121,7 @@ def start(qp: TiltedQP, guess: Array | None = None) -> ActiveSet:
     def enter(carry: tuple[Basis, Array, Array]) -> tuple[Basis, Array, Array]:
         basis, waiting, slot = carry
         row = entry(guess, slot)
-        unit, length = _unit_row(qp, row, sigma)
+        unit, length = unit_row(qp, row, sigma)
         part = split(basis, unit)
         basis = add(basis, slot, part, jnp.where(part.dependent, EMPTY, row), length)
         waiting = with_entry(waiting, slot, False)
@@ -145,8 +150,7 @@ def resume(qp: TiltedQP, active: ActiveSet) -> QPSolution:
     """Add and drop rows until the QP is solved."""
     sigma, eps, k = active.sigma, epsilon(qp.a), active.duals.size
     rhs, equality = qp.rhs, qp.extend(qp.equality, False, False)
-    spread = norm(qp.factor)
-    lengths = qp.extend(jnp.abs(qp.a) @ spread + sigma * qp.e, spread, spread)  # upper bounds
+    lengths = qp.row_lengths(sigma)
 
     def ratio_test(s: _Pivoting, direction: Array, blocks: Array) -> tuple[Array, Array]:
         """How far the multipliers can move before one reaches zero, and which."""
@@ -188,7 +192,7 @@ def resume(qp: TiltedQP, active: ActiveSet) -> QPSolution:
 
     def enter(s: _Pivoting) -> tuple[_Pivoting, Array]:
         """Add the violated row. If it is dependent, shift weight to it until another can leave."""
-        unit, length = _unit_row(qp, s.row, sigma)
+        unit, length = unit_row(qp, s.row, sigma)
         part = split(s.basis, unit)
         dependent, sign = part.dependent, jnp.sign(s.violation)
         weights = jnp.abs(part.weights)
@@ -249,7 +253,7 @@ def least_change(factor: Array, active: ActiveSet, shift: Array) -> tuple[Array,
     return factor @ w[:-1], norm(w[:-1])
 
 
-def _unit_row(qp: TiltedQP, row: Array, sigma: Array) -> tuple[Array, Array]:
+def unit_row(qp: TiltedQP, row: Array, sigma: Array) -> tuple[Array, Array]:
     """A numbered row in the variables w, scaled to unit length, and the length that it had."""
     m, n = qp.a.shape
     bound = (indices(n) == row - m).astype(qp.a.dtype) - (indices(n) == row - m - n)

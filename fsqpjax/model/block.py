@@ -53,6 +53,10 @@ class Block:
         equal = self.limits[0] == self.limits[1]
         return jnp.concatenate([equal, jnp.zeros_like(equal)])
 
+    def is_family(self) -> bool:
+        """Whether the statement has an `over`."""
+        return type(self) is not Block and self.size > 0
+
     def first_sites(self) -> Sites:
         return None
 
@@ -99,12 +103,14 @@ class Block:
 
     def differentiate(self, n: int) -> Any:
         """`jacfwd` or `jacrev`. Reverse mode confines an infinite slope to its own column."""
+        tall = self.function.code.output.size > 2 * n and self.function.code.has_forward_mode
+        return jax.jacrev if self.prefers_reverse_mode(n) and not tall else jax.jacfwd
+
+    def prefers_reverse_mode(self, n: int) -> bool:
         code = self.function.code
-        if not (code.has_forward_mode and code.has_reverse_mode):
-            return jax.jacfwd if code.has_forward_mode else jax.jacrev
         # The transpose of a gather is a scatter, which stops XLA fusing a small solver.
         scatters = "gather" in code.primitives and n <= 16
-        return jax.jacfwd if scatters or code.output.size > 2 * n else jax.jacrev
+        return not code.has_forward_mode or (code.has_reverse_mode and not scatters)
 
     def gather(self, rows: Array, sites: Sites) -> Any:
         """Multipliers of `rows` (size,) in the shape of the statement's values."""

@@ -28,6 +28,10 @@ class Point(NamedTuple):
     finite: Array  # every value that was evaluated is finite
 
 
+def _is_sampled(block: Block) -> bool:
+    return isinstance(block, SampledBlock)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Problem:
@@ -94,7 +98,11 @@ class Problem:
 
     @property
     def is_sampled(self) -> bool:
-        return any(isinstance(block, SampledBlock) for block in self.blocks)
+        return any(map(_is_sampled, self.blocks))
+
+    @property
+    def has_second_derivatives(self) -> bool:
+        return all(b.affine or b.function.code.has_second_derivatives for b in self.blocks)
 
     @property
     def is_steady(self) -> np.ndarray:
@@ -111,13 +119,12 @@ class Problem:
         objectives, constraints = sampled(self.objectives), sampled(self.constraints)
         return replace(self, objectives=objectives, constraints=constraints)
 
-    def pooled(self, rows: Array) -> Array:
+    def pooled(self, rows: Array, pools: Callable[[Block], bool] = _is_sampled) -> Array:
         """`rows` (m,), with the rows of each working set, which come and go, at their largest."""
-        if not self.is_sampled:
+        if not any(map(pools, self.blocks)):
             return rows
         return jnp.concatenate([
-            jnp.full(block.size, jnp.max(rows[span])) if isinstance(block, SampledBlock)
-            else rows[span]
+            jnp.full(block.size, jnp.max(rows[span])) if pools(block) else rows[span]
             for block, span in self.spans()
         ])  # fmt: skip
 

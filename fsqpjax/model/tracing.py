@@ -51,6 +51,25 @@ class Code:
     def has_reverse_mode(self) -> bool:
         return "while" not in self.primitives
 
+    @functools.cached_property
+    def has_second_derivatives(self) -> bool:
+        """A derivative rule of the user's own may itself have none."""
+        if not self.has_forward_mode or not any("callback" in name or "ffi" in name for name in self.primitives):
+            return self.has_forward_mode
+        constants, (x, *rest) = (
+            [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables]
+            for variables in (self.jaxpr.constvars, self.jaxpr.invars)
+        )
+
+        def value(x: Array, constants: Any, rest: Any) -> Array:
+            return jax.core.eval_jaxpr(self.jaxpr, constants, x, *rest)[0]
+
+        try:
+            jax.eval_shape(jax.jacfwd(jax.jacfwd(value)), x, constants, rest)
+        except (NotImplementedError, TypeError, ValueError):
+            return False
+        return True
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)

@@ -1,113 +1,99 @@
 """The one loop that runs every method."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.experimental import io_callback
 
 from fsqpjax.ingredients.start import WarmStart, first_state
-from fsqpjax.ingredients.state import Limits, Method, Phase, State
-from fsqpjax.ingredients.stopping import FIRST_ORDER, relative_violations
+from fsqpjax.ingredients.state import Limits, Method, State
 from fsqpjax.kernels.control import choose
-from fsqpjax.kernels.numerics import epsilon, with_entry
+from fsqpjax.kernels.numerics import with_entry
 from fsqpjax.model.problem import Problem
-from fsqpjax.model.solution import Iterate, Multipliers, Solution
+from fsqpjax.model.solution import Iterate
 from fsqpjax.model.status import Status
+from fsqpjax.solve.outcome import Outcome, iterate_of, outcome_of
 
 Callback = Callable[[Iterate], Any]
 
+MAX_PASSES = 32  # without a move; a backstop, since each kind of recovery has its own bound
 
-def run(
-    problem: Problem, x0: Array, limits: Limits, warm: WarmStart | None, *, method: Method,
-    callback: Callback | None, history: int | None,
-) -> tuple[State, Iterate | None]:  # fmt: skip
-    """Iterate until the status is set. `history` is the number of iterates to make room for."""
 
-    def iterate(carry: tuple[State, Any, Array]) -> tuple[State, Any, Array]:
-        state, record, passes = carry
-        stepped = method.step(problem, state, limits)
-        # An iterate is reported once it has been tested, and again only if it is the last.
-        report = _report(problem, state)._replace(optimality=stepped.optimality)
+class Task(NamedTuple):
+    """All the arrays of one solve."""
+
+    problem: Problem
+    x0: Array  # (n,)
+    limits: Limits
+    warm: WarmStart | None
+
+
+class Progress(NamedTuple):
+    state: State
+    record: Iterate | None
+    passes: Array  # since the last move
+
+    @property
+    def running(self) -> Array:
+        return self.state.status == Status.RUNNING
+
+
+@dataclass(frozen=True)
+class Driver:
+    """All the static choices of one solve."""
+
+    method: Method
+    callback: Callback | None = None
+    history: int | None = None  # iterates to make room for
+
+    def begin(self, task: Task) -> Progress:
+        state = first_state(task.problem, self.method, task.x0, task.warm)
+        if self.history is None:
+            return Progress(state, None, jnp.int32(0))
+        return Progress(state, _blank(iterate_of(task.problem, state), self.history), jnp.int32(0))
+
+    def advance(self, task: Task, progress: Progress, iterations: int | None = None) -> Progress:
+        """Iterate until the status is set, or for at most so many more `iterations`."""
+
+        def going(now: Progress) -> Array:
+            if iterations is None:
+                return now.running
+            return now.running & (now.state.iterations < progress.state.iterations + iterations)
+
+        return lax.while_loop(going, lambda now: self._pass(task, now), progress)
+
+    def end(self, task: Task, progress: Progress) -> Outcome:
+        state, record, _ = progress
+        if record is not None:
+            record = _recorded(record, iterate_of(task.problem, state))
+        return outcome_of(task.problem, self.method, state, task.limits, record)
+
+    def _pass(self, task: Task, progress: Progress) -> Progress:
+        state, record, passes = progress
+        stepped = self.method.step(task.problem, state, task.limits)
+        moved = stepped.iterations > state.iterations
+        spinning = (stepped.status == Status.RUNNING) & ~moved & (passes >= MAX_PASSES)
+        status = jnp.where(spinning, jnp.int32(Status.LINE_SEARCH_FAILED), stepped.status)
+        stepped = stepped._replace(status=status)
+
+        # An iterate is reported once it has been tested, so that its optimality is known.
+        report = iterate_of(task.problem, state)._replace(optimality=stepped.optimality)
         if record is not None:
             record = _recorded(record, report)
-        if callback is not None:
-            due = (stepped.iterations > state.iterations) | (stepped.status != Status.RUNNING)
-            stop = _ask(callback, report, due) & (stepped.status == Status.RUNNING)
-            halted = stepped._replace(
-                here=state.here, iterations=state.iterations, status=jnp.int32(Status.STOPPED)
-            )
+        if self.callback is not None:
+            running = status == Status.RUNNING
+            stop = _ask(self.callback, report, moved | ~running) & running
+            halted = state._replace(optimality=stepped.optimality, status=jnp.int32(Status.STOPPED))
             stepped = choose(stop, halted, stepped)
-        return stepped, record, passes + 1
-
-    def running(carry: tuple[State, Any, Array]) -> Array:
-        # Recovery takes a few passes that do not move. The cap is a backstop for the bound on them.
-        state, _, passes = carry
-        return (state.status == Status.RUNNING) & (passes // 16 <= state.iterations + 1)
-
-    state = first_state(problem, method, x0, warm)
-    record = None if history is None else _blank_record(_report(problem, state), history)
-    state, record, _ = lax.while_loop(running, iterate, (state, record, jnp.int32(0)))
-    unfinished = state.status == Status.RUNNING
-    state = state._replace(status=jnp.where(unfinished, Status.LINE_SEARCH_FAILED, state.status).astype(jnp.int32))
-    return state, None if record is None else _recorded(record, _report(problem, state))
+        return Progress(stepped, record, jnp.where(moved, 0, passes + 1))
 
 
-def solution_of(
-    problem: Problem, method: Method, state: State, limits: Limits, history: Iterate | None
-) -> Solution:
-    """The state in the user's terms."""
-    point, report = state.point, _report(problem, state)
-    violations = problem.violations(point.values)
-    loose = jnp.maximum(limits.tol, epsilon(point.x) ** (1 / 3)) / FIRST_ORDER
-    relative = relative_violations(problem, state.here, state.scales)
-    broken = jnp.where(method.relaxed(problem), relative > loose, ~point.admitted & (violations > 0) & (~problem.is_affine | (relative > 0)))
-    by_constraint = [
-        jnp.max(jnp.where(broken, violations, 0.0)[span], initial=0.0)
-        for _, span in list(problem.spans())[len(problem.objectives) :]
-    ]
-    optimising = state.phase == Phase.OPTIMISE
-    return Solution(
-        x=report.x,
-        fun=point.fun,
-        status=state.status,
-        success=state.status == Status.CONVERGED,
-        feasible=point.admitted & ~jnp.any(broken),
-        violation=report.violation,
-        violations=jnp.array(by_constraint, point.x.dtype),
-        optimality=state.optimality,
-        multipliers=multipliers_of(
-            problem, point.sites, optimising * state.duals.rows, optimising * state.duals.bounds
-        ),
-        iterations=state.iterations,
-        stats=state.stats,
-        history=history,
-        memory=WarmStart.of(state),
-    )
-
-
-def multipliers_of(problem: Problem, sites: Any, rows: Array, bounds: Array) -> Multipliers:
-    """Multipliers of the `rows` (m,) and `bounds` (n,), shaped as the problem was stated."""
-    shaped = [
-        block.gather(rows[span], at) for (block, span), at in zip(problem.spans(), sites, strict=True)
-    ]
-    split = len(problem.objectives)
-    objective = shaped[:split] if problem.objective_is_list else shaped[0]
-    return Multipliers(objective, tuple(shaped[split:]), problem.layout.unflatten(bounds))
-
-
-def _report(problem: Problem, state: State) -> Iterate:
-    point = state.point
-    outside = jnp.maximum(problem.lower - point.x, point.x - problem.upper)
-    violation = jnp.maximum(jnp.max(problem.violations(point.values)), jnp.max(outside))
-    violation = jnp.where(point.finite | point.admitted, violation, jnp.nan)
-    x = problem.layout.unflatten(point.x)
-    return Iterate(state.iterations, x, point.fun, violation, state.optimality)
-
-
-def _blank_record(like: Iterate, length: int) -> Iterate:
+def _blank(like: Iterate, length: int) -> Iterate:
     def blank(leaf: Array) -> Array:
         fill = jnp.nan if jnp.issubdtype(leaf.dtype, jnp.floating) else -1
         return jnp.full((length, *leaf.shape), fill, leaf.dtype)
@@ -124,8 +110,9 @@ def _ask(callback: Callback, report: Iterate, due: Array) -> Array:
 
     def on_host(report: Iterate, due: Array) -> bool:
         try:
-            return bool(due and callback(report))
+            answer = due and callback(jax.tree.map(np.asarray, report))
         except StopIteration:
             return True
+        return answer is True or (getattr(answer, "dtype", None) == np.bool_ and bool(answer))
 
     return io_callback(on_host, jax.ShapeDtypeStruct((), bool), report, due)

@@ -1,18 +1,67 @@
+"""Solving one problem."""
+
 import functools
-import jax, jax.numpy as jnp, numpy as np
-from fsqpjax.model.build import build
-from fsqpjax.solve.driver import *
-from fsqpjax.solve.schedule import scheduled
-from fsqpjax.fsqp.method import FSQP
+from typing import Any
+
+import jax
+from jax import lax
+
+from fsqpjax.ingredients.state import Method
 from fsqpjax.kernels.numerics import full_precision
-@functools.partial(jax.jit, static_argnames=("method","callback","history"))
+from fsqpjax.model.solution import Solution
+from fsqpjax.model.statements import Constraints, Objective, PyTree
+from fsqpjax.solve.derivatives import differentiable
+from fsqpjax.solve.driver import Callback, Driver, Task
+from fsqpjax.solve.options import MAX_ITER, prepare
+from fsqpjax.solve.schedule import run
+
+
+def minimize(
+    objective: Objective,
+    x0: PyTree,
+    args: Any = (),
+    *,
+    constraints: Constraints = (),
+    bounds: Any = None,
+    method: Method | None = None,
+    tol: Any = None,
+    max_iter: Any = MAX_ITER,
+    warm_start: Solution | None = None,
+    callback: Callback | None = None,
+    history: bool = False,
+) -> Solution:
+    """Find a local minimum of `objective` subject to `constraints` and `bounds`.
+
+    It works under `jit`, `vmap` and `grad`. Wrong arguments raise; numerical failure is a status.
+
+    Args:
+        objective: a scalar function `f(x, *args)`, an `fq.Max`, or a list of those.
+        x0: the start, any pytree of arrays. Work is done in its dtype. It need not be feasible.
+        args: further arguments of every function.
+        constraints: one or several of `fq.Inequality`, `fq.Equality` and `fq.Linear`.
+        bounds: `(lower, upper)`, each a scalar, None, or shaped like `x0`.
+        method: `fq.FSQP()`, the default, or `fq.SQP()`.
+        tol: the bound on the relative first-order residual: 1e-8 in float64, 1e-4 in float32.
+        max_iter: the most steps to take.
+        warm_start: the solution of a problem of the same shapes, whose Hessian estimate, active
+            set and tilting are reused. The start is still `x0`.
+        callback: called on the host with each iterate. Returning True stops the solve.
+        history: whether to record the iterates in the solution.
+
+    >>> import fsqpjax as fq
+    >>> disc = fq.Inequality(lambda x: x @ x - 1)
+    >>> print(f"{fq.minimize(lambda x: x[0] + x[1], [0, 0], constraints=disc).fun:.3f}")
+    -1.414
+    """
+    driver, task = prepare(
+        objective, x0, args, constraints=constraints, bounds=bounds, method=method, tol=tol,
+        max_iter=max_iter, warm_start=warm_start, callback=callback, history=history,
+    )  # fmt: skip
+    return solve(driver, task)
+
+
+@functools.partial(jax.jit, static_argnums=0)
 @full_precision
-def _solve(problem,x,limits,warm,method,callback,history):
-    problem=problem.with_working_sets(method.working_set)
-    state,rec=scheduled(functools.partial(run,method=method,callback=callback,history=history))(problem,x,limits,warm)
-    return solution_of(problem,method,state,limits,rec)
-def minimize(objective,x0,args=(),*,constraints=(),bounds=None,method=None,tol=None,max_iter=500,warm_start=None,callback=None,history=False):
-    method=method or FSQP()
-    p,x=build(objective,x0,args,constraints,bounds)
-    tol=tol or method.default_tol(epsilon(x))
-    return _solve(p,x,Limits(jnp.asarray(tol,x.dtype),jnp.int32(max_iter)),None,method,callback,max_iter+1 if history else None)
+def solve(driver: Driver, task: Task) -> Solution:
+    outcome = run(driver, lax.stop_gradient(task))
+    return differentiable(task.problem, task.x0, outcome).solution(task.problem)

@@ -1,20 +1,24 @@
-"""How a solve is laid out on the device.
+"""How a solve, and a `vmap` of solves, is laid out on the device.
 
-A CPU runs the members of a batch one after another, so that none waits for another and branches
-are real branches. Accelerators run them in lockstep.
+A CPU runs the members one after another, so that none waits for another and branches are real
+branches. An accelerator runs them in lockstep, and refills the lanes of those that have finished.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.extend import core
 
+from fsqpjax.solve.driver import Driver, Progress, Task
 from fsqpjax.solve.fusion import fused
+from fsqpjax.solve.outcome import Outcome
 
-T = TypeVar("T")
+LANES = 8192
+ROUND = 8  # iterations between refills
 
 
 def on_cpu() -> bool:
@@ -22,21 +26,37 @@ def on_cpu() -> bool:
     return getattr(device, "platform", device or jax.default_backend()) == "cpu"
 
 
-def scheduled(function: Callable[..., T], *, in_turn: bool = False) -> Callable[..., T]:
-    """`function`, fused if it is small and vmapped as a loop, on a CPU or if `in_turn`."""
-    if not (in_turn or on_cpu()):
-        return function
+def run(driver: Driver, task: Task) -> Outcome:
+    """The whole solve."""
 
-    def run(*arguments: Any) -> T:
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        solve = fused(closed) if on_cpu() else core.jaxpr_as_fun(closed)
-        results = _in_turn(lambda leaves: solve(*leaves))(jax.tree.leaves(arguments))
-        return jax.tree.structure(shapes).unflatten(results)
+    def whole(task: Task) -> Outcome:
+        return driver.end(task, driver.advance(task, driver.begin(task)))
 
-    return run
+    if on_cpu() or driver.callback is not None:
+        return in_turn(whole, task)
+    solve = custom_vmap(whole)
+
+    @solve.def_vmap
+    def in_lockstep(size: int, mapped: Any, task: Task) -> Any:
+        axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, mapped[0])
+        if size <= LANES:
+            outcome = jax.vmap(whole, (axes,))(task)
+        else:
+            outcome = jax.vmap(driver.end, (axes, 0))(task, _refilled(driver, task, mapped[0], axes))
+        return outcome, jax.tree.map(lambda _: True, outcome)
+
+    return solve(task)
 
 
-def _in_turn(function: Callable[[list[Array]], list[Array]]) -> Any:
+def in_turn(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function`, fused on a CPU, such that `vmap` makes a loop of it."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    call = fused(closed) if on_cpu() else core.jaxpr_as_fun(closed)
+    results = _looped(lambda leaves: call(*leaves))(jax.tree.leaves(arguments))
+    return jax.tree.structure(shapes).unflatten(results)
+
+
+def _looped(function: Callable[[list[Array]], list[Array]]) -> Any:
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
@@ -48,7 +68,21 @@ def _in_turn(function: Callable[[list[Array]], list[Array]]) -> Any:
             own = [leaf if has else None for leaf, has in zip(leaves, mapped[0], strict=True)]
             return lax.map(member, own)
 
-        results = _in_turn(all_members)(leaves)
+        results = _looped(all_members)(leaves)
         return results, [True] * len(results)
 
     return wrapped
+
+
+def _refilled(driver: Driver, task: Task, mapped: Any, axes: Any) -> Progress:
+    """Advance a batch, giving the lanes in each round to members that are still running."""
+
+    def one_round(everyone: Progress) -> Progress:
+        lanes = jnp.argsort(~everyone.running)[:LANES]
+        tasks = jax.tree.map(lambda leaf, has: leaf[lanes] if has else leaf, task, mapped)
+        before = jax.tree.map(lambda leaf: leaf[lanes], everyone)
+        after = jax.vmap(lambda *own: driver.advance(*own, ROUND), (axes, 0))(tasks, before)
+        return jax.tree.map(lambda leaf, new: leaf.at[lanes].set(new), everyone, after)
+
+    first = jax.vmap(driver.begin, (axes,))(task)
+    return lax.while_loop(lambda everyone: jnp.any(everyone.running), one_round, first)

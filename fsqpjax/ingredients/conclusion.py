@@ -1,4 +1,4 @@
-"""The end of an iteration: take the step, update the Hessian estimate, and decide what follows."""
+"""The end of an iteration: what to recover from, which phase follows, and whether to stop."""
 
 from typing import NamedTuple
 
@@ -8,10 +8,12 @@ from jax import Array
 from fsqpjax.ingredients.direction import Direction
 from fsqpjax.ingredients.linearise import linearise
 from fsqpjax.ingredients.merit import Merit
-from fsqpjax.ingredients.scaling import NEARBY, is_near
-from fsqpjax.ingredients.search import AFFINE_ROUNDING, Arc
+from fsqpjax.ingredients.scaling import NEARBY, is_near, observed
+from fsqpjax.ingredients.search import Arc
+from fsqpjax.ingredients.move import Move
+from fsqpjax.ingredients.phases import first_phase, on_a_bound
 from fsqpjax.ingredients.state import Limits, Linearisation, Phase, State
-from fsqpjax.ingredients.stopping import FIRST_ORDER, Verdict, relative_violations
+from fsqpjax.ingredients.stopping import Verdict, is_violated
 from fsqpjax.kernels import qp as kernel
 from fsqpjax.kernels.bfgs import bfgs_update
 from fsqpjax.kernels.control import choose, when
@@ -25,16 +27,6 @@ from fsqpjax.tune import T
 MAX_IDLE = 3
 MAX_STALLS = 2
 MAX_BLOCKED = 3
-TINY_STEP = 1e-6  # δ in the thesis
-
-
-class Move(NamedTuple):
-    there: Linearisation  # the next iterate, which is the same one unless `taken`
-    taken: Array
-    retreated: Array  # the search succeeded, but at a point with no gradient
-    step: Array  # (n,)
-    change: Array  # (n,) in the gradient of the Lagrangian
-    factor: Array  # (n, n) after the BFGS update
 
 
 def should_search(state: State, direction: Direction, merit: Merit, verdict: Verdict, limits: Limits) -> Array:
@@ -46,45 +38,6 @@ def should_search(state: State, direction: Direction, merit: Merit, verdict: Ver
         & (state.iterations < limits.max_iter)
         & (state.recovery.idle < MAX_IDLE)
     )
-
-
-def take_step(problem: Problem, state: State, direction: Direction, arc: Arc, *, shrink: float) -> Move:
-    """Differentiate at the accepted point and update the Hessian estimate (Powell's BFGS)."""
-    here = direction.here
-    found = arc.accepted & (jnp.any(arc.point.x != here.point.x) | (arc.point.admitted != here.point.admitted))
-
-    def moved() -> Move:
-        there = linearise(problem, arc.point, state.scales.reference)
-        retreat = jnp.any(there.undefined) & ~jnp.any(here.undefined) & here.point.admitted
-        step = there.point.x - here.point.x
-        duals = direction.duals.rows
-        change = duals @ (there.jacobian - here.jacobian)
-        # A step that a row outside the working set cut to nothing teaches nothing (section 5.2).
-        skip = retreat | here.rough | there.rough | ((arc.t <= TINY_STEP) & arc.cut_outside)
-        from fsqpjax.ingredients.hessian import convexify, lagrangian_hessian
-        ok, factor = jnp.bool_(False), state.factor
-        if T("newton", 1):
-            def newton():
-                c = convexify(problem, state, there, direction.duals, lagrangian_hessian(problem, there.point, duals), T("tries", 3))
-                return c.ok, c.factor
-            ok, factor = when(~skip & (T("tries", 3) > 0) & ((state.phase == Phase.OPTIMISE) | (T("n1", 0) > 0)), newton, (ok, factor))
-        factor = when(~ok, lambda: bfgs_update(state.factor, jnp.where(skip, 0.0, step), change, shrink), factor)
-        return Move(choose(retreat, here, there), ~retreat, retreat, step, change, factor)
-
-    no, zero = jnp.bool_(False), jnp.zeros_like(here.point.x)
-    stay = Move(here, no, no, zero, zero, state.factor)
-    move = when(found, moved, stay)
-    # An exchange may have dropped the iterate's own peaks, which a second try will need.
-    return move
-
-
-def first_phase(problem: Problem, here: Linearisation) -> Array:
-    """The earliest phase whose work is not done at this point."""
-    excess = problem.violations(here.point.values) - AFFINE_ROUNDING * here.noise
-    off_affine = jnp.any(problem.is_affine & (excess > 0))
-    admissible = ~jnp.any(problem.is_nonlinear & ~problem.is_equality & (here.point.values > 0))
-    seeking = jnp.where(off_affine | admissible, Phase.PROJECT, Phase.FEASIBILITY)
-    return jnp.where(here.point.admitted, Phase.OPTIMISE, seeking).astype(jnp.int32)
 
 
 def conclude(
@@ -110,7 +63,7 @@ def conclude(
         return (state.scales.weight * merit.goal.relaxed) @ problem.violations(at.point.values + change)
 
     relaxed = ~merit.goal.guarded & ~problem.is_objective
-    violating = jnp.any(relaxed & (FIRST_ORDER * relative_violations(problem, there, state.scales) > jnp.maximum(limits.tol, epsilon(arc.t) ** (1 / 3))))
+    violating = jnp.any(relaxed & is_violated(problem, there, state.scales, limits.tol))
     far = direction.elastic & (violation(here, direction.change) > 0.5 * violation(here))
     blocked = jnp.where(optimising & far & violating, old.blocked + 1, 0)
     lost = optimising & violating & ((blocked >= MAX_BLOCKED) | (stalled & (stalls >= MAX_STALLS)))
@@ -120,7 +73,7 @@ def conclude(
     stuck = seeking & (_violation_is_stationary(state, merit) | (stalled & (stalls >= MAX_STALLS)))
     hopeless = stuck & (old.attempts >= jnp.where(restoring, 1, 2))
 
-    following = first_phase(problem, there)
+    following = first_phase(problem, there, relaxed)
     admitted = there.point.admitted
     resumes = lost | (restoring & ~restored) | ((phase == Phase.NUDGE) & admitted & violating)
     following = jnp.where(stuck, Phase.NUDGE, jnp.where(resumes, Phase.RESTORE, following))
@@ -176,17 +129,12 @@ def conclude(
         iterations=iterations,
         optimality=verdict.optimality,
         duals=duals,
-        factor=move.factor,
+        hessian=move.hessian,
         penalty=jnp.where(switched, 0.0, merit.penalty),
-        scales=state.scales._replace(steepest=jnp.maximum(state.scales.steepest, optimising * verdict.slopes)),
+        scales=observed(problem, state.scales, optimising * verdict.slopes, move.step, optimising * move.change),
         recovery=recovery,
         stats=_counted(problem, state.stats, direction, arc, move),
     )
-
-
-def on_a_bound(problem: Problem, here: Linearisation) -> Array:
-    x = here.point.x
-    return jnp.any(((x <= problem.lower) | (x >= problem.upper)) & (problem.lower < problem.upper))
 
 
 def _violation_is_stationary(state: State, merit: Merit) -> Array:

@@ -1,0 +1,102 @@
+"""IDQP: a primal active-set method for a QP whose Hessian may be indefinite.
+
+It does not solve the QP. From a feasible point it adds rows until it meets a stationary point, and
+then takes one step off the rows whose multipliers are negative.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fsqpjax.kernels.basis import EMPTY, Basis, add, split
+from fsqpjax.kernels.cholesky import first_definite, inverse_cholesky
+from fsqpjax.kernels.control import choose
+from fsqpjax.kernels.numerics import epsilon, first_max, full_precision, norm, ratio, take
+from fsqpjax.kernels.qp import FAILED, SOLVED, ActiveSet, QPSolution, TiltedQP, start, unit_row
+
+LONGEST_DESCENT = 2.0  # in the variables u
+
+
+class IndefiniteStep(NamedTuple):
+    solved: QPSolution  # its multipliers are those of the stationary point, less negative ones
+    stationary: Array  # (n,) the first stationary point
+    shift: Array  # the multiple of the identity that was added to the Hessian
+    gain: Array  # (p̃ - p₀)'H(p̃ - p₀) - 2γ·g'd, for the penalty rule
+
+
+@full_precision
+def solve_indefinite_qp(
+    qp: TiltedQP, hessian: Array, first: Array, rows: Array, least_shift: Array
+) -> IndefiniteStep:
+    """Lower u'Hu/2 + γ from the feasible point u = `first` (n,), where `rows` (n + 1,) are active.
+
+    Here `qp.factor` only scales the variables, as d = factor·u. The `hessian` (n, n) is changed
+    only if its curvature on the null space of those rows is below `least_shift`.
+    """
+    basis, _, sigma = start(qp, rows)
+    k, eps = rows.size, epsilon(first)
+    size = jnp.max(jnp.abs(hessian)) + least_shift
+    identity, on_u = jnp.eye(k, dtype=first.dtype), jnp.pad(jnp.eye(k - 1, dtype=first.dtype), (0, 1))
+    equality = qp.extend(qp.equality, False, False)
+    origin = None if qp.lower is None else jnp.zeros_like(first)
+    homogeneous = qp._replace(b=jnp.zeros_like(qp.b), lower=origin, upper=origin)
+
+    def reduced(basis: Basis, shift: Array) -> Array:
+        across = basis.q.T @ basis.q
+        along = identity - across
+        return along @ (jnp.pad(hessian, (0, 1)) + shift * on_u) @ along + (size + shift) * across
+
+    def shift_number(i: Array) -> Array:
+        return jnp.where(i == 0, 0.0, jnp.where(i == 1, least_shift, (least_shift + 1e-3 * size) * 4 ** (i - 1).astype(size.dtype)))
+
+    def candidate(i: Array) -> tuple[Array, Array]:
+        return reduced(basis, shift_number(i)), jnp.maximum(shift_number(i), least_shift) / 4
+
+    shift = shift_number(first_definite(candidate)[1])
+    convex = jnp.pad(hessian, (0, 1)) + shift * on_u
+
+    def gradient(w: Array) -> Array:
+        return convex @ w + sigma * identity[-1]
+
+    def longest(basis: Basis, w: Array, step: Array) -> tuple[Array, Array]:
+        """How far `step` stays feasible, and the row that stops it."""
+        slack = -qp.excess(qp.factor @ w[:-1], sigma * w[-1])
+        rate = homogeneous.excess(qp.factor @ step[:-1], sigma * step[-1])
+        rate = jnp.where(equality, jnp.abs(rate), rate)
+        blocks = rate > eps**0.7 * qp.row_lengths(sigma) * norm(step)
+        room = jnp.where(blocks, jnp.where(equality, 0.0, jnp.maximum(slack, 0.0)) / rate, jnp.inf)
+        return jnp.min(room), first_max(-room)
+
+    def advance(carry: tuple[Basis, Array, Array, Array]) -> tuple[Basis, Array, Array, Array]:
+        basis, w, _, added = carry
+        factor = inverse_cholesky(reduced(basis, shift))
+        along = identity - basis.q.T @ basis.q
+        step = -along @ (factor @ ((along @ gradient(w)) @ factor))
+        distance, row = longest(basis, w, step)
+        unit, length = unit_row(qp, row, sigma)
+        part = split(basis, unit)
+        blocked = (distance < 1) & ~part.dependent
+        basis = choose(blocked, add(basis, first_max(basis.rows == EMPTY), part, row, length), basis)
+        return basis, w + jnp.minimum(distance, 1.0) * step, blocked, added + blocked
+
+    level = jnp.max(jnp.where(qp.objective, qp.a @ (qp.factor @ first) - qp.b, -jnp.inf))
+    w0 = jnp.append(first, level / sigma)
+    carry = basis, w0, jnp.bool_(True), jnp.int32(0)
+    basis, w, _, added = lax.while_loop(lambda c: c[2] & (c[3] <= k), advance, carry)
+
+    duals = -(basis.q @ gradient(w)) @ basis.t
+    negative = jnp.where(take(equality, basis.rows), 0.0, jnp.minimum(duals, 0.0))
+    descent = (basis.t @ negative) @ basis.q
+    descent = ratio(descent, jnp.max(jnp.abs(descent[:-1])))
+    least = ratio(-gradient(w) @ descent, descent @ convex @ descent, jnp.inf)
+    gamma = jnp.clip(jnp.minimum(least, longest(basis, w, descent)[0]), 0.0, LONGEST_DESCENT)
+    useless = (descent[-1] > 0) | (norm((w + gamma * descent)[:-1]) < norm(w[:-1]))
+    gamma = jnp.where(useless, 0.0, gamma)
+    end = w + gamma * descent
+
+    status = jnp.where(jnp.isfinite(jnp.sum(end) + jnp.sum(duals)), SOLVED, FAILED).astype(jnp.int32)
+    active = ActiveSet(basis, duals - negative, sigma)
+    solved = QPSolution(qp.factor @ end[:-1], sigma * end[-1], norm(end[:-1]), active, status, added)
+    gain = (w - w0) @ convex @ (w - w0) - 2 * gamma * sigma * descent[-1]
+    return IndefiniteStep(solved, qp.factor @ w[:-1], shift, gain)

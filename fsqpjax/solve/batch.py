@@ -1,0 +1,193 @@
+"""Solving many problems: in chunks, on all cores, and across devices."""
+
+import functools
+import os
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from fsqpjax.model.layout import namespace
+from fsqpjax.model.solution import Solution
+from fsqpjax.model.statements import Objective, PyTree
+from fsqpjax.solve.driver import Driver, Task
+from fsqpjax.solve.members import prepare_members
+from fsqpjax.solve.minimize import solve
+from fsqpjax.solve.progress import ProgressBar
+from fsqpjax.solve.schedule import on_cpu
+
+CHUNK_ENTRIES = 1 << 26  # a rough cap on the numbers that one chunk holds, per device
+CPU_CHUNK = 4096
+CHUNKS_PER_CORE = 4  # so that a core with slow members leaves the rest of its share to others
+
+
+def minimize_batch(
+    objective: Objective,
+    x0: PyTree,
+    args: Any = (),
+    *,
+    in_axes: Any = (0, None),
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    **as_minimize: Any,
+) -> Solution:
+    """The results of `jax.vmap(fq.minimize)`, by the fastest schedule and in bounded memory.
+
+    Args:
+        in_axes: the batch axes of `(x0, args)`, as in `jax.vmap`.
+        mesh: shard the batch, of any size, over all the devices of this mesh.
+        progress: draw a progress bar on standard error.
+        as_minimize: the options of `fq.minimize`, shared by all members. A `warm_start` may be one
+            solution or a batch of them.
+    """
+    if not isinstance(progress, bool):
+        raise TypeError(f"progress must be True or False, got {progress!r}.")
+    driver, task, mapped = prepare_members(objective, x0, args, in_axes, as_minimize)
+    return solve_members(driver, task, mapped, flat_mesh(mesh), progress)
+
+
+def flat_mesh(mesh: Any) -> Mesh | None:
+    """The same devices along one axis."""
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh, got {mesh!r}.")
+    return None if mesh is None else Mesh(mesh.devices.ravel(), ("members",))
+
+
+def solve_members(
+    driver: Driver, task: Task, mapped: Any, mesh: Mesh | None = None, progress: bool = False
+) -> Solution:
+    """Solve a `task` whose leaves have a leading batch axis where `mapped` says so."""
+    leaves, structure = jax.tree.flatten(task)
+    flags = tuple(jax.tree.leaves(mapped))
+    own = [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)]
+    shared = [None if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
+    size = len(jax.tree.leaves(own)[0])
+    eager = not _is_tracing(leaves)
+    workers = _cores() if eager and on_cpu() and mesh is None and driver.callback is None else 1
+    chunk = _chunk_size(task, size, workers, mesh, progress)
+    solver = _ChunkSolver(driver, structure, mesh)
+    if mesh is not None and eager:
+        own, shared = jax.tree.map(lambda leaf: _released(leaf, mesh), (own, shared))
+    bar = ProgressBar(size) if progress else None
+    if not eager or mesh is not None or chunk >= size:
+        return _on_device(solver, own, shared, chunk, bar)
+    return _from_host(solver, own, shared, chunk, workers, bar)
+
+
+@dataclass(frozen=True)
+class _ChunkSolver:
+    driver: Driver
+    structure: Any
+    mesh: Mesh | None
+
+    def __call__(self, own: list[Any], shared: list[Any]) -> Solution:
+        def member(own: list[Any], shared: list[Any]) -> Solution:
+            leaves = [s if o is None else o for o, s in zip(own, shared, strict=True)]
+            return solve(self.driver, self.structure.unflatten(leaves))
+
+        members = jax.vmap(member, (0, None))
+        if self.mesh is None:
+            return members(own, shared)
+        split, whole = PartitionSpec("members"), PartitionSpec()
+        sharded = jax.shard_map(
+            members, mesh=self.mesh, in_specs=(split, whole), out_specs=split, check_vma=False
+        )
+        return sharded(own, shared)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solve_chunk(solver: _ChunkSolver, own: list[Any], shared: list[Any]) -> Solution:
+    return solver(own, shared)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 3, 4))
+def _on_device(
+    solver: _ChunkSolver, own: list[Any], shared: list[Any], chunk: int, bar: ProgressBar | None
+) -> Solution:
+    """All the chunks in one program. The last is filled up with copies of the last member."""
+    size = len(jax.tree.leaves(own)[0])
+
+    def one_chunk(start: Any) -> Solution:
+        members = jnp.minimum(start + jnp.arange(chunk), size - 1)
+        solutions = solver(jax.tree.map(lambda leaf: leaf[members], own), shared)
+        if bar is not None:
+            done = jnp.minimum(start + chunk, size)
+            jax.debug.callback(lambda done, _: bar.show(int(done)), done, solutions.status[0])
+        return solutions
+
+    if chunk == size and bar is None:
+        solutions = solver(own, shared)
+    else:
+        stacked = lax.map(one_chunk, jnp.arange(0, size, chunk))
+        count = -(-size // chunk) * chunk
+        solutions = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:])[:size], stacked)
+    if solver.mesh is None or not solver.mesh.is_multi_process:
+        return solutions
+    # Every process gets the whole answer, so that it can read it as it would a local one.
+    return lax.with_sharding_constraint(solutions, NamedSharding(solver.mesh, PartitionSpec()))
+
+
+def _from_host(
+    solver: _ChunkSolver, own: list[Any], shared: list[Any], chunk: int, workers: int,
+    bar: ProgressBar | None,
+) -> Solution:  # fmt: skip
+    """The chunks from a queue, with a thread for each core."""
+    own, shared = jax.tree.map(np.asarray, own), jax.device_put(shared)
+    size = len(jax.tree.leaves(own)[0])
+    x64 = jax.config.jax_enable_x64
+
+    def members(start: int) -> list[Any]:
+        chosen = np.minimum(start + np.arange(chunk), size - 1)
+        return jax.tree.map(lambda leaf: leaf[chosen], own)
+
+    def one_chunk(start: int) -> None:
+        with jax.enable_x64(x64):  # the caller's setting may be local to its thread
+            leaves = jax.tree.leaves(compiled(members(start), shared))
+        for result, leaf in zip(results, leaves, strict=True):
+            result[start : start + chunk] = np.asarray(leaf)[: size - start]
+
+    compiled = _solve_chunk.lower(solver, members(0), shared).compile()
+    shapes, structure = jax.tree.flatten(compiled.out_info)
+    results = [np.empty((size, *shape.shape[1:]), shape.dtype) for shape in shapes]
+    starts = range(0, size, chunk)
+    with ThreadPoolExecutor(workers) as pool:
+        for start, _ in zip(starts, pool.map(one_chunk, starts), strict=True):
+            if bar is not None:
+                bar.show(min(start + chunk, size))
+    for i in range(len(results)):  # one at a time, so that only one is ever held twice
+        results[i] = jax.device_put(results[i])
+    return structure.unflatten(results)
+
+
+def _chunk_size(task: Task, size: int, workers: int, mesh: Mesh | None, progress: bool) -> int:
+    problem, devices = task.problem, 1 if mesh is None else mesh.size
+    n = problem.layout.size
+    points = sum(getattr(block, "points", 0) * block.width for block in problem.blocks)
+    largest = max(1, CHUNK_ENTRIES // (8 * (problem.size + n + 8) * (n + 8) + 2 * points))
+    largest = min(largest, CPU_CHUNK) if on_cpu() else largest
+    wanted = max(CHUNKS_PER_CORE * workers if workers > 1 else 1, 20 if progress else 1)
+    chunks = max(wanted, -(-size // (largest * devices)))
+    return max(1, -(-size // (chunks * devices))) * devices
+
+
+def _released(leaf: Any, mesh: Mesh) -> Any:
+    """An array that is committed to other devices, or to another mesh, cannot enter this one."""
+    if not isinstance(leaf, jax.Array):
+        return leaf
+    if leaf.is_fully_addressable:
+        return np.asarray(leaf)
+    return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec()))
+
+
+def _is_tracing(leaves: list[Any]) -> bool:
+    """Whether the call is inside a transformation, even one that no argument depends on."""
+    return namespace(leaves, lax.stop_gradient(jnp.zeros(()))) is not np
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,80 @@
+"""Reading the batch axes of `minimize_batch`."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from fsqpjax.model.layout import join_lists, namespace, real_array
+from fsqpjax.model.statements import Objective, PyTree
+from fsqpjax.solve.driver import Driver, Task
+from fsqpjax.solve.options import prepare
+
+
+def prepare_members(
+    objective: Objective, x0: PyTree, args: Any, in_axes: Any, options: dict[str, Any]
+) -> tuple[Driver, Task, Task]:
+    """Check and trace one member. Returns the task of them all, and which leaves are batched."""
+    leaves, axes, structure = _with_axes(join_lists(x0, "x0"), args, in_axes)
+    columns = {
+        i: _batch_first(leaf, axis) for i, (leaf, axis) in enumerate(zip(leaves, axes, strict=True))
+        if axis is not None
+    }  # fmt: skip
+    sizes = {len(column) for column in columns.values()}
+    if len(sizes) != 1:
+        found = f"their sizes differ: {sorted(sizes)}" if sizes else "it names none"
+        raise ValueError(f"in_axes must name batch axes of one size in (x0, args), but {found}.")
+    (size,) = sizes
+    stand_ins = {i: np.zeros(column.shape[1:], column.dtype) for i, column in columns.items()}
+    first = structure.unflatten([stand_ins.get(i, leaf) for i, leaf in enumerate(leaves)])
+    driver, task = prepare(objective, *first, **options)
+    mapped = jax.tree.map(lambda _: False, task)
+
+    by_identity = {id(stand_ins[i]): column for i, column in columns.items()}
+    data = tuple(by_identity.get(id(leaf), leaf) for leaf in task.problem.data)
+    data_mapped = tuple(id(leaf) in by_identity for leaf in task.problem.data)
+    variables = range(len(task.problem.layout.shapes))
+    xp, parts = namespace(leaves[: len(variables)]), []
+    for i, shape in zip(variables, task.problem.layout.shapes, strict=True):
+        part = xp.broadcast_to(xp.asarray(columns.get(i, leaves[i]), task.x0.dtype), (size, *shape))
+        parts.append(part.reshape(size, int(np.prod(shape))))
+
+    warm_size = () if task.warm is None else np.shape(task.warm.usable)
+    if warm_size not in ((), (size,)):
+        raise ValueError(f"warm_start is a batch of {warm_size}, but there are {size} members.")
+    return (
+        driver,
+        task._replace(problem=replace(task.problem, data=data), x0=xp.concatenate(parts, axis=1)),
+        mapped._replace(
+            problem=replace(mapped.problem, data=data_mapped),
+            x0=True,
+            warm=jax.tree.map(lambda _: bool(warm_size), task.warm),
+        ),
+    )
+
+
+def _with_axes(x0: PyTree, args: Any, in_axes: Any) -> tuple[list[Any], list[int | None], Any]:
+    """The leaves of (x0, args), the batch axis of each, and the structure."""
+    leaves, structure = jax.tree.flatten((x0, args))
+    prefix = tuple(in_axes) if isinstance(in_axes, list) else in_axes
+    axes: list[int | None] = []
+    try:
+        jax.tree.map(
+            lambda axis, subtree: axes.extend([axis] * len(jax.tree.leaves(subtree))),
+            prefix, (x0, args), is_leaf=lambda node: node is None,
+        )  # fmt: skip
+    except ValueError as error:
+        raise ValueError(
+            f"in_axes must match the pair (x0, args), as in jax.vmap, got {in_axes!r}."
+        ) from error
+    if not all(axis is None or type(axis) is int for axis in axes):
+        raise TypeError(f"in_axes must hold integers and None, got {in_axes!r}.")
+    return leaves, axes, structure
+
+
+def _batch_first(leaf: Any, axis: int) -> Any:
+    array = leaf if isinstance(leaf, jax.Array | np.ndarray) else real_array(leaf, "x0 or args")
+    if not -array.ndim <= axis < array.ndim:
+        raise ValueError(f"in_axes names axis {axis} of an array of shape {array.shape}.")
+    return array if axis == 0 else namespace(array).moveaxis(array, axis, 0)

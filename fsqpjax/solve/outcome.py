@@ -1,0 +1,81 @@
+"""From the solver's state to the user's terms."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from fsqpjax.ingredients.start import WarmStart
+from fsqpjax.ingredients.state import Limits, Method, Phase, State
+from fsqpjax.ingredients.stopping import is_violated
+from fsqpjax.model.problem import Problem
+from fsqpjax.model.solution import Iterate, Multipliers, Solution
+from fsqpjax.model.status import Status
+
+
+class Answer(NamedTuple):
+    """The part of a solution that has derivatives."""
+
+    x: Array  # (n,)
+    fun: Array
+    rows: Array  # (m,) multipliers
+    bounds: Array  # (n,) multipliers
+
+
+class Outcome(NamedTuple):
+    answer: Answer
+    length: Array  # (n,) the variables' scales
+    rest: Solution  # with None in place of the answer
+
+    def solution(self, problem: Problem) -> Solution:
+        """Shape the answer as the problem was stated."""
+        x, fun, rows, bounds = self.answer
+        spans = zip(problem.spans(), self.rest.memory.sites, strict=True)
+        shaped = [block.gather(rows[span], sites) for (block, span), sites in spans]
+        split, unflatten = len(problem.objectives), problem.layout.unflatten
+        objective = shaped[:split] if problem.objective_is_list else shaped[0]
+        multipliers = Multipliers(objective, tuple(shaped[split:]), unflatten(bounds))
+        return replace(self.rest, x=unflatten(x), fun=fun, multipliers=multipliers)
+
+
+def outcome_of(
+    problem: Problem, method: Method, state: State, limits: Limits, history: Iterate | None
+) -> Outcome:
+    point = state.point
+    violations = problem.violations(point.values)
+    beyond_rounding = is_violated(problem, state.here, state.scales, limits.tol)
+    excluding = ~point.admitted & (violations > jnp.where(problem.is_affine, state.here.noise, 0.0))
+    broken = jnp.where(method.relaxed(problem), beyond_rounding, excluding)
+    by_constraint = [
+        jnp.max(jnp.where(broken, violations, 0.0)[span], initial=0.0)
+        for _, span in list(problem.spans())[len(problem.objectives) :]
+    ]
+    absent: Array = None  # type: ignore[assignment]
+    rest = Solution(
+        x=absent,
+        fun=absent,
+        status=state.status,
+        success=state.status == Status.CONVERGED,
+        feasible=point.admitted & ~jnp.any(broken),
+        violation=iterate_of(problem, state).violation,
+        violations=jnp.array(by_constraint, point.x.dtype),
+        optimality=state.optimality,
+        multipliers=Multipliers(absent, (), absent),
+        iterations=state.iterations,
+        stats=state.stats,
+        history=history,
+        memory=WarmStart.of(state),
+    )
+    optimising = state.phase == Phase.OPTIMISE
+    rows, bounds = (jnp.where(optimising, duals, 0.0) for duals in state.duals[:2])
+    return Outcome(Answer(point.x, point.fun, rows, bounds), state.scales.length, rest)
+
+
+def iterate_of(problem: Problem, state: State) -> Iterate:
+    point = state.point
+    outside = jnp.maximum(problem.lower - point.x, point.x - problem.upper)
+    violation = jnp.maximum(jnp.max(problem.violations(point.values)), jnp.max(outside))
+    violation = jnp.where(point.finite | point.admitted, violation, jnp.nan)
+    x = problem.layout.unflatten(point.x)
+    return Iterate(state.iterations, x, point.fun, violation, state.optimality)

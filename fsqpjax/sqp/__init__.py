@@ -1,0 +1,1 @@
+"""General SQP, whose iterates may violate the nonlinear constraints."""
