@@ -115,7 +115,7 @@ def _lagrangian_hessian(problem: Problem, point: Point, weights: Array) -> Array
 
         if not curved:
             return zero
-        reverse = all(block.prefers_reverse_mode(len(zero)) for block, _, _ in curved)
+        reverse = all(block.function.code.has_reverse_mode for block, _, _ in curved)
         return jax.jacfwd((jax.grad if reverse else jax.jacfwd)(total))(point.x)
 
     split = len(problem.objectives)

@@ -104,13 +104,7 @@ class Block:
     def differentiate(self, n: int) -> Any:
         """`jacfwd` or `jacrev`. Reverse mode confines an infinite slope to its own column."""
         tall = self.function.code.output.size > 2 * n and self.function.code.has_forward_mode
-        return jax.jacrev if self.prefers_reverse_mode(n) and not tall else jax.jacfwd
-
-    def prefers_reverse_mode(self, n: int) -> bool:
-        code = self.function.code
-        # The transpose of a gather is a scatter, which stops XLA fusing a small solver.
-        scatters = "gather" in code.primitives and n <= 16
-        return not code.has_forward_mode or (code.has_reverse_mode and not scatters)
+        return jax.jacrev if self.function.code.has_reverse_mode and not tall else jax.jacfwd
 
     def gather(self, rows: Array, sites: Sites) -> Any:
         """Multipliers of `rows` (size,) in the shape of the statement's values."""

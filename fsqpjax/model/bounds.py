@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from fsqpjax.model.layout import Layout, flatten, namespace, real_array
+from fsqpjax.model.layout import Layout, flatten, join_lists, namespace, read_variables, real_array
 from fsqpjax.model.statements import PyTree
 
 
@@ -41,6 +41,20 @@ def two_sides(bounds: Any, flat: bool) -> tuple[PyTree, PyTree]:
             f"list shaped like x0, got {bounds!r}."
         )
     return bounds
+
+
+def point_in_box(bounds: Any) -> PyTree:
+    """A point with the structure, shapes and dtype that `bounds` imply."""
+    flat = not isinstance(bounds, tuple) or not any(
+        isinstance(leaf, dict) or np.ndim(leaf) for side in bounds
+        for leaf in jax.tree.leaves(side, is_leaf=lambda node: isinstance(node, dict))
+    )
+    sides = [join_lists(side, "bounds") for side in two_sides(bounds, flat)]
+    if not all(jax.tree.leaves(side) for side in sides):
+        raise ValueError("bounds must be finite on both sides, not None.")
+    layouts = [Layout.of(side) for side in sides]
+    layout = max(layouts, key=lambda layout: (not layout.is_array, layout.size, layout.shapes))
+    return layout.unflatten(np.zeros(layout.size, read_variables(sides, "bounds")[0].dtype))
 
 
 def check_sides(lower: Array, upper: Array, name: str) -> None:

@@ -88,7 +88,7 @@ class Traced:
 class Arguments:
     """`args`, split into arrays that are traced and other things that are passed as they are."""
 
-    def __init__(self, args: Any, *, trace_integers: bool):
+    def __init__(self, args: Any, *, trace_integers: bool = True):
         args = args if isinstance(args, tuple) else (args,)
         self._leaves, self._structure = jax.tree.flatten(args)
         self.is_traced = [_is_data(leaf, trace_integers) for leaf in self._leaves]

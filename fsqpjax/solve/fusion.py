@@ -18,6 +18,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 from fsqpjax.kernels import loops
+from fsqpjax.kernels.numerics import entry, with_entry
 from fsqpjax.model.jaxprs import equations
 from fsqpjax.tune import T
 
@@ -128,11 +129,32 @@ def _plain_form(equation: core.JaxprEqn) -> Callable[..., Any] | None:
         return _plain_product(params["dimension_numbers"], *operands, equation.outvars[0].aval)
     if name == "cumsum" and operands[0].shape[params["axis"]] <= 4 * LARGEST_FACTOR:
         return functools.partial(loops.cumsum, axis=params["axis"], reverse=params["reverse"])
+    if name in ("scatter", "scatter-add") and operands[0].size < 1 << 24:
+        return functools.partial(_looped_scatter, name == "scatter-add", params)
     if name == "triangular_solve" and operands[0].ndim == 2 and params["left_side"]:
         plain = not (params["lower"] or params["transpose_a"] or params["unit_diagonal"])
         if plain and operands[0].size * operands[1].shape[1] <= LARGEST_FACTOR**3:
             return loops.solve_upper
     return None
+
+
+def _looped_scatter(add: bool, params: Any, operand: Array, where: Array, updates: Array) -> Array:
+    """One update at a time. The scatter's own transpose says where each of them goes."""
+
+    def spread(marks: Array) -> Array:
+        zeros = jnp.zeros(operand.shape, marks.dtype)
+        return lax.scatter_add(zeros, where, marks, params["dimension_numbers"], mode=params["mode"])
+
+    numbered = jnp.arange(1, operand.size + 1, dtype=jnp.float32).reshape(operand.shape)
+    (places,) = jax.linear_transpose(spread, jax.ShapeDtypeStruct(updates.shape, jnp.float32))(numbered)
+
+    def write(flat: Array, update: tuple[Array, Array]) -> tuple[Array, None]:
+        place, value = update
+        return with_entry(flat, place, value + entry(flat, place) if add else value), None
+
+    flat = jnp.pad(operand.ravel(), (1, 0))  # place 0 takes the updates that are out of range
+    flat = lax.scan(write, flat, (places.ravel().astype(jnp.int32), updates.ravel()))[0]
+    return flat[1:].reshape(operand.shape)
 
 
 def _paired_reduction(name: str, axes: tuple[int, ...], operand: Array) -> Array:

@@ -1,0 +1,99 @@
+"""Reading SciPy's ways of stating bounds, functions and constraints."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fsqpjax.interop.host import finite_differences
+
+Box = tuple[np.ndarray, np.ndarray]
+
+
+def read_box(bounds: Any, n: int) -> Box:
+    if bounds is None:
+        return np.full(n, -np.inf), np.full(n, np.inf)
+    if hasattr(bounds, "lb"):
+        sides = [bounds.lb, bounds.ub]
+    else:
+        pairs = [(-np.inf if a is None else a, np.inf if b is None else b) for a, b in bounds]
+        sides = list(np.array(pairs, float).reshape(-1, 2).T)
+    if any(np.size(side) not in (1, n) for side in sides):
+        raise ValueError(f"bounds must have one entry for each of the {n} variables.")
+    lower, upper = (np.broadcast_to(np.array(side, float).ravel(), n) for side in sides)
+    return lower, upper
+
+
+@dataclass
+class HostFunction:
+    """A user's function with its Jacobian, counted, and remembered at the last point."""
+
+    fun: Callable[..., Any]
+    jac: Any  # anything but a function means finite differences
+    args: tuple[Any, ...]
+    box: Box
+    calls: int = 0
+    jacobians: int = 0
+    _last: dict[str, tuple[bytes, np.ndarray]] = field(default_factory=dict)
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        """(k,)"""
+        return self._remembered("values", x, self._values)
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        """(k, n)"""
+        return self._remembered("jacobian", x, self._jacobian)
+
+    def _remembered(self, name: str, x: np.ndarray, compute: Callable[..., Any]) -> np.ndarray:
+        if name not in self._last or self._last[name][0] != x.tobytes():
+            self._last[name] = x.tobytes(), compute(x)
+        return self._last[name][1]
+
+    def _values(self, x: np.ndarray) -> np.ndarray:
+        self.calls += 1
+        values = np.asarray(self.fun(x.copy(), *self.args))
+        if values.dtype.kind not in "iuf":
+            raise TypeError(f"A function must return real numbers, got {values!r}.")
+        return values.astype(float).ravel()
+
+    def _jacobian(self, x: np.ndarray) -> np.ndarray:
+        self.jacobians += 1
+        if callable(self.jac):
+            return dense(self.jac(x.copy(), *self.args)).reshape(-1, x.size)
+        centre = self.values(x)
+        return finite_differences(lambda y: centre if y is x else self._values(y), x, *self.box)
+
+
+@dataclass
+class Rows:
+    """`lower <= function <= upper`, where the function is a matrix if the rows are affine."""
+
+    function: HostFunction | np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def read_rows(constraint: Any, name: str, x: np.ndarray, box: Box) -> Rows:
+    function: HostFunction | np.ndarray
+    if isinstance(constraint, dict):
+        kind = str(constraint.get("type")).lower()
+        if kind not in ("eq", "ineq") or not callable(constraint.get("fun")):
+            raise ValueError(f"{name} needs a 'type' of 'eq' or 'ineq', and a function as 'fun'.")
+        args = tuple(constraint.get("args", ()))
+        function = HostFunction(constraint["fun"], constraint.get("jac"), args, box)
+        sides = 0.0, 0.0 if kind == "eq" else np.inf
+    elif hasattr(constraint, "A"):
+        function, sides = np.atleast_2d(dense(constraint.A)), (constraint.lb, constraint.ub)
+    elif hasattr(constraint, "fun"):
+        function = HostFunction(constraint.fun, constraint.jac, (), box)
+        sides = constraint.lb, constraint.ub
+    else:
+        raise TypeError(f"{name} must be a dict, a LinearConstraint or a NonlinearConstraint.")
+    size = len(function) if isinstance(function, np.ndarray) else function.values(x).size
+    lower, upper = (np.broadcast_to(np.array(side, float), size) for side in sides)
+    return Rows(function, lower, upper)
+
+
+def dense(matrix: Any) -> np.ndarray:
+    return np.array(matrix.toarray() if hasattr(matrix, "toarray") else matrix, float)

@@ -1,0 +1,96 @@
+"""Pictures of a solve. Each function draws on `ax`, or on new axes, and returns them."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from fsqpjax.extras import require
+from fsqpjax.model.solution import Solution
+from fsqpjax.model.statements import Inequality, Interval, Max
+from fsqpjax.search.trade_off import TradeOff
+
+__all__ = ["convergence", "family", "trade_off"]
+
+INTERVAL_POINTS = 4001
+NEARLY_ACTIVE = 1e-4  # of the family's range
+
+
+def convergence(solution: Solution, ax: Any = None) -> Any:
+    """The optimality, the violation, and the objective's distance from its last value."""
+    if solution.history is None or np.ndim(solution.status):
+        raise ValueError("solution must come from one solve with history=True.")
+    history = jax.tree.map(lambda rows: np.array(rows)[: solution.iterations + 1], solution.history)
+    curves = {
+        "|objective - last|": np.abs(history.fun - history.fun[-1]),
+        "optimality": history.optimality,
+        "violation": history.violation,
+    }
+    ax = _axes(ax)
+    for label, curve in curves.items():
+        shown = np.isfinite(curve) & (curve > 0)
+        if shown.any():
+            ax.semilogy(history.iteration, np.where(shown, curve, np.nan), "o-", ms=4, label=label)
+    ax.set_xlabel("iteration")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    if ax.lines:
+        ax.legend()
+    return ax
+
+
+def family(statement: Max | Inequality, solution: Solution, args: Any = (), ax: Any = None) -> Any:
+    """A statement over its grid or interval at the solution, with the active points marked."""
+    over = getattr(statement, "over", None)
+    t = np.linspace(over.a, over.b, INTERVAL_POINTS) if isinstance(over, Interval) else over
+    if np.ndim(t) == 0 or np.ndim(solution.status):
+        raise ValueError("family needs a Max or an Inequality with over=, and one solution.")
+    if isinstance(statement, Max):
+        function, lower, upper = statement.f, -solution.fun if statement.abs else None, solution.fun
+    else:
+        function, lower, upper = statement.g, statement.lower, statement.upper
+        upper = 0.0 if lower is None and upper is None else upper
+    args = args if isinstance(args, tuple) else (args,)
+    values = np.array(jax.vmap(lambda t: jax.numpy.asarray(function(solution.x, t, *args)))(np.asarray(t)))
+    axis = np.asarray(t) if np.ndim(t) == 1 else np.arange(len(values))
+
+    ax = _axes(ax)
+    ax.plot(axis, values.reshape(len(axis), -1), lw=1.2)
+    for sign, side in ((1, upper), (-1, lower)):
+        if side is None:
+            continue
+        limit = np.broadcast_to(side, values.shape).reshape(len(axis), -1)
+        excess = sign * (values.reshape(limit.shape) - limit)
+        padded = np.pad(excess, ((1, 1), (0, 0)), constant_values=-np.inf)
+        peak = (excess > padded[:-2]) & (excess >= padded[2:])
+        points, entries = np.nonzero(peak & (excess >= -NEARLY_ACTIVE * np.ptp(values)))
+        ax.plot(axis, limit, "--", color="grey", lw=0.8)
+        label = None if ax.get_legend_handles_labels()[1] else "active"
+        ax.plot(axis[points], limit[points, entries], "o", color="crimson", ms=5, label=label)
+    ax.set_xlabel("t" if np.ndim(t) == 1 else "grid point")
+    ax.legend()
+    return ax
+
+
+def trade_off(result: TradeOff, between: tuple[int, int] = (0, 1), ax: Any = None) -> Any:
+    """One design as a bar for each specification, or a batch as a curve `between` two of them."""
+    ax = _axes(ax)
+    if np.ndim(result.phase):
+        values = np.array(result.values)[np.array(result.success)]
+        first, second = values[np.argsort(values[:, between[0]])][:, list(between)].T
+        ax.plot(first, second, "o-", ms=4)
+        ax.set(xlabel=result.names[between[0]], ylabel=result.names[between[1]])
+        return ax
+    labels = [f"{name} ({kind})" for name, kind in zip(result.names, result.kinds, strict=True)]
+    ax.barh(labels, np.array(result.scaled), height=0.5)
+    ax.axvline(0, color="green", label="good")
+    ax.axvline(1, color="crimson", label="bad")
+    ax.invert_yaxis()
+    ax.set_xlabel("scaled value")
+    ax.legend()
+    return ax
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    return require("matplotlib.pyplot", "plot").subplots(figsize=(6, 3.6), layout="constrained")[1]

@@ -1,0 +1,1 @@
+"""Things that call the local solver: global search and trade-off design."""

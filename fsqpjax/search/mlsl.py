@@ -1,0 +1,205 @@
+"""Multi-Level Single Linkage (thesis, section 7.3), with its local solves in batches."""
+
+import functools
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from fsqpjax.ingredients.state import Method
+from fsqpjax.kernels.control import choose
+from fsqpjax.kernels.numerics import epsilon, full_precision, norm
+from fsqpjax.model.bounds import point_in_box
+from fsqpjax.model.layout import flatten, namespace, real_array
+from fsqpjax.model.solution import Solution
+from fsqpjax.model.statements import Constraints, Objective, PyTree
+from fsqpjax.model.status import Status
+from fsqpjax.search.pool import Pool, critical_distance
+from fsqpjax.search.result import Minima, SearchResult, SearchState
+from fsqpjax.search.sampling import Region
+from fsqpjax.solve.batch import flat_mesh, solve_members
+from fsqpjax.solve.driver import Driver, Task
+from fsqpjax.solve.options import MAX_ITER, prepare
+from fsqpjax.solve.progress import ProgressBar
+from fsqpjax.tune import T
+
+SAMPLES = T("ms", 8)  # drawn for each local solve
+KEPT = T("mk", 2)  # of which the best so many join the pool
+LEAST_SOLVES = 128  # before the stopping rule is believed
+
+
+@dataclass(frozen=True)
+class _Plan:
+    driver: Driver
+    batch: int
+    rounds: int
+    max_minima: int
+    mesh: Mesh | None
+    progress: bool
+
+
+def mlsl(
+    objective: Objective,
+    key: Array,
+    args: Any = (),
+    *,
+    bounds: Any,
+    constraints: Constraints = (),
+    max_solves: int = 1024,
+    batch: int = 4,
+    max_minima: int = 64,
+    target: Any = None,
+    sampler: Callable[[Array], PyTree] | None = None,
+    distance: Callable[[PyTree, PyTree], Array] | None = None,
+    state: SearchState | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    method: Method | None = None,
+    tol: Any = None,
+    max_iter: Any = MAX_ITER,
+) -> SearchResult:
+    """Search a box for the global minimum, by local solves from well-separated samples.
+
+    Args:
+        key: a JAX random key. The same key gives the same search.
+        bounds: `(lower, upper)`, both finite. They give `x` its shape and dtype.
+        max_solves: the budget of local solves for this call, rounded up to whole batches.
+        batch: local solves in each round, on each device. Raise it on an accelerator.
+        max_minima: how many of the best distinct minima to keep.
+        target: stop as soon as a minimum is this low.
+        sampler: `sampler(key)` draws one point, in place of a uniform one from the box.
+        distance: `distance(x, y)` between two points, in the units of `x`.
+        state: that of an earlier result for the same problem, to go on from.
+        mesh, progress: as for `fq.minimize_batch`.
+        method, tol, max_iter: as for `fq.minimize`, for the local solves.
+    """
+    for name, count in {"max_solves": max_solves, "batch": batch, "max_minima": max_minima}.items():
+        if not isinstance(count, numbers.Integral) or count < 1:
+            raise ValueError(f"{name} must be a positive Python integer, got {count!r}.")
+    driver, task = prepare(
+        objective, point_in_box(bounds), args, constraints=constraints, bounds=bounds,
+        method=method, tol=tol, max_iter=max_iter,
+    )  # fmt: skip
+    problem, key, mesh = task.problem, _typed(key), flat_mesh(mesh)
+    sides = problem.lower, problem.upper
+    if namespace(sides) is np and not np.isfinite(sides).all():
+        raise ValueError("bounds must be finite on both sides, since mlsl samples the box.")
+    if state is not None and not (
+        isinstance(state, SearchState) and state.minima.x.shape == (max_minima, task.x0.size)
+    ):
+        raise ValueError("state must be the .state of a search with the same shapes and max_minima.")
+    region = Region.of(sampler, distance, task.x0, problem.layout, key)
+    batch = int(batch) * (1 if mesh is None else mesh.size)
+    plan = _Plan(driver, batch, -(-int(max_solves) // batch), int(max_minima), mesh, bool(progress))
+    goal = real_array(-np.inf if target is None else target, "target", task.x0.dtype)
+    return SearchResult(_search(plan, task, region, key, goal, state), problem.layout)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@full_precision
+def _search(
+    plan: _Plan, task: Task, region: Region, key: Array, target: Array, state: SearchState | None
+) -> SearchState:
+    problem, widths = task.problem, region.widths(task.problem)
+    distance = functools.partial(region.distance, problem)
+    same = min(epsilon(widths) ** 0.25, 1e-3) * norm(widths)
+    mapped = jax.tree.map(lambda _: False, task)._replace(x0=True)
+
+    def solve_from(starts: Array) -> Solution:
+        return solve_members(plan.driver, task._replace(x0=starts), mapped, plan.mesh)
+
+    def record(state: SearchState, solution: Solution) -> tuple[SearchState, None]:
+        x = flatten(solution.x, widths.dtype)
+        minima, new = state.minima.note(x, solution.fun, solution.success, distance, same)
+        best = choose((state.solves == 0) | _is_better(solution, state.best), solution, state.best)
+        counts = {"solves": state.solves + 1, "distinct": state.distinct + new}
+        return state._replace(minima=minima, best=best, **counts), None
+
+    def one_round(state: SearchState) -> SearchState:
+        # Step 1: sample the feasible set, and keep the lower points.
+        count = SAMPLES * plan.batch
+        samples, draws = region.sample(problem, jax.random.fold_in(key, state.rounds), count)
+        lowest = jnp.lexsort((samples.fun, samples.violation))[: KEPT * plan.batch]
+        pool = state.pool.add(jax.tree.map(lambda leaf: leaf[lowest], samples), distance)
+        state = state._replace(
+            rounds=state.rounds + 1,
+            sampled=state.sampled + count,
+            feasible=state.feasible + jnp.sum(samples.violation == 0, dtype=jnp.int32),
+            draws=state.draws + draws,
+        )
+
+        # Step 2: solve from points with no better one within the critical distance. Spare lanes
+        # go to the next most isolated, since in many dimensions that distance spans the box.
+        pool, starts = pool.take(plan.batch)
+        state = lax.scan(record, state, solve_from(starts))[0]
+
+        # Step 3: stop once no such point is left and no further minimum is expected.
+        radius = critical_distance(widths, state.feasible, state.draws, state.sampled)
+        complete = ~jnp.any(pool.isolation > radius) & _all_found(state)
+        _show(plan, state.rounds - first.rounds, last=False)
+        return state._replace(pool=pool, complete=complete)
+
+    def going(state: SearchState) -> Array:
+        reached = (state.solves > 0) & state.best.success & (state.best.fun <= target)
+        return (state.rounds < first.rounds + plan.rounds) & ~state.complete & ~reached
+
+    if state is None:
+        shapes = jax.eval_shape(solve_from, jnp.zeros((plan.batch, widths.size), widths.dtype))
+        state = _first_state(plan, task, shapes)
+    pool = state.pool.with_room(problem, KEPT * plan.batch * plan.rounds)
+    first = state._replace(pool=pool, complete=jnp.bool_(False))
+    state = lax.while_loop(going, one_round, first)
+    _show(plan, state.rounds - first.rounds, last=True)
+    return state
+
+
+def _all_found(state: SearchState) -> Array:
+    """Boender and Rinnooy Kan's estimate of the number of minima is within 1/2 of those met."""
+    solves, met = (count.astype(state.best.fun.dtype) for count in (state.solves, state.distinct))
+    return (solves >= LEAST_SOLVES) & (met * (solves - 1) < (met + 0.5) * (solves - met - 2))
+
+
+def _is_better(new: Solution, old: Solution) -> Array:
+    def rank(solution: Solution) -> tuple[Array, Array]:
+        unbounded = solution.status == Status.UNBOUNDED
+        grade = jnp.where(unbounded, 3, jnp.where(solution.success, 2, solution.feasible))
+        value = jnp.where(solution.feasible, solution.fun, solution.violation)
+        return grade, jnp.where(jnp.isnan(value), jnp.inf, value)
+
+    (grade, value), (old_grade, old_value) = rank(new), rank(old)
+    return (grade > old_grade) | ((grade == old_grade) & (value < old_value))
+
+
+def _first_state(plan: _Plan, task: Task, solutions: Any) -> SearchState:
+    places, dtype, zero = plan.max_minima, task.x0.dtype, jnp.int32(0)
+    x = jnp.full((places, task.x0.size), jnp.nan, dtype)
+    minima = Minima(x, jnp.full(places, jnp.inf, dtype), jnp.zeros(places, jnp.int32))
+    best = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), solutions)
+    pool = Pool.empty(task.problem)
+    return SearchState(pool, minima, best, zero, zero, zero, zero, zero, zero, jnp.bool_(False))
+
+
+def _show(plan: _Plan, rounds: Array, *, last: bool) -> None:
+    bar = ProgressBar(plan.rounds * plan.batch)
+
+    def on_host(done: Array) -> None:
+        if not (last and done == bar.total):
+            bar.show(int(done), last=last)
+
+    if plan.progress:
+        jax.debug.callback(on_host, rounds * plan.batch)
+
+
+def _typed(key: Any) -> Array:
+    dtype = getattr(key, "dtype", None)
+    if dtype == np.uint32 and key.shape == (2,):
+        return jax.random.wrap_key_data(key)
+    if dtype is None or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or key.shape:
+        raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), got {key!r}.")
+    return key

@@ -1,0 +1,115 @@
+"""What a global search keeps and returns."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fsqpjax.kernels.numerics import first_max
+from fsqpjax.model.block import static
+from fsqpjax.model.layout import Layout
+from fsqpjax.model.solution import Solution
+from fsqpjax.model.statements import PyTree
+from fsqpjax.search.pool import Distance, Pool
+
+
+class Minima(NamedTuple):
+    """Distinct local minima, best first. An unused place has `fun` inf and `hits` 0."""
+
+    x: PyTree  # (k, ...)
+    fun: Array  # (k,)
+    hits: Array  # (k,) local solves that ended there
+
+    def note(
+        self, x: Array, fun: Array, converged: Array, distance: Distance, radius: Array
+    ) -> tuple["Minima", Array]:
+        """Count a local solve's end point (n,); also say whether it is a new minimum."""
+        gaps = jnp.where(self.hits > 0, jax.vmap(distance, (None, 0))(x, self.x), jnp.inf)
+        known = jnp.min(gaps) <= radius
+        place = jnp.where(known, first_max(-gaps), first_max(self.fun))
+        here = converged & (jnp.arange(self.fun.size) == place)
+        lower = here & (fun < self.fun)
+        hits = jnp.where(known, self.hits + here, jnp.where(lower, 1, self.hits))
+        minima = Minima(jnp.where(lower[:, None], x[None], self.x), jnp.where(lower, fun, self.fun), hits)
+        return minima, converged & ~known
+
+
+class SearchState(NamedTuple):
+    pool: Pool
+    minima: Minima  # flat, and in no order
+    best: Solution
+    rounds: Array
+    solves: Array
+    distinct: Array  # minima met, those that there was no room for included
+    sampled: Array
+    feasible: Array  # samples
+    draws: Array  # samples and rejected points
+    complete: Array  # the stopping rule holds
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class SearchResult:
+    """The result of `fq.mlsl`: a pytree of arrays. Pass `state` back in to search on."""
+
+    state: SearchState
+    _layout: Layout = static()
+
+    @property
+    def solution(self) -> Solution:
+        """The best local solve: converged if any did, else feasible if any was."""
+        return self.state.best
+
+    @property
+    def x(self) -> PyTree:
+        return self.solution.x
+
+    @property
+    def fun(self) -> Array:
+        return self.solution.fun
+
+    @property
+    def success(self) -> Array:
+        """Whether `x` is a local minimum. No search can prove that it is the global one."""
+        return self.solution.success
+
+    @property
+    def status(self) -> Array:
+        return self.solution.status
+
+    @property
+    def solves(self) -> Array:
+        return self.state.solves
+
+    @property
+    def complete(self) -> Array:
+        """Whether the stopping rule ended the search, rather than the budget or the target."""
+        return self.state.complete
+
+    @property
+    def minima(self) -> Minima:
+        """The best distinct minima. Under `jit`, and in a batch, unused places are left in."""
+        x, fun, hits = self.state.minima
+        order = jnp.argsort(fun, axis=-1)
+        if not isinstance(order, jax.core.Tracer) and order.ndim == 1:
+            order = order[: int(jnp.sum(hits > 0))]
+        x = self._layout.unflatten(jnp.take_along_axis(x, order[..., None], axis=-2))
+        return Minima(x, *(jnp.take_along_axis(array, order, axis=-1) for array in (fun, hits)))
+
+    @property
+    def message(self) -> str:
+        local = self.solution.message
+        if self.success.ndim:
+            return local
+        if not self.success:
+            lacking = "converged" if self.solution.feasible else "found a feasible point"
+            return f"None of the {self.solves} local solves {lacking}. {local}"
+        ending = "No more are expected." if self.complete else "Pass state= to search on."
+        return f"{self.solves} local solves met {self.state.distinct} distinct minima. {ending}"
+
+    def __repr__(self) -> str:
+        if isinstance(self.success, jax.core.Tracer) or not isinstance(self.success, Array):
+            return f"SearchResult(x={self.x}, fun={self.fun})"
+        return f"Search: {self.message}\nBest {self.solution}"
