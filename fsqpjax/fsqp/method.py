@@ -38,7 +38,7 @@ class FSQP(Method):
     """
 
     working_set: str = "exchange"
-    correction: str = T("corr","qp")
+    correction: str = T("corr","least_squares")
     hessian: str = "auto"
     unit_free: bool = True
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from fsqpjax.ingredients.state import Duals, Hessian, Linearisation, State
 from fsqpjax.kernels.bfgs import bfgs_update
-from fsqpjax.kernels.cholesky import first_definite
+from fsqpjax.kernels.cholesky import first_definite, inverse_cholesky, is_safe, rising_shift
 from fsqpjax.kernels.control import when
 from fsqpjax.kernels.numerics import epsilon, finite, norm, ratio, take
 from fsqpjax.model.problem import Point, Problem
@@ -45,7 +45,7 @@ def next_hessian(
         matrix = _sr1_update(old.matrix, step, change, length)
     else:
         matrix = finite(_lagrangian_hessian(problem, there.point, duals.rows))
-    damping = jnp.where(t < 1, old.damping * T("up", 2.0) / t ** T("upp", 1.0), old.damping / T("down", 4.0))
+    damping = jnp.where(t < 1, old.damping * T("up", 2.0) / t ** T("upp", 0.5), old.damping / T("down", 4.0))
     damping = jnp.clip(damping, T("dmin", 1e-4), T("dmax", 1e2))
     factor = _convex_factor(problem, there, duals, matrix, length, damping)
     factor = jnp.where(jnp.all(jnp.isfinite(factor)), factor, old.factor)
@@ -67,36 +67,45 @@ def _convex_factor(
 ) -> Array:
     """(n, n) the inverse factor of `matrix`, changed as little as will make it positive definite.
 
-    Curvature is first added across the active rows, where it does not change the step. Only if the
-    reduced Hessian is itself indefinite is a multiple of the identity added as well.
+    Curvature is first added across the active rows, where it does not change the step. If that is
+    not enough, the terms that couple to those rows are dropped. Only if the reduced Hessian is
+    itself indefinite is a multiple of the identity added.
     """
     scaled = matrix * jnp.outer(length, length)
-    size, floor = jnp.max(jnp.abs(scaled)), least_curvature(there, duals, scaled, length, damping)
+    floor = least_curvature(there, duals, scaled, length, damping)
     identity = jnp.eye(length.size, dtype=length.dtype)
+    plain = inverse_cholesky(scaled + floor * identity)
 
-    def candidate(k: Array) -> tuple[Array, Array]:
-        power = k.astype(length.dtype)
-        shift = jnp.where(k > 2, (floor + T("d0", 1e-3) * size) * 4 ** (power - 2), floor)
-        stiffness = T("rho", 0.3) * size * jnp.where(k == 2, T("rhog", 10.0), T("rhoh", 10.0) ** (k > 2))
-        across = lax.cond(
-            k > 0, lambda: stiffness * _across_active(problem, there, duals, length), lambda: 0 * identity
-        )
-        return scaled + shift * identity + across, shift / 2
+    def changed() -> Array:
+        along = _null_projector(problem, there, duals, length)
+        across = jnp.max(jnp.abs(scaled)) * (identity - along)
+        reduced = along @ scaled @ along
 
-    return length[:, None] * first_definite(candidate)[0]
+        def candidate(k: Array) -> tuple[Array, Array]:
+            shift = rising_shift(k - 1, floor, jnp.max(jnp.abs(reduced)))
+            coupled = jnp.where(k == 0, scaled + T("rho", 1.0) * across, reduced + T("rho2", 0.1) * across)
+            return coupled + shift * identity, shift / 2
+
+        return first_definite(candidate)[0]
+
+    return length[:, None] * lax.cond(is_safe(plain, floor / 2), lambda: plain, changed)
 
 
-def _across_active(problem: Problem, there: Linearisation, duals: Duals, length: Array) -> Array:
-    """(n, n) Σ aa' over the unit normals of the active rows, in scaled variables."""
+def _null_projector(problem: Problem, there: Linearisation, duals: Duals, length: Array) -> Array:
+    """(n, n) the projector onto the moves that keep the active rows so, in scaled variables."""
+    free = duals.bounds == 0
     is_objective = take(jnp.asarray(problem.is_objective), duals.active)
     # What an objective's row holds still is its difference from the other active ones.
     mean = (duals.rows * problem.is_objective) @ there.jacobian
-    normals = (take(there.jacobian, duals.active) - jnp.outer(is_objective, mean)) * length[None]
-    squares = jnp.sum(normals * normals, axis=1)
+    normals = take(there.jacobian, duals.active) - jnp.outer(is_objective, mean)
+    normals = normals * (free * length)[None]
+    sizes, eps = norm(normals), epsilon(mean)
     held = (duals.active >= 0) & (duals.active < problem.size)
-    held &= ~is_objective | (squares > epsilon(mean) * jnp.sum((mean * length) ** 2))
-    bounds = jnp.diag((duals.bounds != 0).astype(length.dtype))
-    return (normals.T * ratio(held, squares)[None]) @ normals + bounds
+    held &= ~is_objective | (sizes > eps**0.5 * norm(mean * length))
+    normals = ratio(held, sizes)[:, None] * normals
+    gram = normals @ normals.T + jnp.diag(jnp.where(held, 8 * held.size * eps, 1.0).astype(mean.dtype))
+    orthonormal = inverse_cholesky(gram).T @ normals
+    return jnp.diag(free.astype(mean.dtype)) - orthonormal.T @ orthonormal
 
 
 def _lagrangian_hessian(problem: Problem, point: Point, weights: Array) -> Array:

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from fsqpjax.kernels.numerics import entry, full_precision, indices, with_entry
 
+from fsqpjax.tune import T
 LOOP_SIZE = 48  # up to here a loop of products beats two library calls
 MAX_CANDIDATES = 24
 
@@ -29,6 +30,16 @@ def inverse_cholesky(matrix: Array) -> Array:
     return lax.scan(border, jnp.zeros_like(matrix), indices(n))[0].T
 
 
+def is_safe(factor: Array, least: Array) -> Array:
+    """Whether an inverse factor is finite, with no sign of an eigenvalue below `least`."""
+    return jnp.max(jnp.abs(factor)) ** 2 * least <= 1
+
+
+def rising_shift(k: Array, floor: Array, size: Array) -> Array:
+    """Multiples of the identity to try on a matrix of this `size`: `floor` until k = 1, then more."""
+    return jnp.where(k > 0, (floor + T("d0", 1e-2) * size) * 4 ** k.astype(size.dtype), floor)
+
+
 def first_definite(candidate: Callable[[Array], tuple[Array, Array]]) -> tuple[Array, Array]:
     """Try `candidate(0)`, `candidate(1)`, ... until one is safely positive definite.
 
@@ -39,7 +50,7 @@ def first_definite(candidate: Callable[[Array], tuple[Array, Array]]) -> tuple[A
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         matrix, least = candidate(carry[0] + 1)
         factor = inverse_cholesky(matrix)
-        return carry[0] + 1, factor, jnp.max(jnp.abs(factor)) ** 2 * least <= 1
+        return carry[0] + 1, factor, is_safe(factor, least)
 
     shape = jax.eval_shape(candidate, jnp.int32(0))[0]
     first = jnp.int32(-1), jnp.zeros(shape.shape, shape.dtype), jnp.bool_(False)

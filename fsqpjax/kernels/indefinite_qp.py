@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fsqpjax.kernels.basis import EMPTY, Basis, add, split
-from fsqpjax.kernels.cholesky import first_definite, inverse_cholesky
+from fsqpjax.kernels.cholesky import first_definite, inverse_cholesky, rising_shift
 from fsqpjax.kernels.control import choose
 from fsqpjax.kernels.numerics import epsilon, first_max, full_precision, norm, ratio, take
 from fsqpjax.kernels.qp import FAILED, SOLVED, ActiveSet, QPSolution, TiltedQP, start, unit_row
@@ -47,8 +47,11 @@ def solve_indefinite_qp(
         along = identity - across
         return along @ (jnp.pad(hessian, (0, 1)) + shift * on_u) @ along + (size + shift) * across
 
+    along = identity - basis.q.T @ basis.q
+    reduced_size = jnp.max(jnp.abs(along @ jnp.pad(hessian, (0, 1)) @ along))
+
     def shift_number(i: Array) -> Array:
-        return jnp.where(i == 0, 0.0, jnp.where(i == 1, least_shift, (least_shift + 1e-3 * size) * 4 ** (i - 1).astype(size.dtype)))
+        return jnp.where(i == 0, 0.0, rising_shift(i - 1, least_shift, reduced_size))
 
     def candidate(i: Array) -> tuple[Array, Array]:
         return reduced(basis, shift_number(i)), jnp.maximum(shift_number(i), least_shift) / 4
