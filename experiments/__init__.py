@@ -1,0 +1,1 @@
+"""Benchmarks, paper tables and worked examples. Run one with `python -m experiments.NAME`."""

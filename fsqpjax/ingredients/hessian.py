@@ -45,7 +45,7 @@ def next_hessian(
         matrix = _sr1_update(old.matrix, step, change, length)
     else:
         matrix = finite(_lagrangian_hessian(problem, there.point, duals.rows))
-    damping = jnp.where(t < 1, old.damping * T("up", 2.0) / t ** T("upp", 0.5), old.damping / T("down", 4.0))
+    damping = jnp.where(t < 1, old.damping * T("up", 2.0) / t ** T("upp", 0.5), old.damping / T("down", 10.0))
     damping = jnp.clip(damping, T("dmin", 1e-4), T("dmax", 1e2))
     factor = _convex_factor(problem, there, duals, matrix, length, damping)
     factor = jnp.where(jnp.all(jnp.isfinite(factor)), factor, old.factor)
@@ -59,7 +59,7 @@ def least_curvature(here: Linearisation, duals: Duals, scaled: Array, length: Ar
     """
     residual = jnp.max(jnp.abs(duals.rows @ here.jacobian + duals.bounds) * length)
     slope = jnp.max((jnp.abs(duals.rows) @ jnp.abs(here.jacobian)) * length)
-    return damping * residual + epsilon(scaled) ** T("lme", 0.6) * (T("lmh", 1.0) * jnp.max(jnp.abs(scaled)) + slope)
+    return damping * residual + epsilon(scaled) ** T("lme", 0.6) * (T("lmh", 0.01) * jnp.max(jnp.abs(scaled)) + slope)
 
 
 def _convex_factor(

@@ -28,7 +28,7 @@ def refresh(problem: Problem, state: State, *, identity: bool = False) -> State:
         scales, old = _measure(problem, state), state.hessian
         diagonal = jnp.where(identity & optimising, 1.0, _first_hessian(problem, state, scales))
         matrix = None if old.matrix is None else jnp.diag(diagonal)
-        fresh = Hessian(jnp.diag(diagonal**-0.5), matrix, jnp.full_like(old.damping, T("lm", 0.03)))
+        fresh = Hessian(jnp.diag(diagonal**-0.5), matrix, jnp.full_like(old.damping, T("lm", 0.003)))
         return scales, choose(reset, fresh, old)
 
     scales, hessian = when(reset | state.recovery.remeasure, renewed, (state.scales, state.hessian))
@@ -162,5 +162,5 @@ def _first_hessian(problem: Problem, state: State, scales: Scales) -> Array:
     weights = jnp.where(known, state.duals.rows, ratio(top, jnp.sum(top).astype(point.x.dtype)))
     curvature = jnp.abs(weights @ scales.curvature)
     slope = jnp.abs(weights * problem.is_objective) @ jnp.abs(state.here.jacobian)
-    floor = jnp.maximum(T("h0",0.1) * scales.objective / scales.length**2, T("hg",0.0) * slope / scales.length)
+    floor = jnp.maximum(T("h0",1.0) * scales.objective / scales.length**2, T("hg",0.0) * slope / scales.length)
     return jnp.where(optimising, jnp.maximum(curvature, floor), T("h1",0.1) / scales.length**2)

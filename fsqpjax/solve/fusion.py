@@ -42,9 +42,18 @@ def fused(closed: core.ClosedJaxpr) -> Callable[..., list[Array]]:
     """The program as a function, with its largest fusable parts marked."""
     if jax.__version_info__[:2] >= TESTED_BELOW:
         return core.jaxpr_as_fun(closed)
-    if _can_fuse(closed.jaxpr):
-        return _marked(core.jaxpr_as_fun(_rewritten(closed, _restated)))
-    return core.jaxpr_as_fun(_rewritten(closed, _with_fused_loops))
+    if not _can_fuse(closed.jaxpr):
+        return core.jaxpr_as_fun(_rewritten(closed, _with_fused_loops))
+    jaxpr = _rewritten(closed.jaxpr, _restated)
+    # One traced constant would make `jit` pass them all behind the back of `_marked`.
+    traced = [c for c in closed.consts if isinstance(c, jax.core.Tracer)]
+
+    def program(*inputs: Array) -> list[Array]:
+        given = iter(inputs)
+        consts = [next(given) if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
+        return jax.core.eval_jaxpr(jaxpr, consts, *given)
+
+    return functools.partial(_marked(program), *traced)
 
 
 def _marked(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:

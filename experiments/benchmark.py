@@ -1,0 +1,36 @@
+"""The race against the peers, in float64 on one core. Name sections to run only those.
+
+It uses whatever device JAX finds. Only right answers count: violation <= 1e-6, and a value within
+1e-5·max(1, |f*|) of the optimum. Compile time is left out, except where it is what is measured.
+"""
+
+import sys
+
+from experiments.measure import on_one_core, print_table
+from experiments.races import control, large, scaling, small
+
+SECTIONS = {
+    section.__name__: section
+    for section in (
+        small.small, small.first_call, large.grids, large.signals, large.dense, control.control,
+        scaling.uneven, scaling.gradient, scaling.scaling,
+    )
+}  # fmt: skip
+
+
+def platform():
+    import jax
+
+    return f"JAX {jax.__version__} on {jax.devices()[0].device_kind}"
+
+
+def main(names):
+    if unknown := set(names) - set(SECTIONS):
+        sys.exit(f"Unknown sections {sorted(unknown)}. Choose from: {' '.join(SECTIONS)}")
+    print(on_one_core(platform))
+    rows = [row for name in names or SECTIONS for row in SECTIONS[name]()]
+    print_table("Summary, as geometric means", ["work", "peer", "times faster"], rows)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,93 @@
+"""Timing and reporting, shared by the experiments."""
+
+import multiprocessing
+import os
+import statistics
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import jax
+import numpy as np
+
+PICTURES = Path(__file__).parents[1] / "docs" / "img"
+
+
+def timed(call, repeats=5):
+    """The median time of `call()`, and its result."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = jax.block_until_ready(call())
+        times.append(time.perf_counter() - start)
+    return statistics.median(times), result
+
+
+def compiled(function, *arguments):
+    """`function` compiled for these arguments, and the seconds that tracing and compiling took."""
+    start = time.perf_counter()
+    return jax.jit(function).lower(*arguments).compile(), time.perf_counter() - start
+
+
+def geometric_mean(values):
+    return float(np.exp(np.mean(np.log(list(values)))))
+
+
+def is_right(fun, violation, optimum):
+    return (violation <= 1e-6) & (fun <= optimum + 1e-5 * np.maximum(1, np.abs(optimum)))
+
+
+def print_table(title, header, rows):
+    """A Markdown table."""
+
+    def text(cell):
+        if not isinstance(cell, float):
+            return str(cell)
+        return f"{cell:.0f}" if 100 <= abs(cell) < 1e7 else f"{cell:.3g}"
+
+    lines = [header, ["---"] * len(header), *([text(cell) for cell in row] for row in rows)]
+    widths = [max(len(line[i]) for line in lines) for i in range(len(header))]
+    print(f"\n{title}\n")
+    for line in lines:
+        print("| " + " | ".join(map(str.ljust, line, widths)) + " |", flush=True)
+
+
+def save(figure, name):
+    PICTURES.mkdir(exist_ok=True)
+    figure.savefig(PICTURES / name, dpi=100)
+    print(f"Drew docs/img/{name}")
+
+
+def on_one_core(function, *arguments):
+    """Call `function` in a new process that has one core from its start, where the OS allows."""
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+    try:
+        if cores:
+            os.sched_setaffinity(0, {min(cores)})
+        with _pool(1) as pool:
+            return pool.submit(function, *arguments).result()
+    finally:
+        if cores:
+            os.sched_setaffinity(0, cores)
+
+
+def in_parallel(function, items):
+    """Map over all cores. For counts, not timings: the code is compiled without optimisation."""
+    flags = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}"
+    with _pool(min(os.cpu_count(), 8)) as pool:
+        return list(pool.map(_then_release, [function] * len(items), items))
+
+
+def _then_release(function, item):
+    result = function(item)
+    jax.clear_caches()
+    return result
+
+
+def _pool(workers):
+    return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), initializer=use_float64)
+
+
+def use_float64():
+    jax.config.update("jax_enable_x64", True)

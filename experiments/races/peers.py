@@ -1,0 +1,135 @@
+"""The other solvers, behind one description of a problem."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from experiments.measure import timed
+from fsqpjax.extras import require
+
+TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True)
+class Plain:
+    """Minimise f subject to g <= 0, h = 0 and bounds. Each function has its derivative beside it."""
+
+    f: Callable
+    df: Callable
+    g: Callable | None = None
+    dg: Callable | None = None
+    h: Callable | None = None
+    dh: Callable | None = None
+    bounds: tuple | None = None
+
+    def violation(self, x):
+        parts = [self.g(x) if self.g else [], np.abs(self.h(x)) if self.h else [], [0.0]]
+        if self.bounds is not None:
+            parts += [self.bounds[0] - x, x - self.bounds[1]]
+        return np.max(np.concatenate(parts))
+
+    def box(self, n):
+        return [np.broadcast_to(side, n).astype(float) for side in self.bounds or (-np.inf, np.inf)]
+
+
+def fastest(make, x):
+    """`make(xp)`, with each function from NumPy or compiled by JAX, whichever is faster at `x`."""
+    plain, traced, chosen = make(np), make(jnp), {}
+    for name in ("f", "df", "g", "dg", "h", "dh"):
+        if getattr(plain, name) is not None:
+            jitted = jax.jit(getattr(traced, name))
+            both = getattr(plain, name), lambda x, jitted=jitted: np.array(jitted(x))
+            chosen[name] = min(both, key=lambda function: timed(lambda: function(x))[0])
+    return replace(plain, **chosen)
+
+
+def scipy_slsqp(problem, x0, tolerance=TOLERANCE):
+    constraints = []
+    if problem.g:
+        constraints.append({"type": "ineq", "fun": lambda x: -problem.g(x), "jac": lambda x: -problem.dg(x)})
+    if problem.h:
+        constraints.append({"type": "eq", "fun": problem.h, "jac": problem.dh})
+    optimize = require("scipy.optimize", "bench")
+    return optimize.minimize(
+        problem.f, x0, jac=problem.df, constraints=constraints, method="SLSQP",
+        bounds=problem.bounds and optimize.Bounds(*problem.box(x0.size)),
+        options={"ftol": tolerance, "maxiter": 500},
+    ).x  # fmt: skip
+
+
+def nlopt_slsqp(problem, like):
+    """A function from a start to the end point. The optimiser is built once."""
+    nlopt = require("nlopt", "bench")
+    optimiser, last = nlopt.opt(nlopt.LD_SLSQP, like.size), np.zeros(like.size)
+
+    def objective(x, gradient):
+        last[:] = x
+        if gradient.size:
+            gradient[:] = problem.df(x)
+        return float(problem.f(x))
+
+    def rows(function, derivative):
+        def fill(values, x, jacobian):
+            values[:] = function(x)
+            if jacobian.size:
+                jacobian[:] = derivative(x)
+
+        return fill, np.full(len(function(like)), TOLERANCE)
+
+    optimiser.set_min_objective(objective)
+    if problem.g:
+        optimiser.add_inequality_mconstraint(*rows(problem.g, problem.dg))
+    if problem.h:
+        optimiser.add_equality_mconstraint(*rows(problem.h, problem.dh))
+    lower, upper = problem.box(like.size)
+    optimiser.set_lower_bounds(lower)
+    optimiser.set_upper_bounds(upper)
+    optimiser.set_xtol_rel(TOLERANCE)
+    optimiser.set_maxeval(1000)
+
+    def solve(x0):
+        try:
+            return optimiser.optimize(np.clip(x0, lower, upper))
+        except (nlopt.RoundoffLimited, nlopt.runtime_error, RuntimeError):
+            return last.copy()
+
+    return solve
+
+
+def slsqp_jax(f, g, h, bounds, like):
+    """A JAX function from a start to the end point."""
+    package, optimistix = require("slsqp_jax", "bench"), require("optimistix", "bench")
+    options = {}
+    if g:
+        options |= {"ineq_constraint_fn": lambda x, _: -g(x), "n_ineq_constraints": len(g(like))}
+    if h:
+        options |= {"eq_constraint_fn": lambda x, _: h(x), "n_eq_constraints": len(h(like))}
+    if bounds:
+        options["bounds"] = jnp.stack([jnp.broadcast_to(s, like.shape) for s in bounds], 1) * 1.0
+    solver = package.SLSQP(**options)
+
+    def solve(x0):
+        arguments = lambda x, _: (f(x), None), solver, x0
+        return optimistix.minimise(*arguments, has_aux=True, max_steps=200, throw=False).value
+
+    return solve
+
+
+def septal(f, g, h, bounds, like):
+    """A JAX function from a start to the end point."""
+    package = require("septal.jax.sqp", "bench")
+    lower = np.concatenate([np.full(len(r(like)), side) for r, side in ((g, -np.inf), (h, 0.0)) if r])
+    problem = package.ParametricNLPProblem(
+        objective=lambda x, _: f(x),
+        bounds=[jnp.broadcast_to(side, like.shape) * 1.0 for side in bounds or (-np.inf, np.inf)],
+        n_decision=like.size,
+        n_params=1,
+        constraints=lambda x, _: jnp.concatenate([rows(x) for rows in (g, h) if rows]),
+        constraint_lhs=jnp.asarray(lower),
+        constraint_rhs=jnp.zeros(lower.size),
+    )
+    factory = package.ParametricSQPFactory(problem, package.SQPConfig(max_iter=200))
+    return lambda x0: factory.solve_batch(x0, jnp.zeros((len(x0), 1))).decision_variables

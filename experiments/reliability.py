@@ -1,0 +1,66 @@
+"""Each method on 82 Hock-Schittkowski problems, beside SciPy. Name methods to run only those.
+
+Solved means success reported at the known optimum. A false success is one reported at a point that
+fails an independent KKT check; a different local minimum is neither.
+"""
+
+import functools
+import sys
+import warnings
+
+import jax
+import numpy as np
+
+import fsqpjax as fq
+from experiments import hs_set
+from experiments.measure import in_parallel, print_table
+
+METHODS = {
+    "FSQP": fq.FSQP(),
+    "FSQP-bfgs": fq.FSQP(hessian="bfgs"),
+    "SQP-filter": fq.SQP(acceptance="filter"),
+    "SQP-l1": fq.SQP(acceptance="l1"),
+    "SQP-lagrangian": fq.SQP(acceptance="augmented_lagrangian"),
+    "pdsqp": fq.SQP.pdsqp(),
+    "idsqp": fq.SQP.idsqp(),
+    "SciPy": None,
+}
+STARTS, UNITS = 10, 5
+
+
+def attempts(method, name):
+    """Rows of (solved, falsely successful, iterations): the standard start, new starts, new units."""
+    case = hs_set.load(name)
+    rng = np.random.default_rng(list(name.encode()))
+    runs = [(case.x0, case.plain_units)]
+    runs += [(case.perturbed_start(rng), case.plain_units) for _ in range(STARTS)]
+    runs += [(case.x0, case.random_units(rng)) for _ in range(UNITS)]
+    solve, rows = jax.jit(functools.partial(case.solve, method=method)), []
+    for x0, units in runs:
+        with warnings.catch_warnings(action="ignore"):
+            result = case.slsqp(x0, units) if method is None else solve(x0, units)
+        optimal, stationary = case.judge(np.array(result.x) / units.variables)
+        success, iterations = bool(result.success), result.nit if method is None else result.iterations
+        rows.append((success and optimal, success and not stationary, int(iterations)))
+    return np.array(rows, int)
+
+
+def main(labels):
+    names, table, notes = list(hs_set.TABLE), [], []
+    for label in labels or METHODS:
+        results = np.array(in_parallel(functools.partial(attempts, METHODS[label]), names))
+        solved, false, iterations = np.moveaxis(results, 2, 0)
+        groups = slice(0, 1), slice(1, 1 + STARTS), slice(1 + STARTS, None)
+        table.append((
+            label, int(solved[:, 0].sum()), float(np.median(iterations[:, 0])),
+            *(f"{solved[:, group].mean():.1%}" for group in groups[1:]),
+            " / ".join(str(false[:, group].sum()) for group in groups),
+        ))  # fmt: skip
+        notes.append(f"{label} missed: {' '.join(np.array(names)[solved[:, 0] == 0])}")
+    header = ["method", "solved", "median iterations", "new starts", "new units", "false successes"]
+    print_table(f"{len(names)} problems", header, table)
+    print("", *notes, sep="\n")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,32 @@
+import os
+
+# Tests are mostly compile time, and their problems are too small to need optimised code.
+os.environ["XLA_FLAGS"] = (
+    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
+    "--xla_force_host_platform_device_count=4"
+)
+os.environ["MPLBACKEND"] = "Agg"
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def lockstep(monkeypatch):
+    """Use the schedule of an accelerator, with few lanes."""
+    from fsqpjax.solve import schedule
+
+    monkeypatch.setattr(schedule, "on_cpu", lambda: False)
+    monkeypatch.setattr(schedule, "LANES", 8)
+    monkeypatch.setattr(schedule, "ROUND", 3)
+    jax.clear_caches()
+    yield
+    jax.clear_caches()

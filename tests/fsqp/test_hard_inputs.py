@@ -1,0 +1,160 @@
+"""Inputs on which solvers go wrong. Each stands for a kind."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import fsqpjax as fq
+
+
+def square(x):
+    return x @ x
+
+
+def assert_at(solution, x, error=1e-6):
+    assert solution.success, solution.message
+    assert_allclose(solution.x, x, atol=error)
+
+
+def watched(function, points):
+    def call(x):
+        jax.debug.callback(lambda x: points.append(np.array(x)), x)
+        return function(x)
+
+    return call
+
+
+def test_constraint_undefined_outside_the_box():
+    points = []
+    row = fq.Inequality(watched(lambda x: jnp.sqrt(x[0]) + x[1], points), lower=0, upper=1.5)
+    solution = fq.minimize(lambda x: x[1] ** 2 - x[0] ** 2, [0.9, 0.5], constraints=row, bounds=(0, 1))
+    assert_at(solution, [1, 0])
+    assert np.min(points) >= 0 and np.max(points) <= 1
+
+
+def test_objective_undefined_outside_the_feasible_set():
+    points = []
+    objective = watched(lambda x: -jnp.log(1 - x @ x) - 5 * x[0], points)
+    solution = fq.minimize(objective, [3, 3], constraints=fq.Inequality(square, upper=0.99))
+    assert_at(solution, [(26**0.5 - 1) / 5, 0])
+    assert max(map(square, points)) <= 0.99
+
+
+def test_start_on_the_boundary():
+    solution = fq.minimize(square, [0, 0.5], bounds=(0, 1))
+    assert_at(solution, 0)
+    assert_allclose(solution.multipliers.bounds, 0, atol=1e-6)
+
+
+def test_start_outside_a_constraint():
+    assert_at(fq.minimize(lambda x: (x - 1) ** 2, 10, constraints=fq.Inequality(lambda x: x)), 0)
+
+
+def test_start_outside_the_box():
+    solution = fq.minimize(lambda x: x[0] ** 2 + 4 * x[1] ** 2 - 32 * x[1], [-1, 1.1], bounds=(0, 1))
+    assert_at(solution, [0, 1])
+
+
+def test_flat_start():
+    solution = fq.minimize(jnp.sin, 20.42)
+    assert solution.success and solution.fun == pytest.approx(-1, abs=1e-10)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e-3, 1.0, 1e3, 1e6])
+def test_units(scale):
+    matrix = scale * np.column_stack([np.linspace(-5, 5, 10), np.ones(10)])
+    solution = fq.minimize(
+        lambda x: square(matrix @ (x - np.array([2, 0.1]))), [1, 0.05],
+        constraints=fq.Inequality(lambda x: x[1] - x[0]), bounds=(0, [3, 1]),
+    )  # fmt: skip
+    assert_at(solution, [2, 0.1])
+
+
+@pytest.mark.parametrize("linear", [True, False])
+def test_repeated_rows(linear):
+    rows = [fq.Equality(lambda x: x.sum() - 1, linear=linear)] * 2
+    assert_at(fq.minimize(square, [2, 0, 0], constraints=rows), 1 / 3)
+
+
+def test_fixed_variable():
+    def objective(x):
+        return 0.4 * x[0] ** 2 + 0.6 * x[0] * x[1] + 0.85 * x[1] ** 2 - 5 * x[1]
+
+    assert_at(fq.minimize(objective, np.array([0, 0]), bounds=([0, None], [0, None])), [0, 50 / 17])
+
+
+def test_all_fixed():
+    solution = fq.minimize(lambda x: x[0] ** 3 + x[1] ** 2 + x[2] * x[3], [1, 2, 3, 4], bounds=(5, 5))
+    assert_at(solution, 5)
+    assert solution.fun == 175
+
+
+def test_infinite_slope():
+    solution = fq.minimize(jnp.sqrt, 1, bounds=(0, None))
+    assert solution.x == 0 and solution.fun == 0
+
+
+def test_contradictory_affine_rows():
+    rows = fq.Linear([[1, 1], [1, 0]], [1, 2], [1, np.inf])
+    solution = fq.minimize(square, [1, 2], constraints=rows, bounds=(0, None))
+    assert solution.status == fq.Status.INFEASIBLE_LINEAR and not solution.feasible
+
+
+def test_infeasible():
+    rows = [fq.Inequality(square, upper=1), fq.Inequality(lambda x: x[0] * x[1], lower=4)]
+    solution = fq.minimize(lambda x: x[0], [1, 1], constraints=rows)
+    assert solution.status == fq.Status.INFEASIBLE and np.isnan(solution.fun)
+    assert solution.violation == pytest.approx(7 / 3, rel=1e-5)  # where 2s - 1 = 4 - s
+    assert "constraints[1]" in solution.message
+
+
+def test_unbounded():
+    solution = fq.minimize(lambda x: -x[0], [0, 0], constraints=fq.Inequality(lambda x: x[1] ** 2 - 1))
+    assert solution.status == fq.Status.UNBOUNDED
+
+
+def test_no_minimum():
+    assert not fq.minimize(lambda x: jnp.log(x - 3), 3.1, bounds=(3, None)).success
+
+
+def test_nan_everywhere():
+    solution = fq.minimize(lambda x: jnp.nan * x[0], [1, 2])
+    assert solution.status == fq.Status.NONFINITE and solution.iterations == 0
+
+
+def test_one_nan_start_leaves_the_others_unchanged():
+    solve = jax.jit(jax.vmap(lambda x0: fq.minimize(lambda x: jnp.cosh(x - 1).sum(), x0)))
+    starts = np.arange(6.0).reshape(3, 2)
+    clean, mixed = solve(starts), solve(np.where(starts == 2, np.nan, starts))
+    assert mixed.status[1] == fq.Status.NONFINITE and np.all(clean.success)
+    assert np.array_equal(clean.x[::2], mixed.x[::2])
+
+
+def test_no_interior():
+    rows = [fq.Inequality(square, upper=1), fq.Inequality(square, lower=1)]
+    solution = fq.minimize(jnp.sum, [1, 0], constraints=rows)
+    if solution.success:
+        assert solution.fun == pytest.approx(-(2**0.5))
+    else:
+        assert "Equality" in solution.message
+
+
+def test_float32_with_x64_on():
+    solution = fq.minimize(
+        lambda x: x @ x / 2 + x.sum(), np.zeros(30, np.float32), constraints=fq.Linear(np.ones(30), -1, 1)
+    )
+    assert_at(solution, -1 / 30)
+    assert solution.x.dtype == np.float32
+
+
+def test_closure():
+    z, slope = jax.value_and_grad(lambda p: fq.minimize(lambda z: (6 - p * z) ** 2 / 2, 5).x)(2.0)
+    assert_allclose([z, slope], [3, -1.5], rtol=1e-7)
+
+
+def test_global_budget():
+    result = fq.mlsl(jnp.sum, jax.random.key(0), bounds=(np.zeros(2), 1000))
+    assert_at(result, 0)
+    assert result.complete and len(result.minima.fun) == 1

@@ -1,0 +1,82 @@
+import sys
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, sparse
+
+import fsqpjax as fq
+
+
+def rosen(x, scale=1.0):
+    return scale * optimize.rosen(x)
+
+
+def disc(x, radius=1.0):
+    return radius**2 - x @ x
+
+
+FORMS = {
+    "nothing": {},
+    "pairs": {"bounds": [(None, 0.5), (0, None)]},
+    "Bounds and jac": {"bounds": optimize.Bounds(-1, [0.5, 2]), "jac": optimize.rosen_der},
+    "jac=True": {"fun": lambda x: (rosen(x), optimize.rosen_der(x)), "jac": True},
+    "ineq and args": {"args": (3.0,), "constraints": {"type": "ineq", "fun": disc, "args": (0.9,)}},
+    "eq with jac": {"constraints": [{"type": "eq", "fun": disc, "jac": lambda x: -2 * x}]},
+    "NonlinearConstraint": {"constraints": optimize.NonlinearConstraint(lambda x: x @ x, 0.2, 1)},
+    "LinearConstraint": {"constraints": optimize.LinearConstraint(sparse.csr_array([[1, 2]]), 1, 1)},
+}
+
+
+def run(method=fq.scipy_method, **options):
+    return optimize.minimize(**{"fun": rosen, "x0": [0.5, 0.1], "method": method, **options})
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_agrees_with_slsqp_in_float64_with_x64_off(form):
+    with jax.enable_x64(False):
+        ours = run(**FORMS[form])
+        assert not jax.config.jax_enable_x64
+    theirs = run("SLSQP", tol=1e-13, **FORMS[form])
+    assert isinstance(ours, optimize.OptimizeResult) and ours.success, ours.message
+    assert ours.x.dtype == np.float64 and ours.fun == pytest.approx(theirs.fun, abs=1e-9)
+    assert_allclose(ours.x, theirs.x, atol=1e-4)
+    if "multipliers" in theirs:
+        assert_allclose(ours.multipliers, theirs.multipliers, atol=1e-3)
+
+
+def test_differences_stay_inside_the_bounds():
+    points = []
+    result = run(fun=lambda x: points.append(x) or x[0] - x[1], bounds=[(0, 1), (0, 1e-7)])
+    assert result.success and list(result.x) == [0, 1e-7] and result.nfev == len(points)
+    assert np.min(points) >= 0 and np.all(np.max(points, axis=0) <= [1, 1e-7])
+
+
+def test_an_exception_reaches_the_caller_and_leaves_no_trace():
+    def fragile(x):
+        if x[0] > 0.7:
+            raise KeyError("mine")
+        return rosen(x)
+
+    with pytest.raises(KeyError, match="mine"):
+        run(fun=fragile)
+    assert run().success
+
+
+def test_callbacks_and_maxiter():
+    points = []
+    result = run(callback=points.append, options={"maxiter": 3})
+    assert result.status == fq.Status.MAX_ITER and result.nit == len(points) == 3
+
+    def stop(intermediate_result):
+        raise StopIteration
+
+    stopped = run(callback=stop)
+    assert stopped.status == fq.Status.STOPPED and np.array_equal(stopped.x, points[0])
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "scipy.optimize", None)
+    with pytest.raises(ImportError, match="'scipy' extra"):
+        fq.scipy_method(rosen, [0, 0])

@@ -1,0 +1,112 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from fsqpjax.kernels.indefinite_qp import solve_indefinite_qp
+from fsqpjax.kernels.least_squares import estimate_direction, second_order_correction
+from fsqpjax.kernels.qp import INCONSISTENT, SOLVED, TiltedQP, solve_qp
+
+N, M, CASES = 6, 20, 200
+solve_all = jax.jit(jax.vmap(solve_qp))
+
+
+def planted(rng, condition=10.0, degenerate=False, tilted=True):
+    """A QP whose KKT point is chosen first."""
+    basis = np.linalg.qr(rng.normal(size=(N, N)))[0]
+    hessian = basis @ np.diag(np.geomspace(1, condition, N)) @ basis.T
+    a, objective = rng.normal(size=(M, N)), np.arange(M) < 3
+    e = np.where(objective, 1.0, rng.uniform(0, 0.1, M) * rng.integers(0, 2, M) * tilted)
+    active = np.append(0, 1 + rng.permutation(11)[: rng.integers(0, N)])
+    duals = np.zeros(M)
+    duals[active] = rng.uniform(0.1, 1, active.size)
+    slack = np.where(duals > 0, 0, rng.uniform(0.1, 1, M))
+    duals /= e @ duals
+    d, gamma = rng.normal(size=N), rng.normal()
+    a[0] -= (hessian @ d + duals @ a) / duals[0]
+    if degenerate:  # copies and combinations of the active rows, and rows that only touch
+        weights = np.vstack([np.eye(active.size)[[-1, -1]], rng.uniform(0, 1, (3, active.size))])
+        a[12:17], e[12:17], slack[12:] = weights @ a[active], weights @ e[active], 0
+    factor = np.linalg.inv(np.linalg.cholesky(hessian).T)
+    b = a @ d - e * gamma + slack
+    tolerance = 1e-15 * (np.abs(a) @ np.abs(d) + 1)
+    return TiltedQP(factor, a, e, b, objective, np.zeros(M, bool), tolerance), d, gamma, duals
+
+
+def batch(seed, **options):
+    rng = np.random.default_rng(seed)
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *(planted(rng, **options) for _ in range(CASES)))
+
+
+@pytest.mark.parametrize("degenerate", [False, True])
+@pytest.mark.parametrize(("condition", "error"), [(10.0, 1e-10), (1e8, 1e-5)])
+def test_planted_solution_is_found(condition, error, degenerate):
+    qp, d, gamma, _ = batch(0, condition=condition, degenerate=degenerate)
+    solved = solve_all(qp)
+    assert np.all(solved.status == SOLVED)
+    assert_allclose(solved.d, d, atol=error)
+    assert_allclose(solved.gamma, gamma, atol=error * condition)
+
+
+def test_multipliers_are_the_planted_ones():
+    qp, _, _, duals = batch(1)
+    assert_allclose(jax.vmap(lambda s: s.multipliers(M))(solve_all(qp)), duals, atol=1e-8)
+
+
+def test_right_guess_takes_no_steps_and_wrong_guess_does_no_harm():
+    qp, d, _, _ = batch(2)
+    rows = solve_all(qp).rows
+    assert np.all(solve_all(qp, rows).steps == 0)
+    assert_allclose(solve_all(qp, np.roll(rows, 1, axis=0)).d, d, atol=1e-9)
+
+
+def test_contradictory_rows_are_reported():
+    qp = batch(3)[0]
+    qp.a[:, -1], qp.b[:, -1], qp.e[:, -2:] = -qp.a[:, -2], -qp.b[:, -2] - 1, 0
+    assert np.all(solve_all(qp).status == INCONSISTENT)
+
+
+def test_estimate_on_the_right_rows_is_the_sqp_direction():
+    qp, d, _, _ = batch(4, tilted=False)
+    estimate, sound = jax.jit(jax.vmap(estimate_direction))(qp, solve_all(qp).rows)
+    assert np.all(sound)
+    assert_allclose(estimate, d, atol=1e-9)
+
+
+def test_correction_matches_the_kkt_equations():
+    qp, _, _, duals = batch(5, tilted=False)
+    error = np.random.default_rng(5).normal(size=(CASES, M))
+    corrections = jax.jit(jax.vmap(second_order_correction))(qp, solve_all(qp), error)[0]
+    for i in range(20):
+        rows = np.column_stack([qp.a[i], -qp.e[i]])[duals[i] > 0]
+        hessian = np.pad(np.linalg.inv(qp.factor[i] @ qp.factor[i].T), (0, 1))
+        system = np.block([[hessian, rows.T], [rows, np.zeros((len(rows),) * 2)]])
+        expected = np.linalg.solve(system, np.append(np.zeros(N + 1), -error[i][duals[i] > 0]))
+        assert_allclose(corrections[i], expected[:N], atol=1e-8)
+
+
+@jax.jit
+def indefinite(gradient, first, rows):
+    """g'd + (d1² - d2²)/2 on the box [-1, 1]². Row 2 is the upper bound of d2."""
+    one = np.ones(1)
+    qp = TiltedQP(np.eye(2), gradient[None], one, 0 * one, one > 0, one < 0, 0 * one, -np.ones(2), np.ones(2))
+    return solve_indefinite_qp(qp, np.diag([1.0, -1.0]), first, rows, 1e-8)
+
+
+def test_idqp_leaves_a_hessian_alone_if_its_reduced_part_is_convex():
+    step = indefinite(np.array([-0.5, -0.1]), np.array([0.0, 1.0]), np.array([0, 2, -1], np.int32))
+    assert step.shift == 0
+    assert_allclose(step.solved.d, [0.5, 1], atol=1e-12)
+
+
+def test_idqp_shifts_a_nonconvex_reduced_hessian_and_descends():
+    gradient = np.array([-0.5, -0.1])
+    step = indefinite(gradient, np.zeros(2), np.array([0, -1, -1], np.int32))
+    assert step.shift > 1
+    assert_allclose(step.stationary, -gradient / (np.array([1, -1]) + step.shift), atol=1e-12)
+
+
+def test_idqp_steps_off_a_row_with_a_negative_multiplier():
+    step = indefinite(np.array([-0.5, 2.0]), np.array([0.0, 1.0]), np.array([0, 2, -1], np.int32))
+    assert_allclose(step.stationary, [0.5, 1], atol=1e-12)
+    assert_allclose(step.solved.d[1], -1, atol=1e-12)

@@ -1,0 +1,77 @@
+import socket
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import fsqpjax as fq
+
+POINTS = 3 + np.random.default_rng(0).normal(size=(37, 2))
+NEAREST = POINTS / np.linalg.norm(POINTS, axis=1, keepdims=True)
+DISC = fq.Inequality(lambda x, _: x @ x - 1)
+
+
+def gap(x, point):
+    return jnp.sum((x - point) ** 2)
+
+
+def project(points, in_axes=(None, 0), **options):
+    return fq.minimize_batch(gap, np.zeros(2), (points,), in_axes=in_axes, constraints=DISC, **options)
+
+
+def test_results_are_those_of_vmap(capsys):
+    mapped = jax.vmap(lambda p: fq.minimize(gap, np.zeros(2), (p,), constraints=DISC))(POINTS)
+    batch = project(POINTS.T, (None, 1), progress=True)
+    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-10), batch, mapped)
+    assert_allclose(batch.x, NEAREST, atol=1e-7)
+    assert "37/37" in capsys.readouterr().err and "37 of 37 CONVERGED" in batch.message
+
+
+def test_sharded_batch_of_awkward_size_and_its_gradient():
+    mesh = jax.make_mesh((2, 2), ("rows", "columns"))
+    assert_allclose(project(POINTS, mesh=mesh).x, NEAREST, atol=1e-7)
+    gradient = jax.grad(lambda points: jnp.sum(project(points, mesh=mesh).fun))(POINTS)
+    assert_allclose(gradient, 2 * (POINTS - NEAREST), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"in_axes": (0, 0)}, "sizes differ"),
+        ({"in_axes": (None, None)}, "names none"),
+        ({"in_axes": (None, 2)}, "axis 2"),
+        ({"in_axes": (0, 0, 0)}, "in_axes must match"),
+        ({"mesh": "all"}, "mesh must be"),
+    ],
+)
+def test_bad_input_is_named(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        project(POINTS, **options)
+
+
+WORKER = """
+import sys, jax, numpy as np
+jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
+import fsqpjax as fq
+mesh = jax.make_mesh((jax.device_count(),), ("all",))
+centres = np.linspace(-2, 2, 11)
+solutions = fq.minimize_batch(
+    lambda x, c: (x - c) ** 2, 0.0, (centres,), in_axes=(None, 0), bounds=(-1, 1), mesh=mesh)
+assert jax.process_count() == 2 and np.allclose(solutions.x, np.clip(centres, -1, 1), atol=1e-4)
+"""
+
+
+def test_two_processes_on_loopback():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    workers = [subprocess.Popen([sys.executable, "-c", WORKER, address, rank]) for rank in "01"]
+    try:
+        assert [worker.wait(timeout=180) for worker in workers] == [0, 0]
+    finally:
+        for worker in workers:
+            worker.kill()

@@ -1,0 +1,27 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from numpy.testing import assert_allclose
+
+from fsqpjax.solve.fusion import fused
+
+PLACES = np.array([3, 1, 3, 99])
+PROGRAMS = {
+    "products": lambda a: (a @ a.T, a[:9].T @ a[:9], a[:, :2] @ a[:2], a.ravel() @ a.ravel()),
+    "batched product": lambda a: jnp.einsum("bij,bkj->bki", a.reshape(10, 7, 70), a.reshape(10, 7, 70)),
+    "reductions": lambda a: (a.sum(), a.max(0), a.min(1), jnp.max(a.at[0, 0].set(jnp.nan))),
+    "scatters": lambda a: (a.at[PLACES].add(a[:4], mode="drop"), a.at[PLACES[:2], 5].set(0.0)),
+    "cumsum": lambda a: (jnp.cumsum(a, 1), lax.cumsum(a, 0, reverse=True)),
+    "triangle": lambda a: lax.linalg.triangular_solve(a + 30 * np.eye(70), a[:, :3], left_side=True),
+}
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_restated_operations_fuse_and_keep_their_values(name):
+    a = jnp.asarray(np.random.default_rng(0).normal(size=(70, 70)))
+    program = jax.jit(fused(jax.make_jaxpr(PROGRAMS[name])(a)))
+    assert "xla_cpu_small_call" in program.lower(a).as_text()
+    for ours, theirs in zip(program(a), jax.tree.leaves(PROGRAMS[name](a)), strict=True):
+        assert_allclose(ours, theirs, atol=1e-10)
