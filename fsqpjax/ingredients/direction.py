@@ -187,5 +187,5 @@ def _blank_attempt(problem: Problem, state: State, goal: Goal, rule: str) -> _At
     box = (x, x) if problem.bounded else (None, None)
     qp = kernel.TiltedQP(state.hessian.factor, state.here.jacobian, values, values, goal.rows, goal.rows, values, *box)
     solved = _unsolved(state, kernel.ActiveSet(basis, basis.lengths, x[0]))
-    blank = _Attempt(state.here, Subproblem(qp, values, values), solved, jnp.int32(0))
+    blank = _Attempt(state.here, Subproblem(qp, values, x, values), solved, jnp.int32(0))
     return jax.tree.map(jnp.zeros_like, blank)

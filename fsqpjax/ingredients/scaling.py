@@ -63,6 +63,14 @@ def observed(problem: Problem, scales: Scales, slopes: Array, step: Array, chang
     return scales._replace(secant=secant, stride=jnp.where(telling, stride, scales.stride))
 
 
+def row_weights(problem: Problem, state: State) -> Array:
+    """(m,) the last multipliers, or before there are any, the largest objectives in equal shares."""
+    point = state.point
+    top = problem.is_objective & point.live & (point.values >= point.fun)
+    shares = ratio(top, jnp.sum(top).astype(point.x.dtype))
+    return jnp.where(jnp.any(state.duals.rows != 0), state.duals.rows, shares)
+
+
 def is_near(scales: Scales, x: Array) -> Array:
     """Whether the scales still hold at `x`."""
     return jnp.all(jnp.abs(x - scales.centre) <= NEARBY * scales.length)
@@ -156,11 +164,7 @@ def _second_derivatives(problem: Problem, point: Point) -> tuple[Array, Array]:
 
 def _first_hessian(problem: Problem, state: State, scales: Scales) -> Array:
     """(n,) a positive diagonal: true curvature, with a floor that keeps steps to a few lengths."""
-    point, optimising = state.point, state.phase == Phase.OPTIMISE
-    top = problem.is_objective & point.live & (point.values >= point.fun)
-    known = jnp.any(state.duals.rows != 0)
-    weights = jnp.where(known, state.duals.rows, ratio(top, jnp.sum(top).astype(point.x.dtype)))
+    optimising, weights = state.phase == Phase.OPTIMISE, row_weights(problem, state)
     curvature = jnp.abs(weights @ scales.curvature)
-    slope = jnp.abs(weights * problem.is_objective) @ jnp.abs(state.here.jacobian)
-    floor = jnp.maximum(T("h0",1.0) * scales.objective / scales.length**2, T("hg",0.0) * slope / scales.length)
+    floor = T("h0", 1.0) * scales.objective / scales.length**2
     return jnp.where(optimising, jnp.maximum(curvature, floor), T("h1",0.1) / scales.length**2)

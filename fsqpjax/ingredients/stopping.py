@@ -72,6 +72,7 @@ def first_order_test(
     optimality = jnp.where(sound, jnp.maximum(stationarity, first_order), jnp.inf)
     # The step must promise nothing more either: the test is weak along a flat valley.
     spent = (-merit.slope <= tol / FIRST_ORDER * whole + 16 * merit.noise) | (whole == 0)
+    spent &= ~jnp.any((direction.posed.push != 0) & (direction.d != 0))
 
     loose = _loose(tol)
     terms = slopes + jnp.maximum(bends, scales.secant) + floor

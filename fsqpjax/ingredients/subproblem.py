@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fsqpjax.ingredients.scaling import scattered
+from fsqpjax.ingredients.scaling import row_weights, scattered
 from fsqpjax.ingredients.state import Linearisation, Phase, State
+from fsqpjax.kernels.numerics import epsilon
 from fsqpjax.kernels.qp import TiltedQP
 from fsqpjax.model.block import GridBlock
 from fsqpjax.model.problem import Point, Problem
@@ -40,6 +41,7 @@ class Goal(NamedTuple):
 class Subproblem(NamedTuple):
     qp: TiltedQP
     scale: Array  # (m,) each QP row is this multiple of the problem's row
+    push: Array  # (n,) slope added to the objectives, to leave a saddle
     price: Array  # (m,) the signed weight of each elastic row in the objective
 
 
@@ -96,13 +98,13 @@ def pose(
     a = jnp.where(spare[:, None], _nudge(problem, state)[None], a)
     b = jnp.where(spare, goal.level + floor, b)
     objective = objective | spare
-    if prices is not None:
-        a = a + jnp.outer(objective, price @ here.jacobian)
+    push = _off_saddle(problem, state, here)
+    a = a + jnp.outer(objective, push if prices is None else push + price @ here.jacobian)
 
     e = jnp.where(objective, 1.0, jnp.where(equality | (price != 0), 0.0, tilt))
     tolerance = jnp.abs(scale) * here.noise
     qp = TiltedQP(state.hessian.factor, a, e, b, objective, equality, tolerance, *_box(problem, state))
-    return Subproblem(qp, jnp.where(spare, 0.0, scale), price)
+    return Subproblem(qp, jnp.where(spare, 0.0, scale), push, price)
 
 
 def _screen(problem: Problem, point: Point, goal: Goal, rule: str) -> Array:
@@ -129,6 +131,18 @@ def _nudge(problem: Problem, state: State) -> Array:
     push = jnp.where(x <= problem.lower, jnp.abs(push), push)
     push = jnp.where(x >= problem.upper, -jnp.abs(push), push)
     return jnp.where(state.phase == Phase.NUDGE, -3e-3 * push / state.scales.length, 0.0)
+
+
+def _off_saddle(problem: Problem, state: State, here: Linearisation) -> Array:
+    """(n,) a slope for each variable in which the Lagrangian has none, but curves downwards.
+
+    A start on a plane of symmetry would otherwise never leave it.
+    """
+    x, weights, length = here.point.x, row_weights(problem, state), state.scales.length
+    fall = -(weights @ state.scales.curvature) * length
+    level = jnp.abs(weights) @ jnp.abs(here.jacobian) < epsilon(x) * fall
+    due = (state.phase == Phase.OPTIMISE) & (state.recovery.stalls == 0)
+    return jnp.where(due & level, jnp.where(x >= problem.upper, 0.1, -0.1) * fall, 0.0)
 
 
 def _box(problem: Problem, state: State) -> tuple[Array | None, Array | None]:

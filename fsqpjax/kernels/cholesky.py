@@ -37,7 +37,7 @@ def is_safe(factor: Array, least: Array) -> Array:
 
 def rising_shift(k: Array, floor: Array, size: Array) -> Array:
     """Multiples of the identity to try on a matrix of this `size`: `floor` until k = 1, then more."""
-    return jnp.where(k > 0, (floor + T("d0", 1e-2) * size) * 4 ** k.astype(size.dtype), floor)
+    return jnp.where(k > 0, (floor + T("d0", 2e-4) * size) * T("dg", 5.0) ** k.astype(size.dtype), floor)
 
 
 def first_definite(candidate: Callable[[Array], tuple[Array, Array]]) -> tuple[Array, Array]:

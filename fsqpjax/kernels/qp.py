@@ -152,6 +152,10 @@ def resume(qp: TiltedQP, active: ActiveSet) -> QPSolution:
     rhs, equality = qp.rhs, qp.extend(qp.equality, False, False)
     lengths = qp.row_lengths(sigma)
 
+    def rounding(w: Array) -> Array:
+        """The error to expect in a unit row. Some of it comes from σ, and stays when w vanishes."""
+        return 8 * eps * (norm(w) + eps**0.5 * sigma)
+
     def ratio_test(s: _Pivoting, direction: Array, blocks: Array) -> tuple[Array, Array]:
         """How far the multipliers can move before one reaches zero, and which."""
         blocks = blocks & (s.basis.rows >= 0) & ~take(equality, s.basis.rows)
@@ -171,7 +175,7 @@ def resume(qp: TiltedQP, active: ActiveSet) -> QPSolution:
         def most_violated() -> tuple[Array, Array]:
             excess = qp.excess(qp.factor @ w[:-1], sigma * w[-1])
             size = jnp.where(equality, jnp.abs(excess), excess)
-            violated = size > s.tolerance + 8 * eps * lengths * norm(w)
+            violated = size > s.tolerance + lengths * rounding(w)
             row = first_max(jnp.where(violated, size / lengths, -1.0))
             return row, jnp.where(jnp.any(violated), entry(excess, row), 0.0)
 
@@ -200,7 +204,7 @@ def resume(qp: TiltedQP, active: ActiveSet) -> QPSolution:
         distance, slot = ratio_test(s, -sign * part.weights, significant)
         stuck = ~jnp.isfinite(distance)
         inherited = weights @ (take(s.tolerance, s.basis.rows) / s.basis.lengths)
-        inherited += 8 * eps * jnp.sum(weights) * norm(s.w)
+        inherited += jnp.sum(weights) * rounding(s.w)
         noise = (entry(s.tolerance, s.row) + length * inherited) * jnp.where(stuck, 16.0, 1.0)
         excused = dependent & (jnp.abs(s.violation) <= noise) & (s.dual == 0)
         swap = dependent & ~excused & ~stuck
