@@ -24,7 +24,7 @@ def lockstep(monkeypatch):
     """Use the schedule of an accelerator, with few lanes."""
     from fsqpjax.solve import schedule
 
-    monkeypatch.setattr(schedule, "on_cpu", lambda: False)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(schedule, "LANES", 8)
     monkeypatch.setattr(schedule, "ROUND", 3)
     jax.clear_caches()

@@ -32,8 +32,11 @@ def first_tilting(problem: Problem) -> Tilting:
 def unit_free_tilt(problem: Problem, state: State, goal: Goal) -> Array:
     """(m,) η_j = C_j·|d|², with d, the rows and the objective each measured in its own scale."""
     scales, tilting = state.scales, state.memory
-    angle = jnp.minimum(tilting.factors * jnp.minimum(tilting.size**2, T("tcap",1e-3)), T("tmax",0.1))
-    objective = jnp.where(state.phase == Phase.OPTIMISE, scales.objective, 1.0)
+    angle = jnp.minimum(tilting.factors * jnp.minimum(tilting.size**2, T("tcap",1e-4)), T("tmax",0.1))
+    # The objective's scale grows with x, or the tilt would cap its fall on the way to -inf.
+    slopes = (state.duals.rows * problem.is_objective) @ jnp.abs(state.here.jacobian)
+    objective = jnp.maximum(scales.objective, slopes @ jnp.abs(state.point.x))
+    objective = jnp.where(state.phase == Phase.OPTIMISE, objective, 1.0)
     # A flat row needs no tilt, and after repeated stalls the tilt itself is the suspect.
     tilted = _tiltable(problem, goal) & ~scales.flat & (state.recovery.stalls < 2)
     return jnp.where(tilted, angle * scales.size / objective, 0.0)

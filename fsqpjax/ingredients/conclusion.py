@@ -120,7 +120,7 @@ def conclude(
     )
     ended = status != Status.RUNNING
     duals = choose(ended, verdict.duals, direction.duals)
-    forget = switched & ~ended
+    forget = (switched | (stalled & violating)) & ~ended
     duals = duals._replace(rows=jnp.where(forget, 0.0, duals.rows))
     return state._replace(
         here=there,

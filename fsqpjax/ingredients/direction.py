@@ -74,7 +74,7 @@ def find_direction(
         def try_once(carry: tuple[Array, Array, _Attempt]) -> tuple[Array, Array, _Attempt]:
             _, elastic, last = carry
             result = attempt(elastic)
-            again = (result.solved.status != kernel.SOLVED) & ~elastic & jnp.any(goal.relaxed)
+            again = _is_unusable(state, goal, result) & ~elastic & jnp.any(goal.relaxed)
             solved = result.solved._replace(steps=result.solved.steps + last.solved.steps)
             return again, elastic | again, result._replace(solved=solved)
 
@@ -95,6 +95,14 @@ def with_solution(direction: Direction, posed: Subproblem, solved: kernel.QPSolu
     duals, regular = _multipliers(posed, solved)
     change = direction.here.jacobian @ solved.d
     return direction._replace(posed=posed, solved=solved, duals=duals, regular=regular, change=change)
+
+
+def _is_unusable(state: State, goal: Goal, attempt: _Attempt) -> Array:
+    """Inconsistent, or so nearly that the step is long and its multipliers are far above price."""
+    solved = attempt.solved
+    length = jnp.maximum(state.scales.length, jnp.abs(state.point.x))
+    dear = goal.relaxed & (jnp.abs(solved.multipliers(goal.relaxed.size)) > T("dear", 10.0) * _prices(state))
+    return (solved.status != kernel.SOLVED) | (jnp.any(dear) & jnp.any(jnp.abs(solved.d) > T("far", 1.0) * length))
 
 
 def _prices(state: State) -> Array:

@@ -115,7 +115,7 @@ def start(qp: TiltedQP, guess: Array | None = None) -> ActiveSet:
     )
     guess = with_entry(guess, slot, lead)
     longest = jnp.max(jnp.where(qp.objective, jnp.abs(qp.a) @ norm(qp.factor), 0.0))
-    sigma = jnp.maximum(norm(entry(qp.a, lead) @ qp.factor), 1e-3 * longest)
+    sigma = jnp.maximum(norm(entry(qp.a, lead) @ qp.factor), 1e-5 * longest)
     sigma = jnp.where(sigma > 0, sigma, 1.0)
 
     def enter(carry: tuple[Basis, Array, Array]) -> tuple[Basis, Array, Array]:

@@ -54,8 +54,10 @@ class Code:
     @functools.cached_property
     def has_second_derivatives(self) -> bool:
         """A derivative rule of the user's own may itself have none."""
-        if not self.has_forward_mode or not any("callback" in name or "ffi" in name for name in self.primitives):
-            return self.has_forward_mode
+        if not self.has_forward_mode or any("callback" in name for name in self.primitives):
+            return False
+        if "custom_jvp_call" not in self.primitives:
+            return True
         constants, (x, *rest) = (
             [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables]
             for variables in (self.jaxpr.constvars, self.jaxpr.invars)

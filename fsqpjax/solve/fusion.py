@@ -8,11 +8,13 @@ else is left as it is, apart from the loops inside it.
 
 import functools
 import math
+import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
@@ -40,7 +42,7 @@ LARGEST_FACTOR = 128  # likewise the order of a triangular factor
 
 def fused(closed: core.ClosedJaxpr) -> Callable[..., list[Array]]:
     """The program as a function, with its largest fusable parts marked."""
-    if jax.__version_info__[:2] >= TESTED_BELOW:
+    if jax.__version_info__[:2] >= TESTED_BELOW or os.environ.get("FSQPJAX_FUSE") == "0":
         return core.jaxpr_as_fun(closed)
     if not _can_fuse(closed.jaxpr):
         return core.jaxpr_as_fun(_rewritten(closed, _with_fused_loops))
@@ -145,7 +147,7 @@ def _plain_form(equation: core.JaxprEqn) -> Callable[..., Any] | None:
     if name in ("reduce_sum", "reduce_prod", "reduce_max", "reduce_min"):
         if operands[0].size < LIBRARY_SIZE:
             return _AS_IT_IS
-        return functools.partial(_paired_reduction, name, tuple(params["axes"]))
+        return functools.partial(_own_reduction, name, tuple(params["axes"]))
     if name == "dot_general":
         return _plain_product(params["dimension_numbers"], *operands, equation.outvars[0].aval)
     if name == "cumsum" and operands[0].shape[params["axis"]] <= 4 * LARGEST_FACTOR:
@@ -178,22 +180,17 @@ def _looped_scatter(add: bool, params: Any, operand: Array, where: Array, update
     return flat[1:].reshape(operand.shape)
 
 
-def _paired_reduction(name: str, axes: tuple[int, ...], operand: Array) -> Array:
-    """No library takes a reduction of two operands."""
+def _own_reduction(name: str, axes: tuple[int, ...], operand: Array) -> Array:
+    """The same reduction, with NaN passed on explicitly, which no library recognises."""
     floating = jnp.issubdtype(operand.dtype, jnp.floating)
     low, high = (-jnp.inf, jnp.inf) if floating else _integer_range(operand.dtype)
     combine, start = {
-        "reduce_sum": (lax.add, 0),
-        "reduce_prod": (lax.mul, 1),
-        "reduce_max": (lax.max, low),
-        "reduce_min": (lax.min, high),
+        "reduce_sum": (lambda a, b: lax.select(b != b, b, a + b), 0),
+        "reduce_prod": (lambda a, b: lax.select(b != b, b, a * b), 1),
+        "reduce_max": (lambda a, b: lax.select((b > a) | (b != b), b, a), low),
+        "reduce_min": (lambda a, b: lax.select((b < a) | (b != b), b, a), high),
     }[name]
-    return lax.reduce(
-        (operand, jnp.zeros(operand.shape, bool)),
-        (jnp.array(start, operand.dtype), jnp.bool_(False)),
-        lambda a, b: (combine(a[0], b[0]), a[1] | b[1]),
-        axes,
-    )[0]
+    return lax.reduce(operand, np.array(start, operand.dtype), combine, axes)
 
 
 def _integer_range(dtype: Any) -> tuple[int, int]:
@@ -230,6 +227,6 @@ def _plain_product(numbers: Any, left: Any, right: Any, result: Any) -> Callable
             terms = (a[:, :, None, k] * b[:, None, :, k] for k in range(inner))
             return functools.reduce(jnp.add, terms).reshape(result.shape)
         terms = a[:, :, None, :] * b[:, None, :, :]
-        return _paired_reduction("reduce_sum", (3,), terms).reshape(result.shape)
+        return _own_reduction("reduce_sum", (3,), terms).reshape(result.shape)
 
     return product

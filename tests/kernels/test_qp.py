@@ -85,11 +85,14 @@ def test_correction_matches_the_kkt_equations():
         assert_allclose(corrections[i], expected[:N], atol=1e-8)
 
 
+UPPER = np.ones(2)
+
+
 @jax.jit
-def indefinite(gradient, first, rows):
-    """g'd + (d1² - d2²)/2 on the box [-1, 1]². Row 2 is the upper bound of d2."""
+def indefinite(gradient, first, rows, upper=UPPER):
+    """g'd + (d1² - d2²)/2 with -2 <= d <= upper. Row 2 is the upper bound of d2."""
     one = np.ones(1)
-    qp = TiltedQP(np.eye(2), gradient[None], one, 0 * one, one > 0, one < 0, 0 * one, -np.ones(2), np.ones(2))
+    qp = TiltedQP(np.eye(2), gradient[None], one, 0 * one, one > 0, one < 0, 0 * one, -2 * UPPER, upper)
     return solve_indefinite_qp(qp, np.diag([1.0, -1.0]), first, rows, 1e-8)
 
 
@@ -107,6 +110,7 @@ def test_idqp_shifts_a_nonconvex_reduced_hessian_and_descends():
 
 
 def test_idqp_steps_off_a_row_with_a_negative_multiplier():
-    step = indefinite(np.array([-0.5, 2.0]), np.array([0.0, 1.0]), np.array([0, 2, -1], np.int32))
-    assert_allclose(step.stationary, [0.5, 1], atol=1e-12)
-    assert_allclose(step.solved.d[1], -1, atol=1e-12)
+    rows = np.array([0, 2, -1], np.int32)
+    step = indefinite(np.array([-0.5, 2.0]), np.zeros(2), rows, np.array([1.0, 0.0]))
+    assert_allclose(step.stationary, [0.5, 0], atol=1e-12)
+    assert_allclose(step.solved.d, [0.5, -2], atol=1e-12)

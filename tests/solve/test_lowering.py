@@ -1,5 +1,7 @@
 """Every entry point that stays on the device lowers for GPU and TPU, in float32."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,10 +38,18 @@ ENTRY_POINTS = {
 }
 
 
-@pytest.mark.parametrize("name", ENTRY_POINTS)
-def test_lowers_without_a_host_callback(name):
-    with jax.enable_x64(False), jax.default_device("tpu"):
+def lowered(name):
+    with jax.enable_x64(False):
         exporter = jax.export.export(jax.jit(ENTRY_POINTS[name]), platforms=["cuda", "tpu"])
-        text = exporter(jax.ShapeDtypeStruct((3, 2), np.float32)).mlir_module()
-    assert "stablehlo.while" in text and "callback" not in text.split("#loc")[0]
+        return exporter(jax.ShapeDtypeStruct((3, 2), np.float32))
+
+
+@pytest.mark.parametrize("name", ENTRY_POINTS)
+def test_lowers_without_a_host_callback(name, lockstep):
+    text = lowered(name).mlir_module()
+    assert "stablehlo.while" in text and not re.search(r"custom_call @\w*callback", text)
     assert "f64>" not in text and "xla_cpu" not in text
+
+
+def test_the_cpu_schedule_lowers_too():
+    assert lowered("minimize and its gradient").platforms == ("cuda", "tpu")

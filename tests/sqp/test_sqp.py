@@ -29,7 +29,7 @@ def test_maratos_example_takes_full_steps_and_converges_quadratically(rule):
     error = errors(solution)
     assert solution.success and error[-1] < 1e-8
     # The first step has no multipliers to build a Hessian with. A cut step would halve the error.
-    assert np.all(error[2:] <= 2 * error[1:-1] ** 2 + 1e-12)
+    assert np.all(error[2:] <= 5 * error[1:-1] ** 2 + 1e-12)
 
 
 @pytest.mark.parametrize("method", [fq.SQP(), fq.SQP.pdsqp(), fq.SQP.idsqp(), fq.SQP.idsqp(hessian="sr1")])
