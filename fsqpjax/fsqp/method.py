@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fsqpjax.fsqp.tilting import Tilting, adapt, first_tilting, published_tilt, unit_free_tilt
-from fsqpjax.ingredients.conclusion import conclude, should_search
+from fsqpjax.ingredients.conclusion import Iteration, conclude, should_search
 from fsqpjax.ingredients.move import take_step
 from fsqpjax.ingredients.hessian import chosen_kind
 from fsqpjax.ingredients.direction import find_direction
@@ -84,7 +84,7 @@ class FSQP(Method):
         # Step 3: update the iterate with its working sets, the Hessian estimate and the tilting.
         move = take_step(problem, state, direction, arc, chosen_kind(self.hessian, problem))
         state = state._replace(memory=adapt(problem, state, direction, arc, size))
-        return conclude(problem, state, direction, merit, verdict, arc, move, limits)
+        return conclude(problem, state, Iteration(direction, merit, verdict, arc, move), limits)
 
     def relaxed(self, problem: Problem) -> Array:
         return problem.is_equality & problem.is_nonlinear

@@ -55,9 +55,9 @@ class Recovery(NamedTuple):
     inset: Array  # look for feasibility inside the bounds, as the functions fail on them
     stalls: Array  # steps in a row that went nowhere
     idle: Array  # steps in a row that improved neither the merit nor the optimality
-    blocked: Array  # steps in a row whose linearised constraints were far from consistent
+    blocked: Array  # steps with far from consistent rows, since the violation last met its target
     attempts: Array  # times that the violation came to a stationary point
-    target: Array  # the violation at which restoration ends
+    target: Array  # the violation that counts as progress, or that ends restoration
     best: Array  # the least optimality since the merit last fell
 
 

@@ -32,7 +32,7 @@ def inverse_cholesky(matrix: Array) -> Array:
 
 def is_safe(factor: Array, least: Array) -> Array:
     """Whether an inverse factor is finite, with no sign of an eigenvalue below `least`."""
-    return jnp.max(jnp.abs(factor)) ** 2 * least <= 1
+    return jnp.all(factor * factor * least <= 1)
 
 
 def rising_shift(k: Array, floor: Array, size: Array) -> Array:

@@ -109,12 +109,14 @@ def start(qp: TiltedQP, guess: Array | None = None) -> ActiveSet:
     guess = jnp.full(n + 1, EMPTY, jnp.int32) if guess is None else guess
     guess = jnp.where(jnp.isfinite(take(qp.rhs, guess)), guess, EMPTY)
     leads = (guess >= 0) & (guess < m) & take(qp.objective, guess)
-    slot = first_max(2 * leads + (guess == EMPTY))
-    lead = jnp.where(
-        jnp.any(leads), entry(guess, slot), first_max(jnp.where(qp.objective, -qp.b, -jnp.inf))
-    )
+    lengths = jnp.abs(qp.a) @ norm(qp.factor)
+    # The shortest objective sets σ, or its multipliers would drown in the rounding of the longest.
+    slot = first_max(jnp.where(leads, -take(lengths, guess), -jnp.inf))
+    slot = jnp.where(jnp.any(leads), slot, first_max(guess == EMPTY))
+    highest = first_max(jnp.where(qp.objective, -qp.b, -jnp.inf))
+    lead = jnp.where(jnp.any(leads), entry(guess, slot), highest)
     guess = with_entry(guess, slot, lead)
-    longest = jnp.max(jnp.where(qp.objective, jnp.abs(qp.a) @ norm(qp.factor), 0.0))
+    longest = jnp.max(jnp.where(qp.objective, lengths, 0.0))
     sigma = jnp.maximum(norm(entry(qp.a, lead) @ qp.factor), 1e-5 * longest)
     sigma = jnp.where(sigma > 0, sigma, 1.0)
 

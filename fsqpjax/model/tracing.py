@@ -6,6 +6,7 @@ function whose globals have changed is never answered from a stale one.
 """
 
 import functools
+import math
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -42,6 +43,14 @@ class Code:
     @functools.cached_property
     def primitives(self) -> frozenset[str]:
         return frozenset(equation.primitive.name for equation in equations(self.jaxpr))
+
+    @functools.cached_property
+    def work(self) -> float:
+        """The numbers that one evaluation reads, or infinity if it loops."""
+        if self.primitives & {"while", "scan"}:
+            return math.inf
+        operands = (v.aval for equation in equations(self.jaxpr) for v in equation.invars)
+        return sum(getattr(operand, "size", 1) for operand in operands)
 
     @property
     def has_forward_mode(self) -> bool:

@@ -67,7 +67,7 @@ class SampledBlock(GridBlock):
             if self.maximisers_only:
                 score = _left_local_maximisers(score)
             score = score.reshape(together, length)
-            peaks = jnp.minimum(start + length * indices(together) + _peak(score), self.points - 1)
+            peaks = jnp.minimum(start + length * indices(together) + first_max(score), self.points - 1)
             if self.maximisers_only:
                 return jnp.where(jnp.max(score, axis=1) > -jnp.inf, peaks, -1)
             return peaks
@@ -89,8 +89,7 @@ class SampledBlock(GridBlock):
         for side, sign in enumerate(self.signs):
             rows = sign * (values - limits[:, side])
             worst = jnp.maximum(worst, jnp.where(sign * limits[:, side] == jnp.inf, -jnp.inf, rows))
-        worst = jnp.max(worst, axis=1)
-        return jnp.where(jnp.isnan(worst), jnp.inf, worst)
+        return jnp.max(jnp.where(jnp.isnan(worst), jnp.inf, worst), axis=1)
 
     def keep(self, sites: Array, rows: Array) -> tuple[Array, Array]:
         """Move the points of the QP's active `rows` (n + 1,) to the kept bank.
@@ -135,11 +134,6 @@ def with_working_set(block: Block, n: int, rule: str) -> Block:
     return SampledBlock(
         **parts, kept=n + 1, segments=segments, maximisers_only=rule == "maximisers"
     )
-
-
-def _peak(score: Array) -> Array:
-    """(segments, length) to the position of each segment's largest entry."""
-    return first_max(score)
 
 
 def _left_local_maximisers(score: Array) -> Array:

@@ -12,14 +12,13 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from fsqpjax.model.layout import namespace
 from fsqpjax.model.solution import Solution
 from fsqpjax.model.statements import Objective, PyTree
 from fsqpjax.solve.driver import Driver, Task
 from fsqpjax.solve.members import prepare_members
 from fsqpjax.solve.minimize import solve
 from fsqpjax.solve.progress import ProgressBar
-from fsqpjax.solve.schedule import on_cpu
+from fsqpjax.solve.schedule import is_tracing, on_cpu
 
 CHUNK_ENTRIES = 1 << 26  # a rough cap on the numbers that one chunk holds, per device
 CPU_CHUNK = 4096
@@ -67,7 +66,7 @@ def solve_members(
     own = [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)]
     shared = [None if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
     size = len(jax.tree.leaves(own)[0])
-    eager = not _is_tracing(leaves)
+    eager = not is_tracing(leaves)
     workers = _cores() if eager and on_cpu() and mesh is None and driver.callback is None else 1
     chunk = _chunk_size(task, size, workers, mesh, progress)
     solver = _ChunkSolver(driver, structure, mesh)
@@ -182,11 +181,6 @@ def _released(leaf: Any, mesh: Mesh) -> Any:
     if leaf.is_fully_addressable:
         return np.asarray(leaf)
     return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec()))
-
-
-def _is_tracing(leaves: list[Any]) -> bool:
-    """Whether the call is inside a transformation, even one that no argument depends on."""
-    return namespace(leaves, lax.stop_gradient(jnp.zeros(()))) is not np
 
 
 def _cores() -> int:

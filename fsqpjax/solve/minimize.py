@@ -1,6 +1,5 @@
 """Solving one problem."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,12 +7,15 @@ from jax import lax
 
 from fsqpjax.ingredients.state import Method
 from fsqpjax.kernels.numerics import full_precision
+from fsqpjax.model.problem import Problem
 from fsqpjax.model.solution import Solution
 from fsqpjax.model.statements import Constraints, Objective, PyTree
 from fsqpjax.solve.derivatives import differentiable
 from fsqpjax.solve.driver import Callback, Driver, Task
 from fsqpjax.solve.options import MAX_ITER, prepare
-from fsqpjax.solve.schedule import run
+from fsqpjax.solve.schedule import is_tracing, on_cpu, run
+
+TINY_WORK = 20_000  # operations in an iteration, roughly
 
 
 def minimize(
@@ -57,11 +59,24 @@ def minimize(
         objective, x0, args, constraints=constraints, bounds=bounds, method=method, tol=tol,
         max_iter=max_iter, warm_start=warm_start, callback=callback, history=history,
     )  # fmt: skip
-    return solve(driver, task)
+    hasty = on_cpu() and _is_tiny(task.problem) and not is_tracing(task)
+    return (_solve_unoptimised if hasty else solve)(driver, task)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 @full_precision
-def solve(driver: Driver, task: Task) -> Solution:
+def _solve(driver: Driver, task: Task) -> Solution:
     outcome = run(driver, lax.stop_gradient(task))
     return differentiable(task.problem, task.x0, outcome).solution(task.problem)
+
+
+solve = jax.jit(_solve, static_argnums=0)
+# Optimising machine code takes seconds, and would save one tiny solve less than its Python costs.
+_solve_unoptimised = jax.jit(
+    _solve, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0}
+)
+
+
+def _is_tiny(problem: Problem) -> bool:
+    work = sum(block.function.code.work for block in problem.blocks)
+    plain = not any(block.is_family() for block in problem.blocks)
+    return plain and (work + problem.size * problem.layout.size) * problem.layout.size <= TINY_WORK

@@ -9,10 +9,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.extend import core
 
+from fsqpjax.model.layout import namespace
 from fsqpjax.solve.driver import Driver, Progress, Task
 from fsqpjax.solve.fusion import fused
 from fsqpjax.solve.outcome import Outcome
@@ -24,6 +26,12 @@ ROUND = 8  # iterations between refills
 def on_cpu() -> bool:
     device = jax.config.jax_default_device
     return getattr(device, "platform", device or jax.default_backend()) == "cpu"
+
+
+def is_tracing(tree: Any) -> bool:
+    """Whether the caller is inside a transformation, even one that `tree` does not depend on."""
+    probe = lax.stop_gradient(np.zeros((), np.float32))
+    return namespace(tree, probe) is not np
 
 
 def run(driver: Driver, task: Task) -> Outcome:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from fsqpjax.ingredients.conclusion import conclude, should_search
+from fsqpjax.ingredients.conclusion import Iteration, conclude, should_search
 from fsqpjax.ingredients.direction import find_direction
 from fsqpjax.ingredients.hessian import chosen_kind
 from fsqpjax.ingredients.merit import penalty_merit
@@ -95,7 +95,7 @@ class SQP(Method):
         move = take_step(problem, state, direction, arc, self._kind(problem))
         memory = choose(move.taken & ordinary, rule(arc.point, arc.t).memory, state.memory)
         state = state._replace(memory=memory)
-        return conclude(problem, state, direction, merit, verdict, arc, move, limits)
+        return conclude(problem, state, Iteration(direction, merit, verdict, arc, move), limits)
 
     def relaxed(self, problem: Problem) -> Array:
         return jnp.asarray(problem.is_nonlinear)

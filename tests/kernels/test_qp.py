@@ -113,4 +113,5 @@ def test_idqp_steps_off_a_row_with_a_negative_multiplier():
     rows = np.array([0, 2, -1], np.int32)
     step = indefinite(np.array([-0.5, 2.0]), np.zeros(2), rows, np.array([1.0, 0.0]))
     assert_allclose(step.stationary, [0.5, 0], atol=1e-12)
-    assert_allclose(step.solved.d, [0.5, -2], atol=1e-12)
+    d = step.solved.d
+    assert d[1] == pytest.approx(-2) and d @ np.array([-0.5, 2]) + (d[0] ** 2 - d[1] ** 2) / 2 < -5

@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 
 import fsqpjax as fq
 from fsqpjax import problems
-from fsqpjax.solve.minimize import solve
 
 HS43 = problems.hs43()
 
@@ -19,15 +18,19 @@ def test_a_capped_solve_is_feasible_and_lower():
     assert solution.feasible and solution.fun < HS43.objective(np.zeros(4))
 
 
-def test_new_values_and_new_lambdas_do_not_compile_again():
+def test_new_values_and_new_lambdas_do_not_compile_again(caplog):
     def nearest(centre, radius):
         rows = fq.Inequality(lambda x, r: x @ x - r)
         return fq.minimize(lambda x, _: jnp.sum((x - centre) ** 2), [0, 0], (radius,), constraints=rows)
 
     nearest(np.array([3.0, 4.0]), 1.0)
-    compiled = solve._cache_size()
-    assert_allclose(nearest(np.array([0.0, 9.0]), 4.0).x, [0, 2], atol=1e-7)
-    assert solve._cache_size() == compiled
+    with jax.log_compiles():
+        caplog.clear()
+        solution = nearest(np.array([0.0, 9.0]), 4.0)
+        assert "ompiling" not in caplog.text
+        jax.jit(lambda x: x + 1)(0.0)
+        assert "ompiling" in caplog.text
+    assert_allclose(solution.x, [0, 2], atol=1e-7)
 
 
 def test_callback_sees_each_iterate_and_can_stop(capsys):
