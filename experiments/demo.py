@@ -44,7 +44,9 @@ def main():
     x0 = np.zeros(TAPS // 2 + 1)
     solve, compiling = compiled(low_pass, x0)
     seconds, design = timed(lambda: solve(x0))
-    print(f"\nLow-pass filter of {TAPS} taps on {2 * POINTS:,} frequencies: ripple {design.fun:.6f}")
+    print(
+        f"\nLow-pass filter of {TAPS} taps on {2 * POINTS:,} frequencies: ripple {design.fun:.6f}"
+    )
     print(f"  {design.message}")
     print(f"  compiled in {compiling:.1f} s; {1 / seconds:.1f} solves per second")
     if not (np.all(cans.success) and design.success):

@@ -30,10 +30,15 @@ def signal_race(case):
     def multistart(starts):
         return next((value for x0 in starts if (value := peer(x0)) <= target), np.inf)
 
-    theirs = [timed(functools.partial(multistart, np.array(draw(jax.random.split(key, BUDGET)))), 1) for key in keys]
+    theirs = [
+        timed(functools.partial(multistart, np.array(draw(jax.random.split(key, BUDGET)))), 1)
+        for key in keys
+    ]
     hits = [sum(fun <= target for _, fun in runs) for runs in (ours, theirs)]
     seconds = [sum(seconds for seconds, _ in runs) for runs in (ours, theirs)]
-    return *(float(total / count) for total, count in zip(seconds, hits, strict=True)), f"{hits[0]}, {hits[1]}"
+    return *(
+        float(total / count) for total, count in zip(seconds, hits, strict=True)
+    ), f"{hits[0]}, {hits[1]}"
 
 
 def signals():
@@ -44,7 +49,11 @@ def signals():
 
 
 def camel(xp, x):
-    return (4 - 2.1 * x[0] ** 2 + x[0] ** 4 / 3) * x[0] ** 2 + x[0] * x[1] + 4 * (x[1] ** 2 - 1) * x[1] ** 2
+    return (
+        (4 - 2.1 * x[0] ** 2 + x[0] ** 4 / 3) * x[0] ** 2
+        + x[0] * x[1]
+        + 4 * (x[1] ** 2 - 1) * x[1] ** 2
+    )
 
 
 def shubert(xp, x):
@@ -96,7 +105,10 @@ def multimodal_race(name):
     function, lower, upper, least = MULTIMODAL[name]
     target, box = least + 1e-5 * max(1, abs(least)), list(zip(lower, upper, strict=True))
     traced = functools.partial(function, jnp)
-    search = compiled(lambda key: fq.mlsl(traced, key, bounds=(lower, upper), target=target).fun, jax.random.key(0))[0]
+    search = compiled(
+        lambda key: fq.mlsl(traced, key, bounds=(lower, upper), target=target).fun,
+        jax.random.key(0),
+    )[0]
 
     def f(x):
         """Every peer is stopped the moment that it evaluates a value as low as the target."""
@@ -133,7 +145,9 @@ def multimodal_race(name):
 def multimodal():
     header = ["problem", "fq.mlsl", "NLopt MLSL", "shgo", "differential_evolution"]
     rows = [on_one_core(multimodal_race, name) for name in MULTIMODAL]
-    print_table(f"Milliseconds per run, and (runs of {KEYS} that reached the minimum)", header, rows)
+    print_table(
+        f"Milliseconds per run, and (runs of {KEYS} that reached the minimum)", header, rows
+    )
 
 
 if __name__ == "__main__":

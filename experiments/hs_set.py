@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from scipy import optimize
@@ -129,10 +128,14 @@ def load(name):
     row = TABLE[name]
     module = f"sif2jax.cutest.{row['module']}"
     if "sif2jax" not in sys.modules:
-        sys.modules["sif2jax"] = importlib.util.module_from_spec(importlib.util.find_spec("sif2jax"))
+        sys.modules["sif2jax"] = importlib.util.module_from_spec(
+            importlib.util.find_spec("sif2jax")
+        )
     for package in ("sif2jax.cutest", module.rpartition(".")[0]):
         if package not in sys.modules:
-            sys.modules[package] = importlib.util.module_from_spec(importlib.util.find_spec(package))
+            sys.modules[package] = importlib.util.module_from_spec(
+                importlib.util.find_spec(package)
+            )
     source = getattr(importlib.import_module(module), name)()
     x0 = np.array(source.y0, float)
     sides = source.bounds or (-np.inf, np.inf)

@@ -86,7 +86,9 @@ def _then_release(function, item):
 
 
 def _pool(workers):
-    return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), initializer=use_float64)
+    return ProcessPoolExecutor(
+        workers, multiprocessing.get_context("spawn"), initializer=use_float64
+    )
 
 
 def use_float64():

@@ -40,7 +40,10 @@ def attempts(method, name):
         with warnings.catch_warnings(action="ignore"):
             result = case.slsqp(x0, units) if method is None else solve(x0, units)
         optimal, stationary = case.judge(np.array(result.x) / units.variables)
-        success, iterations = bool(result.success), result.nit if method is None else result.iterations
+        success, iterations = (
+            bool(result.success),
+            result.nit if method is None else result.iterations,
+        )
         rows.append((success and optimal, success and not stationary, int(iterations)))
     return np.array(rows, int)
 

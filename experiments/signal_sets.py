@@ -28,7 +28,9 @@ def published_target(problem):
 def draw(ax, problem, x, title):
     axis = np.linspace(-18, 18, 241)
     plane = np.stack(np.meshgrid(axis, axis), axis=-1)
-    ax.contourf(axis, axis, np.abs(plane @ problem.basis).max(axis=-1), [0, AMPLITUDE], colors="0.9")
+    ax.contourf(
+        axis, axis, np.abs(plane @ problem.basis).max(axis=-1), [0, AMPLITUDE], colors="0.9"
+    )
     ax.plot(*x.T, "o", ms=4)
     ax.set(aspect="equal", xticks=[], yticks=[])
     ax.set_title(title, fontsize=8)
@@ -36,7 +38,9 @@ def draw(ax, problem, x, title):
 
 def main():
     use_float64()
-    figure, axes = require("matplotlib.pyplot", "plot").subplots(4, 5, figsize=(9, 8), layout="constrained")
+    figure, axes = require("matplotlib.pyplot", "plot").subplots(
+        4, 5, figsize=(9, 8), layout="constrained"
+    )
     rows = []
     for (signals, basis, noise), ax in zip(CASES, axes.ravel(), strict=True):
         problem, start = problems.signal_set(signals, noise, basis), time.perf_counter()
@@ -47,7 +51,17 @@ def main():
         figures = str(problem.optimum), str(known or ""), f"{fun:.6f}", "yes" if reached else "NO"
         rows.append((signals, basis, noise, *figures, int(result.solves), seconds))
         draw(ax, problem, np.array(result.x), f"{noise}, {basis}\n{fun:.3f}".replace("_", " "))
-    header = ["M", "basis", "noise", "thesis", "known", "fsqpjax", "reached", "solves", "s, with compiling"]
+    header = [
+        "M",
+        "basis",
+        "noise",
+        "thesis",
+        "known",
+        "fsqpjax",
+        "reached",
+        "solves",
+        "s, with compiling",
+    ]
     print_table("Tables 7.2 and 7.3", header, rows)
     save(figure, "constellations.png")
 

@@ -50,7 +50,9 @@ def family(statement: Max | Inequality, solution: Solution, args: Any = (), ax: 
         function, lower, upper = statement.g, statement.lower, statement.upper
         upper = 0.0 if lower is None and upper is None else upper
     args = args if isinstance(args, tuple) else (args,)
-    values = np.array(jax.vmap(lambda t: jax.numpy.asarray(function(solution.x, t, *args)))(np.asarray(t)))
+    values = np.array(
+        jax.vmap(lambda t: jax.numpy.asarray(function(solution.x, t, *args)))(np.asarray(t))
+    )
     axis = np.asarray(t) if np.ndim(t) == 1 else np.arange(len(values))
 
     ax = _axes(ax)

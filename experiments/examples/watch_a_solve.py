@@ -10,7 +10,11 @@ from fsqpjax.extras import require
 
 def main():
     use_float64()
-    error = fq.Max(lambda c, t: jnp.exp(t) - (c[0] + c[1] * t) / (1 + c[2] * t), over=fq.Interval(0, 1), abs=True)
+    error = fq.Max(
+        lambda c, t: jnp.exp(t) - (c[0] + c[1] * t) / (1 + c[2] * t),
+        over=fq.Interval(0, 1),
+        abs=True,
+    )
     solution = fq.minimize(error, np.zeros(3), callback=fq.log, history=True)
     pyplot = require("matplotlib.pyplot", "plot")
     figure, (left, right) = pyplot.subplots(1, 2, figsize=(8, 3.2), layout="constrained")

@@ -15,7 +15,9 @@ FUNCTIONS = [
     jax.jit(function)
     for function in (model.cost, jax.grad(model.cost), model.dynamics, jax.jacfwd(model.dynamics))
 ]
-HESSIAN = jax.jit(jax.hessian(lambda x, start, a, b: a * model.cost(x, start) + b @ model.dynamics(x, start)))
+HESSIAN = jax.jit(
+    jax.hessian(lambda x, start, a, b: a * model.cost(x, start) + b @ model.dynamics(x, start))
+)
 
 
 def plain(start):
@@ -27,14 +29,22 @@ class Ipopt:
     """With exact Hessians and the true sparsity."""
 
     def __init__(self):
-        x, start, weights = (np.random.default_rng(0).normal(size=k) for k in (X0.size, 2, 2 * model.STEPS))
+        x, start, weights = (
+            np.random.default_rng(0).normal(size=k) for k in (X0.size, 2, 2 * model.STEPS)
+        )
         self.in_jacobian = np.nonzero(plain(start).dh(x))
         self.in_hessian = np.nonzero(np.tril(HESSIAN(x, start, 1.0, weights)))
 
     def __call__(self, start):
         self.start, self.problem, rows = start, plain(start), np.zeros(2 * model.STEPS)
-        self.objective, self.gradient, self.constraints = self.problem.f, self.problem.df, self.problem.h
-        solver = require("cyipopt", "bench").Problem(X0.size, rows.size, self, *model.BOUNDS, rows, rows)
+        self.objective, self.gradient, self.constraints = (
+            self.problem.f,
+            self.problem.df,
+            self.problem.h,
+        )
+        solver = require("cyipopt", "bench").Problem(
+            X0.size, rows.size, self, *model.BOUNDS, rows, rows
+        )
         solver.add_option("print_level", 0)
         solver.add_option("sb", "yes")
         return solver.solve(X0)[0]
@@ -72,11 +82,18 @@ def race():
     }
     times, ends = {}, {}
     for name, solve in solvers.items():
-        times[name], points = timed(lambda solve=solve: solve(starts), 1 if name in ("slsqp-jax", "septal") else 3)
+        times[name], points = timed(
+            lambda solve=solve: solve(starts), 1 if name in ("slsqp-jax", "septal") else 3
+        )
         pairs = zip(map(plain, starts), np.array(points), strict=True)
         ends[name] = np.array([(problem.f(x), problem.violation(x)) for problem, x in pairs]).T
-    best = np.min([np.where(violation <= 1e-6, fun, np.inf) for fun, violation in ends.values()], axis=0)
-    return [(name, 1e3 * times[name] / MEMBERS, int(is_right(*ends[name], best).sum())) for name in solvers]
+    best = np.min(
+        [np.where(violation <= 1e-6, fun, np.inf) for fun, violation in ends.values()], axis=0
+    )
+    return [
+        (name, 1e3 * times[name] / MEMBERS, int(is_right(*ends[name], best).sum()))
+        for name in solvers
+    ]
 
 
 def control():

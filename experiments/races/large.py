@@ -21,7 +21,10 @@ def duel(solve, x0, make, peer_start, tolerance=peers.TOLERANCE):
     seconds, solution = timed(lambda: ours(x0))
     plain = peers.fastest(make, peer_start)
     peer_seconds, end = timed(lambda: peers.scipy_slsqp(plain, peer_start, tolerance), 3)
-    ends = [(float(solution.fun), float(solution.violation)), (float(plain.f(end)), plain.violation(end))]
+    ends = [
+        (float(solution.fun), float(solution.violation)),
+        (float(plain.f(end)), plain.violation(end)),
+    ]
     best = min(fun for fun, violation in ends if violation <= 1e-6)
     assert solution.success and all(is_right(*end, best) for end in ends), ends
     return 1e3 * seconds, 1e3 * peer_seconds, int(solution.iterations)
@@ -43,7 +46,9 @@ def dense_duel(n):
     def solve(x0):
         return fq.minimize(plain.f, x0, constraints=fq.Inequality(plain.g))
 
-    return duel(solve, np.zeros(n), functools.partial(large_problems.dense, n=n, seed=0), np.zeros(n))
+    return duel(
+        solve, np.zeros(n), functools.partial(large_problems.dense, n=n, seed=0), np.zeros(n)
+    )
 
 
 def signal_peer(problem, noise):

@@ -39,14 +39,22 @@ def _rational(xp, x, w):
 
 def _squared(xp, x, w):
     inner = x[0] * w**2 + x[1] * w + x[2]
-    return xp.sqrt(w) - x[3] + inner**2, lambda: [2 * inner * w**2, 2 * inner * w, 2 * inner, 0 * w - 1]
+    return xp.sqrt(w) - x[3] + inner**2, lambda: [
+        2 * inner * w**2,
+        2 * inner * w,
+        2 * inner,
+        0 * w - 1,
+    ]
 
 
 # Each gives its values on the grid, and a function for the columns of their Jacobian.
 RESIDUALS = {
     "oet1": lambda xp, x, w: (w**2 - x[0] * w - x[1] * xp.exp(w), lambda: [-w, -xp.exp(w)]),
     "oet2": _exponentials,
-    "oet3": lambda xp, x, w: (xp.sin(w) - x[0] - x[1] * w - x[2] * w**2, lambda: [0 * w - 1, -w, -(w**2)]),
+    "oet3": lambda xp, x, w: (
+        xp.sin(w) - x[0] - x[1] * w - x[2] * w**2,
+        lambda: [0 * w - 1, -w, -(w**2)],
+    ),
     "oet4": _rational,
     "oet5": _squared,
     "oet6": _exponentials,
@@ -60,7 +68,10 @@ FAMILIES = {
         x[0] + x[1] * xp.exp(x[2] * t) + xp.exp(2 * t) - 2 * xp.sin(4 * t),
         lambda: [0 * t + 1, xp.exp(x[2] * t), x[1] * t * xp.exp(x[2] * t)],
     ),
-    "cw5": lambda xp, x, t: (1 / (1 + t**2) - x[0] - x[1] * t - x[2] * t**2, lambda: [0 * t - 1, -t, -(t**2)]),
+    "cw5": lambda xp, x, t: (
+        1 / (1 + t**2) - x[0] - x[1] * t - x[2] * t**2,
+        lambda: [0 * t - 1, -t, -(t**2)],
+    ),
 }
 
 
@@ -74,12 +85,19 @@ def on_grid(xp, name, grid, size):
 
         return epigraph(xp, rows, size)
     objective = {
-        "cw2": (lambda x: x[0] ** 2 / 3 + x[1] ** 2 + x[0] / 2, lambda x: xp.stack([2 * x[0] / 3 + 0.5, 2 * x[1]])),
+        "cw2": (
+            lambda x: x[0] ** 2 / 3 + x[1] ** 2 + x[0] / 2,
+            lambda x: xp.stack([2 * x[0] / 3 + 0.5, 2 * x[1]]),
+        ),
         "cw3": (lambda x: x @ x, lambda x: 2 * x),
         "cw5": (lambda x: xp.exp(x).sum(), xp.exp),
     }[name]
     family = FAMILIES[name]
-    return Plain(*objective, lambda x: family(xp, x, grid)[0], lambda x: xp.stack(family(xp, x, grid)[1](), axis=1))
+    return Plain(
+        *objective,
+        lambda x: family(xp, x, grid)[0],
+        lambda x: xp.stack(family(xp, x, grid)[1](), axis=1),
+    )
 
 
 def signal_set(xp, problem, noise):
@@ -94,7 +112,10 @@ def signal_set(xp, problem, noise):
             lambda d: 2 * xp.log(xp.cosh(np.pi * d / 4)),
             lambda d: np.pi / 2 * xp.tanh(np.pi * d / 4),
         ),
-        "generalized_gaussian": (lambda d: scale * d * d * (6 + d * d), lambda d: scale * d * (12 + 4 * d * d)),
+        "generalized_gaussian": (
+            lambda d: scale * d * d * (6 + d * d),
+            lambda d: scale * d * (12 + 4 * d * d),
+        ),
         "cauchy": (lambda d: xp.log(1 + d * d / 4), lambda d: 2 * d / (4 + d * d)),
     }[noise]
     waves, count = problem.basis, len(problem.x0)

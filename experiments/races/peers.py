@@ -49,7 +49,9 @@ def fastest(make, x):
 def scipy_slsqp(problem, x0, tolerance=TOLERANCE):
     constraints = []
     if problem.g:
-        constraints.append({"type": "ineq", "fun": lambda x: -problem.g(x), "jac": lambda x: -problem.dg(x)})
+        constraints.append(
+            {"type": "ineq", "fun": lambda x: -problem.g(x), "jac": lambda x: -problem.dg(x)}
+        )
     if problem.h:
         constraints.append({"type": "eq", "fun": problem.h, "jac": problem.dh})
     optimize = require("scipy.optimize", "bench")
@@ -121,7 +123,9 @@ def slsqp_jax(f, g, h, bounds, like):
 def septal(f, g, h, bounds, like):
     """A JAX function from a start to the end point."""
     package = require("septal.jax.sqp", "bench")
-    lower = np.concatenate([np.full(len(r(like)), side) for r, side in ((g, -np.inf), (h, 0.0)) if r])
+    lower = np.concatenate(
+        [np.full(len(r(like)), side) for r, side in ((g, -np.inf), (h, 0.0)) if r]
+    )
     problem = package.ParametricNLPProblem(
         objective=lambda x, _: f(x),
         bounds=[jnp.broadcast_to(side, like.shape) * 1.0 for side in bounds or (-np.inf, np.inf)],

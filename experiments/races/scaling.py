@@ -42,7 +42,10 @@ def grid_cost(points):
     problem, x0 = problems.oet4(points), np.zeros(3)
     solve = compiled(problem.solve, x0)[0]
     seconds, gigabytes = warm_seconds(lambda: solve(x0)), peak_gigabytes()
-    plain, start = large_problems.on_grid(np, "oet4", problem.objective.over, 3), np.append(x0, np.e)
+    plain, start = (
+        large_problems.on_grid(np, "oet4", problem.objective.over, 3),
+        np.append(x0, np.e),
+    )
     return seconds, timed(lambda: peers.scipy_slsqp(plain, start), 1)[0], gigabytes
 
 
@@ -59,7 +62,9 @@ def wide_grid_cost():
 def scaling():
     sweeps = {
         "members of hs43": {size: on_one_core(batch_cost, size) for size in 10 ** np.arange(3, 7)},
-        "grid points of oet4": {size: on_one_core(grid_cost, size) for size in 10 ** np.arange(4, 7)},
+        "grid points of oet4": {
+            size: on_one_core(grid_cost, size) for size in 10 ** np.arange(4, 7)
+        },
     }
     pyplot = require("matplotlib.pyplot", "bench")
     figure, axes = pyplot.subplots(1, 2, figsize=(8, 3.2), layout="constrained")
@@ -84,7 +89,9 @@ def uneven_cost():
 
     def solve(stiffness):
         disc = fq.Inequality(lambda x, _: x @ x - 1.9)
-        return fq.minimize_batch(valley, np.array([-1.0, 0.9]), (stiffness,), in_axes=(None, 0), constraints=disc)
+        return fq.minimize_batch(
+            valley, np.array([-1.0, 0.9]), (stiffness,), in_axes=(None, 0), constraints=disc
+        )
 
     even = np.full(20000, 0.3)
     uneven = np.where(np.random.default_rng(0).random(even.size) < 0.01, 2e4, even)
@@ -105,7 +112,10 @@ def gradient_cost(name):
 
     def loss(tilt, x0):
         solution = fq.minimize(
-            lambda x: problem.objective(x) + tilt @ x, x0, constraints=problem.constraints, bounds=problem.bounds
+            lambda x: problem.objective(x) + tilt @ x,
+            x0,
+            constraints=problem.constraints,
+            bounds=problem.bounds,
         )
         return jnp.sum(solution.x**2)
 
@@ -117,5 +127,7 @@ def gradient_cost(name):
 
 def gradient():
     ratios = [on_one_core(gradient_cost, name) for name in SMALL]
-    print_table("Solve and gradient, over the solve", [*SMALL, "mean"], [(*ratios, geometric_mean(ratios))])
+    print_table(
+        "Solve and gradient, over the solve", [*SMALL, "mean"], [(*ratios, geometric_mean(ratios))]
+    )
     return []

@@ -16,16 +16,24 @@ STARTS, JAX_PEER_STARTS = 1024, 64
 
 
 def starts_for(problem, count=STARTS):
-    return np.array(problem.x0) + 0.1 * np.random.default_rng(0).standard_normal((count, len(problem.x0)))
+    return np.array(problem.x0) + 0.1 * np.random.default_rng(0).standard_normal(
+        (count, len(problem.x0))
+    )
 
 
 def as_functions(problem):
     """The arguments for a JAX peer."""
 
     def rows(statement, x):
-        return statement.A @ x - statement.upper if isinstance(statement, fq.Linear) else statement.g(x)
+        return (
+            statement.A @ x - statement.upper
+            if isinstance(statement, fq.Linear)
+            else statement.g(x)
+        )
 
-    kinds = [[c for c in problem.constraints if isinstance(c, fq.Equality) == eq] for eq in (False, True)]
+    kinds = [
+        [c for c in problem.constraints if isinstance(c, fq.Equality) == eq] for eq in (False, True)
+    ]
     return (
         problem.objective,
         lambda x: jnp.hstack([rows(statement, x) for statement in kinds[0]]),
@@ -50,7 +58,8 @@ def race(name):
     few, nlopt = starts[:JAX_PEER_STARTS], peers.nlopt_slsqp(plain, starts[0])
     slsqp_jax = jax.vmap(peers.slsqp_jax(*as_functions(problem)))
     jax_peers = [
-        rate(name, compiled(solve, few)[0], few) for solve in (slsqp_jax, peers.septal(*as_functions(problem)))
+        rate(name, compiled(solve, few)[0], few)
+        for solve in (slsqp_jax, peers.septal(*as_functions(problem)))
     ]
     return (
         rate(name, ours, starts),
@@ -63,14 +72,26 @@ def race(name):
 
 def small():
     rates = {name: on_one_core(race, name) for name in SMALL}
-    header = ["problem", "fsqpjax, vmap", "fsqpjax, singly", "SciPy", "NLopt", "slsqp-jax", "septal"]
+    header = [
+        "problem",
+        "fsqpjax, vmap",
+        "fsqpjax, singly",
+        "SciPy",
+        "NLopt",
+        "slsqp-jax",
+        "septal",
+    ]
     print_table("Right answers per second", header, [(name, *row) for name, row in rates.items()])
     ours, single, scipy, nlopt, *jax_peers = np.array(list(rates.values())).T
     work = f"{STARTS} starts on hs43, hs100, hs113, hs71"
     return [
         (work, "SciPy", geometric_mean(ours / scipy)),
         (work, "NLopt", geometric_mean(ours / nlopt)),
-        (work, "the faster of slsqp-jax and septal", geometric_mean(ours / np.max(jax_peers, axis=0))),
+        (
+            work,
+            "the faster of slsqp-jax and septal",
+            geometric_mean(ours / np.max(jax_peers, axis=0)),
+        ),
         ("one compiled solve of each", "SciPy", geometric_mean(single / scipy)),
     ]
 

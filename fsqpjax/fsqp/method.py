@@ -8,10 +8,10 @@ from jax import Array
 
 from fsqpjax.fsqp.tilting import Tilting, adapt, first_tilting, published_tilt, unit_free_tilt
 from fsqpjax.ingredients.conclusion import Iteration, conclude, should_search
-from fsqpjax.ingredients.move import take_step
-from fsqpjax.ingredients.hessian import chosen_kind
 from fsqpjax.ingredients.direction import find_direction
+from fsqpjax.ingredients.hessian import chosen_kind
 from fsqpjax.ingredients.merit import penalty_merit
+from fsqpjax.ingredients.move import take_step
 from fsqpjax.ingredients.scaling import refresh
 from fsqpjax.ingredients.search import SearchRule, arc_search
 from fsqpjax.ingredients.state import Limits, Method, State
@@ -19,7 +19,6 @@ from fsqpjax.ingredients.stopping import first_order_test
 from fsqpjax.ingredients.subproblem import goal_of
 from fsqpjax.kernels.numerics import norm
 from fsqpjax.model.problem import Problem
-from fsqpjax.tune import T
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +37,7 @@ class FSQP(Method):
     """
 
     working_set: str = "exchange"
-    correction: str = T("corr","least_squares")
+    correction: str = "least_squares"
     hessian: str = "auto"
     unit_free: bool = True
 
@@ -49,7 +48,9 @@ class FSQP(Method):
         self.require("unit_free", True, False)
 
     @classmethod
-    def published(cls, *, working_set: str = "maximisers", correction: str = "least_squares") -> "FSQP":
+    def published(
+        cls, *, working_set: str = "maximisers", correction: str = "least_squares"
+    ) -> "FSQP":
         """The thesis's algorithm with the thesis's parameters. `tol` is its ε, a bound on |d|."""
         return cls(working_set=working_set, correction=correction, hessian="bfgs", unit_free=False)
 
@@ -76,7 +77,11 @@ class FSQP(Method):
             size = jnp.max(jnp.abs(direction.d) / state.scales.length)
 
         # Step 2: search the arc x + t·d + t²·d̃ for a feasible point with a lower objective.
-        rule = SearchRule(full_qp=self.correction == "qp", published=published, maximisers=self.working_set == "maximisers")
+        rule = SearchRule(
+            full_qp=self.correction == "qp",
+            published=published,
+            maximisers=self.working_set == "maximisers",
+        )
         run = should_search(state, direction, merit, verdict, limits)
         judge = functools.partial(merit.judge, problem)
         arc = arc_search(problem, state, direction, merit, judge, rule, run)

@@ -13,9 +13,9 @@ from fsqpjax.kernels.control import when
 from fsqpjax.kernels.least_squares import estimate_direction
 from fsqpjax.kernels.numerics import norm
 from fsqpjax.model.problem import Problem
-from fsqpjax.tune import T
 
 FIRST_TILT = 1e-2
+LONG_STEP, GREATEST_ANGLE = 1e-2, 0.1
 LEAST_FACTOR, GREATEST_FACTOR, GROWTH = 1e-3, 1e3, 10.0
 
 
@@ -32,7 +32,9 @@ def first_tilting(problem: Problem) -> Tilting:
 def unit_free_tilt(problem: Problem, state: State, goal: Goal) -> Array:
     """(m,) η_j = C_j·|d|², with d, the rows and the objective each measured in its own scale."""
     scales, tilting = state.scales, state.memory
-    angle = jnp.minimum(tilting.factors * jnp.minimum(tilting.size**2, T("tcap",1e-4)), T("tmax",0.1))
+    angle = jnp.minimum(
+        tilting.factors * jnp.minimum(tilting.size**2, LONG_STEP**2), GREATEST_ANGLE
+    )
     # The objective's scale grows with x, or the tilt would cap its fall on the way to -inf.
     slopes = (state.duals.rows * problem.is_objective) @ jnp.abs(state.here.jacobian)
     objective = jnp.maximum(scales.objective, slopes @ jnp.abs(state.point.x))

@@ -20,7 +20,6 @@ from fsqpjax.model.block import GridBlock
 from fsqpjax.model.problem import Problem
 from fsqpjax.model.solution import Stats
 from fsqpjax.model.status import Status
-from fsqpjax.tune import T
 
 MAX_IDLE = 3
 MAX_STALLS = 2
@@ -150,7 +149,9 @@ def _relaxed_rows(
     target = jnp.where(lost, 0.01 * now, jnp.where(reached, 0.5 * now, old.target))
     resumed = (state.phase == Phase.NUDGE) & move.there.point.admitted & violated
     unfinished = (state.phase == Phase.RESTORE) & ~reached
-    return _Relaxed(violated, blocked, jnp.where(violated, target, jnp.inf), lost | unfinished | resumed)
+    return _Relaxed(
+        violated, blocked, jnp.where(violated, target, jnp.inf), lost | unfinished | resumed
+    )
 
 
 class _Turn(NamedTuple):
@@ -180,7 +181,12 @@ def _turn(
 
 
 def _status(
-    state: State, found: Iteration, headway: _Headway, relaxed: _Relaxed, turn: _Turn, limits: Limits
+    state: State,
+    found: Iteration,
+    headway: _Headway,
+    relaxed: _Relaxed,
+    turn: _Turn,
+    limits: Limits,
 ) -> Array:
     direction, merit, verdict, arc, move = found
     old, capped = state.recovery, state.iterations >= limits.max_iter

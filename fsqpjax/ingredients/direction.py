@@ -15,7 +15,6 @@ from fsqpjax.kernels.control import when
 from fsqpjax.kernels.numerics import epsilon
 from fsqpjax.model.problem import Problem
 from fsqpjax.model.working_set import SampledBlock
-from fsqpjax.tune import T
 
 MAX_EXCHANGES = 40
 
@@ -47,7 +46,13 @@ class _Attempt(NamedTuple):
 
 
 def find_direction(
-    problem: Problem, state: State, goal: Goal, tilt: Array, rule: str, *, may_relax: bool,
+    problem: Problem,
+    state: State,
+    goal: Goal,
+    tilt: Array,
+    rule: str,
+    *,
+    may_relax: bool,
     shortening: float = 1.0,
 ) -> Direction:
     """Solve the QP with `tilt` (m,); if `may_relax` and it is inconsistent, its elastic form.
@@ -94,21 +99,23 @@ def with_solution(direction: Direction, posed: Subproblem, solved: kernel.QPSolu
     """The direction from another solution at the same iterate."""
     duals, regular = _multipliers(posed, solved)
     change = direction.here.jacobian @ solved.d
-    return direction._replace(posed=posed, solved=solved, duals=duals, regular=regular, change=change)
+    return direction._replace(
+        posed=posed, solved=solved, duals=duals, regular=regular, change=change
+    )
 
 
 def _is_unusable(state: State, goal: Goal, attempt: _Attempt) -> Array:
     """Inconsistent, or so nearly that the step is long and its multipliers are far above price."""
     solved = attempt.solved
     length = jnp.maximum(state.scales.length, jnp.abs(state.point.x))
-    dear = goal.relaxed & (jnp.abs(solved.multipliers(goal.relaxed.size)) > T("dear", 10.0) * _prices(state))
-    return (solved.status != kernel.SOLVED) | (jnp.any(dear) & jnp.any(jnp.abs(solved.d) > T("far", 1.0) * length))
+    dear = goal.relaxed & (jnp.abs(solved.multipliers(goal.relaxed.size)) > 10 * _prices(state))
+    return (solved.status != kernel.SOLVED) | (jnp.any(dear) & jnp.any(jnp.abs(solved.d) > length))
 
 
 def _prices(state: State) -> Array:
     """(m,) the cost of violating each elastic row; it grows while the violation will not fall."""
     scales = state.scales
-    boost = T("boost",10.0) * 10 ** state.recovery.blocked.astype(scales.size.dtype)
+    boost = 10 ** (1 + state.recovery.blocked).astype(scales.size.dtype)
     return scales.weight * jnp.where(state.phase == Phase.RESTORE, 1.0, boost * scales.objective)
 
 
@@ -146,7 +153,8 @@ def _forgiving(
 ) -> kernel.TiltedQP:
     """Far from a solution, a violation that is small beside the step is not worth an exchange."""
     size = jnp.minimum(jnp.max(jnp.abs(last.d) / state.scales.length), 1.0)
-    slack = jnp.where(qp.objective, T("exo",0.01) * jnp.abs(last.gamma), T("exc",1e-4) * size * (jnp.abs(qp.a) @ jnp.abs(last.d)))
+    moved = jnp.abs(qp.a) @ jnp.abs(last.d)
+    slack = jnp.where(qp.objective, 1e-2 * jnp.abs(last.gamma), 1e-4 * size * moved)
     forgiven = ~problem.is_steady & (state.phase != Phase.PROJECT)
     return qp._replace(tolerance=qp.tolerance + jnp.where(forgiven, slack, 0.0))
 
@@ -193,7 +201,16 @@ def _blank_attempt(problem: Problem, state: State, goal: Goal, rule: str) -> _At
     x, values = state.point.x, state.point.values
     basis = kernel.empty_basis(x.size + 1, x.dtype)
     box = (x, x) if problem.bounded else (None, None)
-    qp = kernel.TiltedQP(state.hessian.factor, state.here.jacobian, values, values, goal.rows, goal.rows, values, *box)
+    qp = kernel.TiltedQP(
+        state.hessian.factor,
+        state.here.jacobian,
+        values,
+        values,
+        goal.rows,
+        goal.rows,
+        values,
+        *box,
+    )
     solved = _unsolved(state, kernel.ActiveSet(basis, basis.lengths, x[0]))
     blank = _Attempt(state.here, Subproblem(qp, values, x, values), solved, jnp.int32(0))
     return jax.tree.map(jnp.zeros_like, blank)

@@ -12,9 +12,9 @@ from fsqpjax.kernels.cholesky import first_definite, inverse_cholesky, is_safe, 
 from fsqpjax.kernels.control import when
 from fsqpjax.kernels.numerics import epsilon, finite, norm, ratio, take
 from fsqpjax.model.problem import Point, Problem
-from fsqpjax.tune import T
 
-EXACT_SIZE = T("exs", 64)  # beyond it, second derivatives pay only beside a Jacobian as large as they are
+EXACT_SIZE = 64  # beyond it, second derivatives pay only beside a Jacobian of comparable size
+LEAST_DAMPING, GREATEST_DAMPING = 1e-4, 1e2
 
 
 def chosen_kind(kind: str, problem: Problem) -> str:
@@ -45,25 +45,32 @@ def next_hessian(
         matrix = _sr1_update(old.matrix, step, change, length)
     else:
         matrix = finite(_lagrangian_hessian(problem, there.point, duals.rows))
-    damping = jnp.where(t < 1, old.damping * T("up", 2.0) / t ** T("upp", 0.5), old.damping / T("down", 10.0))
-    damping = jnp.clip(damping, T("dmin", 1e-4), T("dmax", 1e2))
+    damping = old.damping * jnp.where(t < 1, 2 / jnp.sqrt(t), 0.1)
+    damping = jnp.clip(damping, LEAST_DAMPING, GREATEST_DAMPING)
     factor = _convex_factor(problem, there, duals, matrix, length, damping)
     factor = jnp.where(jnp.all(jnp.isfinite(factor)), factor, old.factor)
     return Hessian(factor, None if old.matrix is None else matrix, damping)
 
 
-def least_curvature(here: Linearisation, duals: Duals, scaled: Array, length: Array, damping: Array) -> Array:
+def least_curvature(
+    here: Linearisation, duals: Duals, scaled: Array, length: Array, damping: Array
+) -> Array:
     """Curvature to add to the `scaled` Hessian (n, n), so that steps stay within some lengths.
 
     It vanishes with the residual, as in Levenberg-Marquardt, which keeps convergence quadratic.
     """
     residual = jnp.max(jnp.abs(duals.rows @ here.jacobian + duals.bounds) * length)
     slope = jnp.max((jnp.abs(duals.rows) @ jnp.abs(here.jacobian)) * length)
-    return damping * residual + epsilon(scaled) ** T("lme", 0.6) * (T("lmh", 0.01) * jnp.max(jnp.abs(scaled)) + slope)
+    return damping * residual + epsilon(scaled) ** 0.6 * (jnp.max(jnp.abs(scaled)) / 100 + slope)
 
 
 def _convex_factor(
-    problem: Problem, there: Linearisation, duals: Duals, matrix: Array, length: Array, damping: Array
+    problem: Problem,
+    there: Linearisation,
+    duals: Duals,
+    matrix: Array,
+    length: Array,
+    damping: Array,
 ) -> Array:
     """(n, n) the inverse factor of `matrix`, changed as little as will make it positive definite.
 
@@ -83,7 +90,7 @@ def _convex_factor(
 
         def candidate(k: Array) -> tuple[Array, Array]:
             shift = rising_shift(k - 1, floor, jnp.max(jnp.abs(reduced)))
-            coupled = jnp.where(k == 0, scaled + T("rho", 1.0) * across, reduced + T("rho2", 0.1) * across)
+            coupled = jnp.where(k == 0, scaled + across, reduced + across / 10)
             return coupled + shift * identity, shift / 2
 
         return first_definite(candidate)[0]
@@ -103,7 +110,9 @@ def _null_projector(problem: Problem, there: Linearisation, duals: Duals, length
     held = (duals.active >= 0) & (duals.active < problem.size)
     held &= ~is_objective | (sizes > eps**0.5 * norm(mean * length))
     normals = ratio(held, sizes)[:, None] * normals
-    gram = normals @ normals.T + jnp.diag(jnp.where(held, 8 * held.size * eps, 1.0).astype(mean.dtype))
+    gram = normals @ normals.T + jnp.diag(
+        jnp.where(held, 8 * held.size * eps, 1.0).astype(mean.dtype)
+    )
     orthonormal = inverse_cholesky(gram).T @ normals
     return jnp.diag(free.astype(mean.dtype)) - orthonormal.T @ orthonormal
 

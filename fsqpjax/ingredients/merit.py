@@ -7,12 +7,13 @@ from jax import Array
 
 from fsqpjax.ingredients.direction import Direction
 from fsqpjax.ingredients.state import Phase, State
-from fsqpjax.model.block import Block
 from fsqpjax.ingredients.subproblem import Goal
+from fsqpjax.model.block import Block
 from fsqpjax.model.problem import Point, Problem
-from fsqpjax.tune import T
 
-ARMIJO = T("armijo",0.1)
+ARMIJO = 0.1
+SAFETY = 1.5  # times the multiplier
+LEAST_PENALTY = 1e-4  # in the scales of the objective and the row
 
 
 class Merit(NamedTuple):
@@ -22,7 +23,9 @@ class Merit(NamedTuple):
     slope: Array  # the change that the linearisation predicts for a full step
     goal_slope: Array  # the same for the goal alone
     noise: Array  # rounding error to expect in it
-    summed: Array  # a family counts by the sum of its violations, as in the elastic QP, not the worst
+    summed: (
+        Array  # a family counts by the sum of its violations, as in the elastic QP, not the worst
+    )
 
     def violations(self, problem: Problem, values: Array) -> Array:
         each = problem.violations(values)
@@ -44,15 +47,18 @@ def penalty_merit(problem: Problem, state: State, goal: Goal, direction: Directi
     """Weights above the multipliers, so that the direction descends (Han; Powell's memory)."""
     here, scales = direction.here, state.scales
     size = jnp.abs(direction.duals.rows)
-    least = T("pfloor",1e-4) * scales.objective * scales.weight
-    penalty = jnp.maximum(T("pmul",1.5) * size, jnp.sqrt(state.penalty * (size + least))) + least
+    least = LEAST_PENALTY * scales.objective * scales.weight
+    penalty = jnp.maximum(SAFETY * size, jnp.sqrt(state.penalty * (size + least))) + least
     price = jnp.abs(direction.posed.price)
     penalty = jnp.where(price > 0, price, penalty)
-    penalty = jnp.where(state.phase == Phase.RESTORE, jnp.maximum(scales.weight, jnp.where(price > 0, price, 1.5 * size)), penalty)
+    restoring = jnp.maximum(scales.weight, jnp.where(price > 0, price, SAFETY * size))
+    penalty = jnp.where(state.phase == Phase.RESTORE, restoring, penalty)
     penalty = jnp.where(goal.relaxed, penalty, 0.0)
 
     values, level = here.point.values, goal.level
-    merit = Merit(goal, penalty, level, level, level, (size + penalty) @ here.noise, direction.elastic)
+    merit = Merit(
+        goal, penalty, level, level, level, (size + penalty) @ here.noise, direction.elastic
+    )
     before, after = (merit.violations(problem, at) for at in (values, values + direction.change))
     # Levels are taken out first: a large constant in the objective must not swamp the slope.
     gaps = goal.weight * values - level + goal.weight * direction.change

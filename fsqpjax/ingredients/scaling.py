@@ -12,8 +12,10 @@ from fsqpjax.kernels.numerics import entry, epsilon, finite, first_max, indices,
 from fsqpjax.model.block import Block, Sites
 from fsqpjax.model.interval import IntervalBlock
 from fsqpjax.model.problem import Point, Problem
-from fsqpjax.tune import T
 
+FIRST_DAMPING = 3e-3
+# Over a length: as a fraction of the objective's size, and in the phases that have no objective.
+LEAST_CURVATURE, SEEKING_CURVATURE = 0.5, 0.1
 NEARBY = 0.05  # scales hold within this fraction of their lengths
 
 
@@ -28,7 +30,7 @@ def refresh(problem: Problem, state: State, *, identity: bool = False) -> State:
         scales, old = _measure(problem, state), state.hessian
         diagonal = jnp.where(identity & optimising, 1.0, _first_hessian(problem, state, scales))
         matrix = None if old.matrix is None else jnp.diag(diagonal)
-        fresh = Hessian(jnp.diag(diagonal**-0.5), matrix, jnp.full_like(old.damping, T("lm", 0.003)))
+        fresh = Hessian(jnp.diag(diagonal**-0.5), matrix, jnp.full_like(old.damping, FIRST_DAMPING))
         return scales, choose(reset, fresh, old)
 
     scales, hessian = when(reset | state.recovery.remeasure, renewed, (state.scales, state.hessian))
@@ -90,7 +92,8 @@ def _measure(problem: Problem, state: State) -> Scales:
 
     top = first_max(jnp.where(problem.is_objective & point.live, point.values, -jnp.inf))
     # The objective's level is arbitrary. Its Newton decrease stands in for it.
-    decrease = jnp.min(ratio(entry(slopes, top) ** 2, entry(bends, top) * (entry(slopes, top) > 0), jnp.inf))
+    slope, bend = entry(slopes, top), entry(bends, top)
+    decrease = jnp.min(ratio(slope**2, bend * (slope > 0), jnp.inf))
     level = jnp.where(problem.is_objective, finite(decrease), jnp.abs(point.values))
 
     def change(length: Array) -> Array:
@@ -106,8 +109,8 @@ def _measure(problem: Problem, state: State) -> Scales:
     width = problem.upper - problem.lower
     length = lengths(jnp.abs(x))
     length = jnp.where(length > 0, length, lengths(length))
-    length = jnp.where(length > 0, length, jnp.where(old.reference > 0, least_length(old.reference), 1.0))
-    length = jnp.where(width > 0, jnp.minimum(length, T("wid",1.0) * width), length)
+    length = jnp.where((length > 0) | (old.reference > 0), length, 1.0)
+    length = jnp.where(width > 0, jnp.minimum(length, width), length)
     length = jnp.maximum(length, least_length(old.reference))
 
     size = problem.pooled(change(length))
@@ -156,7 +159,9 @@ def _second_derivatives(problem: Problem, point: Point) -> tuple[Array, Array]:
 
     second = problem.per_row(of_block, point, n + 1)
     knowable = problem.mask(
-        lambda block: block.function.code.has_second_derivatives and not isinstance(block, IntervalBlock)
+        lambda block: (
+            block.function.code.has_second_derivatives and not isinstance(block, IntervalBlock)
+        )
     )
     curved = problem.pooled(point.live & jnp.any(second != 0, axis=1))
     return jnp.where(point.live[:, None], finite(second[:, :n]), 0.0), knowable & ~curved
@@ -166,5 +171,7 @@ def _first_hessian(problem: Problem, state: State, scales: Scales) -> Array:
     """(n,) a positive diagonal: true curvature, with a floor that keeps steps to a few lengths."""
     optimising, weights = state.phase == Phase.OPTIMISE, row_weights(problem, state)
     curvature = jnp.abs(weights @ scales.curvature)
-    floor = T("h0", 1.0) * scales.objective / scales.length**2
-    return jnp.where(optimising, jnp.maximum(curvature, floor), T("h1",0.1) / scales.length**2)
+    floor = LEAST_CURVATURE * scales.objective / scales.length**2
+    return jnp.where(
+        optimising, jnp.maximum(curvature, floor), SEEKING_CURVATURE / scales.length**2
+    )

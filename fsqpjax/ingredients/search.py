@@ -11,25 +11,27 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fsqpjax.ingredients.correction import (
+    Bend,
+    corrected,
+    measured_error,
+    published_error,
+    wants_published_correction,
+)
 from fsqpjax.ingredients.direction import Direction
 from fsqpjax.ingredients.linearise import AFFINE_ROUNDING, least_length
-from fsqpjax.ingredients.merit import ARMIJO, Merit
+from fsqpjax.ingredients.merit import Merit
 from fsqpjax.ingredients.state import Phase, State
-from fsqpjax.ingredients.subproblem import MARGIN
-from fsqpjax.kernels import qp as kernel
-from fsqpjax.kernels.control import when
-from fsqpjax.kernels.least_squares import second_order_correction
-from fsqpjax.kernels.numerics import entry, epsilon, first_max, norm, ratio
+from fsqpjax.kernels.control import choose, when
+from fsqpjax.kernels.numerics import entry, epsilon, first_max, ratio
 from fsqpjax.model.problem import Point, Problem
 from fsqpjax.model.working_set import SampledBlock
-from fsqpjax.tune import T
 
 Judge = Callable[[Point, Array], tuple[Array, Array]]
 
 MAX_TRIALS = 80
-MAX_CORRECTIONS = T("ncorr",3)  # at one step length
-MAX_STRIDE = T("stride",100.0)  # in lengths
-TAU = 2.5
+MAX_STRIDE = 100.0  # in lengths
+GREATEST_BEND = 0.7  # beside the step
 
 
 @dataclass(frozen=True)
@@ -43,13 +45,11 @@ class SearchRule:
 class Arc(NamedTuple):
     point: Point  # the last trial
     t: Array
-    bend: Array  # (n,)
-    shift: Array  # (m,) what the bend was asked to cancel
+    bend: Bend
     accepted: Array
     change: Array  # in the merit, at the last trial
     running: Array
     trials: Array
-    corrections: Array  # at this t
     near_misses: Array  # trials at which only flat rows failed, and only by rounding
     objective_evaluations: Array
     qp_steps: Array
@@ -71,7 +71,7 @@ def arc_search(
     tolerances = _Tolerances.at(problem, state, direction, goal.guarded)
 
     def attempt(arc: Arc) -> Arc:
-        x = _land(problem, direction, arc.t, arc.bend)
+        x = _land(problem, direction, arc.t, arc.bend.step)
         allowed = tolerances.allowed(arc.t, lenient=arc.near_misses >= 2)
         trial = problem.evaluate(x, arc.point.sites, allowed)
         over = jnp.where(trial.live, problem.violations(trial.values) - allowed, -jnp.inf)
@@ -82,7 +82,7 @@ def arc_search(
         arrived = trial.admitted & ~start.admitted
         accepted = (state.phase == Phase.PROJECT) | arrived | (judged & (passed | unjudged))
         if rule.published:
-            accepted &= (arc.trials > 0) | ~_wants_correction(problem, state, direction)
+            accepted &= (arc.trials > 0) | ~wants_published_correction(problem, state, direction)
         near_miss = jnp.any(failing) & jnp.all(~failing | (over <= tolerances.rounding))
         arc = arc._replace(
             point=trial,
@@ -100,38 +100,41 @@ def arc_search(
         """Bend the arc if that promises to help, or else shorten the step."""
         t, trial = arc.t, arc.point
         if rule.published:
-            error, wanted = _published_error(problem, state, direction, trial)
-            wanted &= arc.trials == 1
+            error, unit = published_error(problem, direction, trial), jnp.ones_like(d)
+            wanted = wants_published_correction(problem, state, direction) & (arc.trials == 1)
         else:
-            error, wanted = _error(problem, state, direction, merit, arc, over, judged)
+            unit = state.scales.length
+            error, wanted = measured_error(
+                problem, state, direction, merit, arc.bend, trial, t, over, judged
+            )
         bend, size, steps = when(
             wanted & trial.finite & (not rule.straight),
-            lambda: _correct(direction, arc, error, rule, state.scales.length),
+            lambda: corrected(direction, arc.bend, t, error, unit, full_qp=rule.full_qp),
             (arc.bend, jnp.full_like(t, jnp.inf), jnp.int32(0)),
         )
-        corrected = size <= (1.0 if rule.published else T("bend",0.7))
+        bent = size <= (1.0 if rule.published else GREATEST_BEND)
 
         descent = -t * merit.slope
         interpolated = jnp.clip(ratio(descent, 2 * (arc.change + descent), 0.5), 0.1, 0.5)
-        too_bent = jnp.where(jnp.isfinite(size), jnp.clip(T("tb",0.4) / size, 0.1, 0.5), 0.5)
+        too_bent = jnp.where(jnp.isfinite(size), jnp.clip(0.4 / size, 0.1, 0.5), 0.5)
         cut = jnp.where(trial.finite, jnp.where(judged, interpolated, too_bent), 0.25)
         if rule.published:
             cut = jnp.where(wanted, 1.0, 0.5).astype(t.dtype)
-        cut = jnp.where(corrected, 1.0, cut)
+        cut = jnp.where(bent, 1.0, cut)
         # A bend that takes the arc out of an affine row is given up.
         keep = jnp.where(jnp.any(failing & problem.is_affine) & (cut < 1), 0.0, cut**2)
         lost = judged & (descent <= merit.noise) & (t < 0.05)
-        culprit = first_max(jnp.where(judged, jnp.where(goal.rows & trial.live, goal.weight * trial.values, -jnp.inf), over))
+        vanished = ~(t * cut * stride > eps**2) | jnp.all(trial.x == start.x)
+        heights = jnp.where(goal.rows & trial.live, goal.weight * trial.values, -jnp.inf)
+        culprit = first_max(jnp.where(judged, heights, over))
         held = problem.is_steady & jnp.isfinite(direction.posed.qp.b)
         if rule.maximisers:
             trial = trial._replace(sites=_blamed(problem, trial.sites, culprit))
         return arc._replace(
             point=trial,
             t=t * cut,
-            bend=jnp.where(corrected, bend, arc.bend * keep),
-            shift=jnp.where(corrected, arc.shift + error, arc.shift * keep),
-            corrections=jnp.where(corrected, arc.corrections + 1, 0),
-            running=~lost & (t * cut * stride > eps**2) & (arc.trials < MAX_TRIALS) & jnp.any(trial.x != start.x),
+            bend=choose(bent, bend, arc.bend.shortened(keep)),
+            running=~lost & ~vanished & (arc.trials < MAX_TRIALS),
             qp_steps=arc.qp_steps + steps,
             cut_by=arc.cut_by | (failing & (cut < 1)),
             cut_by_merit=arc.cut_by_merit | (judged & (cut < 1)),
@@ -144,8 +147,10 @@ def arc_search(
         start = start._replace(sites=_blamed(problem, start.sites, jnp.int32(-1)))
     no, zero = jnp.bool_(False), jnp.int32(0)
     first = Arc(
-        start, t, jnp.zeros_like(d), jnp.zeros_like(start.values), no, jnp.zeros_like(t), run,
-        zero, zero, zero, zero, zero, jnp.zeros_like(start.live), no, no, no,
+        point=start, t=t, bend=Bend(jnp.zeros_like(d), jnp.zeros_like(start.values), zero),
+        accepted=no, change=jnp.zeros_like(t), running=run, trials=zero, near_misses=zero,
+        objective_evaluations=zero, qp_steps=zero, cut_by=jnp.zeros_like(start.live),
+        cut_by_merit=no, cut_outside=no, bottomless=no,
     )  # fmt: skip
     return lax.while_loop(lambda arc: arc.running, attempt, first)
 
@@ -163,7 +168,8 @@ class _Tolerances(NamedTuple):
         here, point = direction.here, direction.here.point
         unit = AFFINE_ROUNDING * epsilon(point.x)
         far = jnp.abs(point.x + direction.d) + least_length(state.scales.reference)
-        along = problem.pooled(unit * jnp.abs(here.jacobian) @ jnp.where(point.admitted, jnp.abs(direction.d), far))
+        reach = jnp.where(point.admitted, jnp.abs(direction.d), far)
+        along = problem.pooled(unit * jnp.abs(here.jacobian) @ reach)
         near = AFFINE_ROUNDING * here.noise
         rounding = jnp.where(state.scales.flat, near + along, 0.0)
         base = jnp.where(problem.is_affine, jnp.where(point.admitted, near, along), 0.0)
@@ -191,78 +197,6 @@ def _land(problem: Problem, direction: Direction, t: Array, bend: Array) -> Arra
     rounding = 4 * epsilon(x) * (jnp.abs(x) + jnp.abs(step))
     trial = jnp.where((trial <= problem.lower + rounding), problem.lower, trial)
     return jnp.where((trial >= problem.upper - rounding), problem.upper, trial)
-
-
-def _error(
-    problem: Problem, state: State, direction: Direction, merit: Merit, arc: Arc, over: Array,
-    judged: Array,
-) -> tuple[Array, Array]:  # fmt: skip
-    """What the next bend must cancel in each QP row (m,), and whether to try."""
-    here, trial, t, scale = direction.here, arc.point, arc.t, direction.posed.scale
-    known = problem.is_steady & trial.live & here.point.live
-    moved = here.jacobian @ (trial.x - here.point.x)
-    curved = jnp.where(known, trial.values - here.point.values - moved, 0.0)
-
-    # Corrections converge linearly, so guarded rows aim inside by what the next one would find.
-    length = state.scales.length
-    reach = t * jnp.max(jnp.abs(direction.d) / length)
-    held = merit.goal.guarded & merit.goal.enforced & ~problem.is_equality
-    distance = ratio(jnp.abs(curved), jnp.abs(here.jacobian) @ length)
-    rate = jnp.minimum(T("kap",2.0) * ratio(jnp.max(jnp.where(held & (direction.duals.rows != 0), distance, 0.0)), reach), T("kmax",0.2))
-    excess = problem.pooled(jnp.maximum(over, 0.0))
-    missed = jnp.where(arc.corrections > 0, excess, problem.pooled(jnp.where(known, 0.0, jnp.maximum(over, 0.0))))
-    margin = rate * jnp.abs(curved) + T("miss",1.5) * missed + jnp.where(excess > 0, MARGIN * here.noise, 0.0)
-    wanted_shift = scale * (curved + jnp.where(held, margin, 0.0))
-    error = jnp.where(known | ~problem.is_objective, wanted_shift - arc.shift, 0.0)
-    error = jnp.where(held & (arc.corrections > 0), jnp.maximum(error, jnp.where(excess > 0, margin, 0.0)), error)
-
-    # After a bend the merit changes as the Lagrangian does now.
-    promising = t * merit.slope + direction.duals.rows @ curved <= ARMIJO * t * merit.slope
-    bendable = jnp.sum(known & (direction.duals.rows != 0) & ~problem.is_affine) > 1
-    bendable |= jnp.any(merit.goal.relaxed)
-    wanted = jnp.where(judged, promising & bendable & (arc.corrections < 2), arc.corrections < MAX_CORRECTIONS)
-    return error, wanted
-
-
-def _wants_correction(problem: Problem, state: State, direction: Direction) -> Array:
-    """The published rule: bend if a nonlinear constraint, or a second objective, is binding."""
-    binding = (direction.duals.rows != 0) & ~problem.is_affine
-    return (jnp.sum(binding) > 1) & (state.phase == Phase.OPTIMISE)
-
-
-def _published_error(
-    problem: Problem, state: State, direction: Direction, trial: Point
-) -> tuple[Array, Array]:
-    """As `_error`, for the thesis's correction, which evaluates the objectives at x + d."""
-    start, size = direction.here.point, norm(direction.d)
-    several = problem.is_objective.sum() > 1
-    values = problem.revalue(trial._replace(admitted=start.admitted), everything=True).values if several else trial.values
-    scale = direction.posed.scale
-    curved = scale * (values - start.values - direction.change)
-    depth = jnp.minimum(1e-2 * size, size**TAU) + MARGIN * direction.here.noise
-    inside = curved + direction.posed.qp.e * direction.solved.gamma + depth
-    nonlinear = problem.is_nonlinear & ~problem.is_equality
-    error = jnp.where(nonlinear, inside, jnp.where(problem.is_objective & (not several), 0.0, curved))
-    known = problem.is_steady & start.live & jnp.isfinite(error)
-    return jnp.where(known, error, 0.0), _wants_correction(problem, state, direction)
-
-
-def _correct(
-    direction: Direction, arc: Arc, error: Array, rule: SearchRule, length: Array
-) -> tuple[Array, Array, Array]:
-    """The new bend (n,), its size beside the step's (inf if there is none), and the QP steps."""
-    qp, solved, t = direction.posed.qp, direction.solved, arc.t
-    if rule.full_qp:
-        # The step over t solves the same QP with its right side shifted.
-        again = kernel.resume(qp._replace(b=qp.b - (arc.shift + error) / t), solved.active)
-        bend, ok, steps = t * (again.d - solved.d), again.status == kernel.SOLVED, again.steps
-    else:
-        bend = arc.bend + second_order_correction(qp, solved, error)[0]
-        ok, steps = jnp.bool_(True), jnp.int32(0)
-    unit = jnp.ones_like(bend) if rule.published else 1 / length
-    size = norm(bend * unit) / norm(t * solved.d * unit)
-    useful = ok & jnp.any(bend != arc.bend)
-    return bend, jnp.where(useful & ~jnp.isnan(size), size, jnp.inf), steps
 
 
 def _blamed(problem: Problem, sites: tuple[Any, ...], culprit: Array) -> tuple[Any, ...]:

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fsqpjax.ingredients.phases import first_phase, on_a_bound
 from fsqpjax.ingredients.linearise import AFFINE_ROUNDING, linearise
+from fsqpjax.ingredients.phases import first_phase, on_a_bound
 from fsqpjax.ingredients.state import Duals, Hessian, Method, Phase, Recovery, Scales, State
 from fsqpjax.kernels.numerics import epsilon, finite
 from fsqpjax.model.block import Block, Sites
@@ -50,9 +50,10 @@ def first_state(problem: Problem, method: Method, x0: Array, warm: WarmStart | N
 
     identity = jnp.eye(n, dtype=dtype)
     hessian = Hessian(identity, identity if method.keeps_matrix() else None, inf)
+    duals = Duals(rows, variables, jnp.full(n + 1, -1, jnp.int32))
     sites = tuple(block.first_sites() for block in problem.blocks)
     if warm is not None:
-        _check_fits(warm, (variables, hessian, Duals(rows, variables, jnp.zeros(n + 1)), sites, method.first_memory(problem)))
+        _check_fits(warm, (variables, hessian, duals, sites, method.first_memory(problem)))
         sites = warm.sites
     allowed = jnp.where(method.relaxed(problem), jnp.inf, _affine_rounding(problem, x, sites))
     point = problem.evaluate(x, sites, allowed, veto=broken | crossed)
@@ -60,7 +61,8 @@ def first_state(problem: Problem, method: Method, x0: Array, warm: WarmStart | N
 
     phase = first_phase(problem, here, method.relaxed(problem))
     inset = ~point.finite & on_a_bound(problem, here)
-    undefined = ~point.finite & ~inset & (point.admitted | ~jnp.any(problem.is_affine & (problem.violations(point.values) > allowed)))
+    off_affine = jnp.any(problem.is_affine & (problem.violations(point.values) > allowed))
+    undefined = ~point.finite & ~inset & ~off_affine
     status = jnp.where(crossed, Status.INFEASIBLE_LINEAR, Status.RUNNING)
     status = jnp.where(broken | (undefined & ~crossed), Status.NONFINITE, status)
     evaluations = (point.admitted.astype(jnp.int32), jnp.int32(bool(problem.constraints)))
@@ -70,15 +72,22 @@ def first_state(problem: Problem, method: Method, x0: Array, warm: WarmStart | N
         status=status.astype(jnp.int32),
         iterations=zero,
         optimality=inf,
-        duals=Duals(rows, variables, jnp.full(n + 1, -1, jnp.int32)),
+        duals=duals,
         hessian=hessian,
         penalty=rows,
-        scales=Scales(x, variables, variables, jnp.zeros((m, n), dtype), jnp.zeros(m, bool), rows, rows[0], rows, variables, variables, inf, -inf),
-        recovery=Recovery(yes, no, no, no, inset, zero, zero, zero, zero, inf, inf),
+        scales=Scales(
+            centre=x, length=variables, reference=variables, curvature=jnp.zeros((m, n), dtype),
+            flat=jnp.zeros(m, bool), size=rows, objective=rows[0], weight=rows, steepest=variables,
+            secant=variables, stride=inf, depth=-inf,
+        ),
+        recovery=Recovery(
+            reset=yes, remeasure=no, cautious=no, elastic=no, inset=inset, stalls=zero, idle=zero,
+            blocked=zero, attempts=zero, target=inf, best=inf,
+        ),
         stats=Stats(*evaluations, jnp.sum(point.live, dtype=jnp.int32), zero, zero, zero),
         memory=method.first_memory(problem),
         inherited=warm,
-    )
+    )  # fmt: skip
 
 
 def _affine_rounding(problem: Problem, x: Array, sites: tuple[Sites, ...]) -> Array:

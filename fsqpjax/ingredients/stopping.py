@@ -17,7 +17,6 @@ from fsqpjax.ingredients.scaling import NEARBY, is_near
 from fsqpjax.ingredients.state import Duals, Linearisation, Phase, Scales, State
 from fsqpjax.kernels.numerics import epsilon, ratio
 from fsqpjax.model.problem import Problem
-from fsqpjax.tune import T
 
 # Violation and complementarity enter the objective at first order, the residual only at second.
 FIRST_ORDER = 100.0

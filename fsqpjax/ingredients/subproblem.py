@@ -13,10 +13,9 @@ from fsqpjax.kernels.qp import TiltedQP
 from fsqpjax.model.block import GridBlock
 from fsqpjax.model.problem import Point, Problem
 from fsqpjax.model.working_set import SampledBlock
-from fsqpjax.tune import T
 
 MARGIN = 4.0  # aim this many rounding errors inside an inequality
-OVERSHOOT = T("over",0.1)  # phase one aims this fraction of the violation past the boundary
+OVERSHOOT = 0.1  # phase one aims this fraction of the violation past the boundary
 INSET = 1e-4
 EPSILON_ACTIVE = {"epsilon_active": 0.1, "maximisers": 1.0}  # the thesis's values
 
@@ -103,7 +102,9 @@ def pose(
 
     e = jnp.where(objective, 1.0, jnp.where(equality | (price != 0), 0.0, tilt))
     tolerance = jnp.abs(scale) * here.noise
-    qp = TiltedQP(state.hessian.factor, a, e, b, objective, equality, tolerance, *_box(problem, state))
+    qp = TiltedQP(
+        state.hessian.factor, a, e, b, objective, equality, tolerance, *_box(problem, state)
+    )
     return Subproblem(qp, jnp.where(spare, 0.0, scale), push, price)
 
 
@@ -116,8 +117,10 @@ def _screen(problem: Problem, point: Point, goal: Goal, rule: str) -> Array:
         exempt = ~problem.mask(lambda block: isinstance(block, GridBlock))
     else:
         exempt = problem.is_steady | problem.mask(
-            lambda block: isinstance(block, SampledBlock)
-            and np.arange(block.size) >= block.size - block.spare * block.width
+            lambda block: (
+                isinstance(block, SampledBlock)
+                and np.arange(block.size) >= block.size - block.spare * block.width
+            )
         )
     return exempt | (gap <= EPSILON_ACTIVE[rule])
 

@@ -109,7 +109,9 @@ class _Bridge:
                     if result.shape == shape:
                         return result
                     name = f"constraints[{index - 1}]" if index else "fun"
-                    raise ValueError(f"The {what} of {name}: expected shape {shape}, got {result.shape}.")
+                    raise ValueError(
+                        f"The {what} of {name}: expected shape {shape}, got {result.shape}."
+                    )
             except BaseException as error:
                 self.error = error
             return np.full(shape, np.nan)

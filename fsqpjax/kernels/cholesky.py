@@ -8,7 +8,6 @@ from jax import Array, lax
 
 from fsqpjax.kernels.numerics import entry, full_precision, indices, with_entry
 
-from fsqpjax.tune import T
 LOOP_SIZE = 48  # up to here a loop of products beats two library calls
 MAX_CANDIDATES = 24
 
@@ -37,7 +36,7 @@ def is_safe(factor: Array, least: Array) -> Array:
 
 def rising_shift(k: Array, floor: Array, size: Array) -> Array:
     """Multiples of the identity to try on a matrix of this `size`: `floor` until k = 1, then more."""
-    return jnp.where(k > 0, (floor + T("d0", 2e-4) * size) * T("dg", 5.0) ** k.astype(size.dtype), floor)
+    return jnp.where(k > 0, (floor + 2e-4 * size) * 5 ** k.astype(size.dtype), floor)
 
 
 def first_definite(candidate: Callable[[Array], tuple[Array, Array]]) -> tuple[Array, Array]:

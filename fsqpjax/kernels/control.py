@@ -13,9 +13,7 @@ T = TypeVar("T")
 
 def choose(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` on two pytrees."""
-    return jax.tree.map(
-        lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false
-    )
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:

@@ -37,7 +37,10 @@ def solve_indefinite_qp(
     basis, _, sigma = start(qp, rows)
     k, eps = rows.size, epsilon(first)
     size = jnp.max(jnp.abs(hessian)) + least_shift
-    identity, on_u = jnp.eye(k, dtype=first.dtype), jnp.pad(jnp.eye(k - 1, dtype=first.dtype), (0, 1))
+    identity, on_u = (
+        jnp.eye(k, dtype=first.dtype),
+        jnp.pad(jnp.eye(k - 1, dtype=first.dtype), (0, 1)),
+    )
     equality = qp.extend(qp.equality, False, False)
     origin = None if qp.lower is None else jnp.zeros_like(first)
     homogeneous = qp._replace(b=jnp.zeros_like(qp.b), lower=origin, upper=origin)
@@ -80,7 +83,9 @@ def solve_indefinite_qp(
         unit, length = unit_row(qp, row, sigma)
         part = split(basis, unit)
         blocked = (distance < 1) & ~part.dependent
-        basis = choose(blocked, add(basis, first_max(basis.rows == EMPTY), part, row, length), basis)
+        basis = choose(
+            blocked, add(basis, first_max(basis.rows == EMPTY), part, row, length), basis
+        )
         return basis, w + jnp.minimum(distance, 1.0) * step, blocked, added + blocked
 
     level = jnp.max(jnp.where(qp.objective, qp.a @ (qp.factor @ first) - qp.b, -jnp.inf))
@@ -98,8 +103,12 @@ def solve_indefinite_qp(
     gamma = jnp.where(useless, 0.0, gamma)
     end = w + gamma * descent
 
-    status = jnp.where(jnp.isfinite(jnp.sum(end) + jnp.sum(duals)), SOLVED, FAILED).astype(jnp.int32)
+    status = jnp.where(jnp.isfinite(jnp.sum(end) + jnp.sum(duals)), SOLVED, FAILED).astype(
+        jnp.int32
+    )
     active = ActiveSet(basis, duals - negative, sigma)
-    solved = QPSolution(qp.factor @ end[:-1], sigma * end[-1], norm(end[:-1]), active, status, added)
+    solved = QPSolution(
+        qp.factor @ end[:-1], sigma * end[-1], norm(end[:-1]), active, status, added
+    )
     gain = (w - w0) @ convex @ (w - w0) - 2 * gamma * sigma * descent[-1]
     return IndefiniteStep(solved, qp.factor @ w[:-1], shift, gain)

@@ -46,7 +46,8 @@ def two_sides(bounds: Any, flat: bool) -> tuple[PyTree, PyTree]:
 def point_in_box(bounds: Any) -> PyTree:
     """A point with the structure, shapes and dtype that `bounds` imply."""
     flat = not isinstance(bounds, tuple) or not any(
-        isinstance(leaf, dict) or np.ndim(leaf) for side in bounds
+        isinstance(leaf, dict) or np.ndim(leaf)
+        for side in bounds
         for leaf in jax.tree.leaves(side, is_leaf=lambda node: isinstance(node, dict))
     )
     sides = [join_lists(side, "bounds") for side in two_sides(bounds, flat)]
@@ -89,7 +90,9 @@ def _read_side(side: PyTree, missing: float, name: str, layout: Layout, dtype: A
         try:
             leaves = layout.structure.flatten_up_to(side)
         except (TypeError, ValueError) as error:
-            raise ValueError(f"{name} must be a scalar, None, or shaped like x0: {error}") from error
+            raise ValueError(
+                f"{name} must be a scalar, None, or shaped like x0: {error}"
+            ) from error
     arrays = []
     for leaf, shape in zip(leaves, layout.shapes, strict=True):
         array = read_limit(leaf, missing, name, dtype)

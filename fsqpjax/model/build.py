@@ -115,7 +115,9 @@ class _Reader:
             return None if isinstance(limit, float) and limit == infinity else limit
 
         lower, upper = side(statement.lower, -np.inf), side(statement.upper, np.inf)
-        return self.block(product, name, None, lower, np.inf if lower is upper is None else upper, True)
+        return self.block(
+            product, name, None, lower, np.inf if lower is upper is None else upper, True
+        )
 
     def block(
         self, function: Any, name: str, over: Any, lower: Any, upper: Any, linear: bool | None,

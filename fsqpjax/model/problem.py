@@ -108,8 +108,10 @@ class Problem:
     def is_steady(self) -> np.ndarray:
         """(m,) rows that stand for the same function at a point and at its trial points."""
         return self.mask(
-            lambda block: not isinstance(block, SampledBlock)
-            or np.arange(block.size) < block.kept * block.width
+            lambda block: (
+                not isinstance(block, SampledBlock)
+                or np.arange(block.size) < block.kept * block.width
+            )
         )
 
     def with_working_sets(self, rule: str) -> "Problem":
@@ -133,7 +135,9 @@ class Problem:
         excess = jnp.where(self.is_equality, jnp.abs(values), jnp.maximum(values, 0.0))
         return jnp.where(self.is_objective, 0.0, excess)
 
-    def evaluate(self, x: Array, sites: tuple[Sites, ...], allowed: Array, veto: Any = False) -> Point:
+    def evaluate(
+        self, x: Array, sites: tuple[Sites, ...], allowed: Array, veto: Any = False
+    ) -> Point:
         """The constraints at `x`, then the objectives if no row exceeds what is `allowed` (m,)."""
         split, p = len(self.objectives), int(self.is_objective.sum())
 

@@ -67,7 +67,9 @@ class SampledBlock(GridBlock):
             if self.maximisers_only:
                 score = _left_local_maximisers(score)
             score = score.reshape(together, length)
-            peaks = jnp.minimum(start + length * indices(together) + first_max(score), self.points - 1)
+            peaks = jnp.minimum(
+                start + length * indices(together) + first_max(score), self.points - 1
+            )
             if self.maximisers_only:
                 return jnp.where(jnp.max(score, axis=1) > -jnp.inf, peaks, -1)
             return peaks

@@ -2,10 +2,32 @@
 
 from fsqpjax.problems.benchmark import Benchmark
 from fsqpjax.problems.hock_schittkowski import (
-    hs12, hs29, hs30, hs31, hs33, hs34, hs43, hs66, hs71, hs84, hs93, hs100, hs113, hs117,
+    hs12,
+    hs29,
+    hs30,
+    hs31,
+    hs33,
+    hs34,
+    hs43,
+    hs66,
+    hs71,
+    hs84,
+    hs93,
+    hs100,
+    hs113,
+    hs117,
 )  # fmt: skip
 from fsqpjax.problems.minimax import (
-    dav, kiwi1, p43m, p84m, p113m, p117m, polk1, polk2, polk3, polk4,
+    dav,
+    kiwi1,
+    p43m,
+    p84m,
+    p113m,
+    p117m,
+    polk1,
+    polk2,
+    polk3,
+    polk4,
 )  # fmt: skip
 from fsqpjax.problems.semi_infinite import cw2, cw3, cw5, oet1, oet2, oet3, oet4, oet5, oet6, oet7
 from fsqpjax.problems.signal_sets import signal_set

@@ -84,7 +84,9 @@ def hs71() -> Benchmark:
         return x[0] * x[3] * (x[0] + x[1] + x[2]) + x[2]
 
     product = Inequality(lambda x: 25 - x[0] * x[1] * x[2] * x[3])
-    return Benchmark(f, [1, 5, 5, 1], 17.01401729, (product, Equality(lambda x: x @ x - 40)), (1, 5))
+    return Benchmark(
+        f, [1, 5, 5, 1], 17.01401729, (product, Equality(lambda x: x @ x - 40)), (1, 5)
+    )
 
 
 _HS84 = (

@@ -43,7 +43,9 @@ NOISES: dict[str, Callable[[Array], Array]] = {
     "gaussian": lambda d: d**2 / 2,
     "laplacian": _laplacian,
     "hyperbolic_secant": _hyperbolic_secant,
-    "generalized_gaussian": lambda d: (math.gamma(0.75) / math.gamma(0.25)) ** 2 * (6 * d**2 + d**4),
+    "generalized_gaussian": lambda d: (
+        (math.gamma(0.75) / math.gamma(0.25)) ** 2 * (6 * d**2 + d**4)
+    ),
     "cauchy": lambda d: jnp.log(1 + d**2 / 4),
 }
 _PHASE = 2 * np.pi * np.arange(TIMES) / TIMES

@@ -27,10 +27,9 @@ from fsqpjax.solve.batch import flat_mesh, solve_members
 from fsqpjax.solve.driver import Driver, Task
 from fsqpjax.solve.options import MAX_ITER, prepare
 from fsqpjax.solve.progress import ProgressBar
-from fsqpjax.tune import T
 
-SAMPLES = T("ms", 8)  # drawn for each local solve
-KEPT = T("mk", 2)  # of which the best so many join the pool
+SAMPLES = 8  # drawn for each local solve
+KEPT = 2  # of which the best so many join the pool
 LEAST_SOLVES = 128  # before the stopping rule is believed
 
 
@@ -93,7 +92,9 @@ def mlsl(
     if state is not None and not (
         isinstance(state, SearchState) and state.minima.x.shape == (max_minima, task.x0.size)
     ):
-        raise ValueError("state must be the .state of a search with the same shapes and max_minima.")
+        raise ValueError(
+            "state must be the .state of a search with the same shapes and max_minima."
+        )
     region = Region.of(sampler, distance, task.x0, problem.layout, key)
     batch = int(batch) * (1 if mesh is None else mesh.size)
     plan = _Plan(driver, batch, -(-int(max_solves) // batch), int(max_minima), mesh, bool(progress))

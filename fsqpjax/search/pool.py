@@ -31,7 +31,9 @@ class Pool(NamedTuple):
     def with_room(self, problem: Problem, more: int) -> "Pool":
         spare = no_samples(problem, -(-more // BLOCK) * BLOCK)
         samples = jax.tree.map(lambda *parts: jnp.concatenate(parts), self.samples, spare)
-        return Pool(samples, jnp.concatenate([self.isolation, -jnp.ones_like(spare.fun)]), self.count)
+        return Pool(
+            samples, jnp.concatenate([self.isolation, -jnp.ones_like(spare.fun)]), self.count
+        )
 
     def add(self, new: Samples, distance: Distance) -> "Pool":
         """Each pair of points is measured once, so no table of distances is ever kept."""
@@ -57,7 +59,9 @@ class Pool(NamedTuple):
             every_pair: Any = jax.vmap(jax.vmap(pair, (None, 0)), (0, None))
             of_new, of_old = every_pair(new, jax.tree.map(block, samples))
             nearest = jnp.minimum(block(carry[0]), jnp.min(of_old, axis=0))
-            return written(carry[0], nearest, i * BLOCK), jnp.minimum(carry[1], jnp.min(of_new, axis=1))
+            return written(carry[0], nearest, i * BLOCK), jnp.minimum(
+                carry[1], jnp.min(of_new, axis=1)
+            )
 
         blocks = (self.count + size + BLOCK - 1) // BLOCK
         isolation, fresh = lax.fori_loop(0, blocks, compare, (self.isolation, unmeasured))

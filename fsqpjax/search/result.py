@@ -32,7 +32,9 @@ class Minima(NamedTuple):
         here = converged & (jnp.arange(self.fun.size) == place)
         lower = here & (fun < self.fun)
         hits = jnp.where(known, self.hits + here, jnp.where(lower, 1, self.hits))
-        minima = Minima(jnp.where(lower[:, None], x[None], self.x), jnp.where(lower, fun, self.fun), hits)
+        minima = Minima(
+            jnp.where(lower[:, None], x[None], self.x), jnp.where(lower, fun, self.fun), hits
+        )
         return minima, converged & ~known
 
 

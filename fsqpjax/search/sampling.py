@@ -58,7 +58,9 @@ class Region(NamedTuple):
             second, nothing = jax.ShapeDtypeStruct(like.shape, like.dtype), Arguments(())
             return None if given is None else trace(function, name, x, layout, second, nothing)
 
-        return Region(traced(sampler, drawn, "sampler", key), traced(distance, measured, "distance", x))
+        return Region(
+            traced(sampler, drawn, "sampler", key), traced(distance, measured, "distance", x)
+        )
 
     def distance(self, problem: Problem, first: Array, second: Array) -> Array:
         """By default Euclidean, once the box is scaled to the unit cube."""

@@ -64,7 +64,9 @@ class TradeOff:
             f"  {'':{width}} {'kind':9} {'value':>11} {'good':>11} {'bad':>11} {'scaled':>8}",
         ]
         for i, (name, kind) in enumerate(zip(self.names, self.kinds, strict=True)):
-            figures = " ".join(f"{column[i]:11.4g}" for column in (self.values, self.good, self.bad))
+            figures = " ".join(
+                f"{column[i]:11.4g}" for column in (self.values, self.good, self.bad)
+            )
             lines.append(f"  {name:{width}} {kind:9} {figures} {self.scaled[i]:8.3f}")
         return "\n".join(lines)
 
@@ -110,7 +112,9 @@ def trade_off(
         design = choose(all_good, third, design)
 
     problem, x = build(worst(*KINDS), design[0], args, (), None)
-    sites = [b.select(*lax.stop_gradient((x, problem.data)), b.first_sites()) for b in problem.blocks]
+    sites = [
+        b.select(*lax.stop_gradient((x, problem.data)), b.first_sites()) for b in problem.blocks
+    ]
     pairs = zip(problem.blocks, lax.stop_gradient(sites), strict=True)
     standing = jnp.stack([jnp.max(block.values(x, problem.data, at)) for block, at in pairs])
     good, bad = jnp.asarray(good, x.dtype), jnp.asarray(bad, x.dtype)
@@ -137,6 +141,8 @@ def _read_values(specs: list[Any]) -> tuple[Array, Array]:
             raise ValueError(f"specs[{i}] needs scalar good and bad values. Sweep them with vmap.")
         pair = real_array([spec.good, spec.bad], f"specs[{i}].good and .bad")
         if namespace(pair) is np and not (np.isfinite(pair).all() and pair[0] != pair[1]):
-            raise ValueError(f"specs[{i}] needs finite good and bad values that differ, got {pair}.")
+            raise ValueError(
+                f"specs[{i}] needs finite good and bad values that differ, got {pair}."
+            )
     good, bad = (real_array([getattr(s, side) for s in specs], side) for side in ("good", "bad"))
     return good, bad

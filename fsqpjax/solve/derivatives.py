@@ -104,7 +104,9 @@ def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
     right = -(d_gradient + hessian @ d_pinned), -(d_values + jacobian @ d_pinned)
     d_free, d_weights = _solve_kkt(hessian, jacobian, e, ~pinned, site.length, right)
     d_x = d_free + d_pinned
-    d_bounds = jnp.where(pinned, -(d_gradient + hessian @ d_x + d_weights @ jacobian), jnp.zeros(n, x.dtype))
+    d_bounds = jnp.where(
+        pinned, -(d_gradient + hessian @ d_x + d_weights @ jacobian), jnp.zeros(n, x.dtype)
+    )
     d_rows = jnp.zeros_like(rows).at[index].add(jnp.where(binding, d_weights, 0.0))
     return answer, Answer(d_x, d_fun, d_rows, d_bounds)
 
@@ -135,7 +137,12 @@ def _jvp_of_perturbed(function: Any, primal: Any, tangent: Any) -> Any:
 
 
 def _solve_kkt(
-    hessian: Array, jacobian: Array, e: Array, free: Array, length: Array, right: tuple[Array, Array]
+    hessian: Array,
+    jacobian: Array,
+    e: Array,
+    free: Array,
+    length: Array,
+    right: tuple[Array, Array],
 ) -> tuple[Array, Array]:
     """The changes of the `free` variables (n,) and of the multipliers (k,).
 

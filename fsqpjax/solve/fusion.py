@@ -7,37 +7,111 @@ else is left as it is, apart from the loops inside it.
 """
 
 import functools
-import math
 import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
-from fsqpjax.kernels import loops
-from fsqpjax.kernels.numerics import entry, with_entry
 from fsqpjax.model.jaxprs import equations
-from fsqpjax.tune import T
+from fsqpjax.solve.plain_forms import plain_form
 
 # What XLA hands over changes between releases, and a wrong guess would be a compile error.
 TESTED_BELOW = (0, 13)
 PLAIN = frozenset(
-    """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
-    broadcast_in_dim cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos cosh
-    custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice eq erf erfc exp exp2
-    expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne
-    neg not or pad pow reduce_and reduce_or rem reshape rev rsqrt scan select_n
-    shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack
-    stop_gradient sub tan tanh tile transpose unstack while xor""".split()
+    [
+        "abs",
+        "acos",
+        "acosh",
+        "add",
+        "add_any",
+        "and",
+        "argmax",
+        "argmin",
+        "asin",
+        "asinh",
+        "atan",
+        "atan2",
+        "atanh",
+        "bitcast_convert_type",
+        "broadcast_in_dim",
+        "cbrt",
+        "ceil",
+        "clamp",
+        "closed_call",
+        "concatenate",
+        "cond",
+        "convert_element_type",
+        "copy",
+        "cos",
+        "cosh",
+        "custom_jvp_call",
+        "custom_vmap_call",
+        "div",
+        "dynamic_slice",
+        "dynamic_update_slice",
+        "eq",
+        "erf",
+        "erfc",
+        "exp",
+        "exp2",
+        "expm1",
+        "floor",
+        "gather",
+        "ge",
+        "gt",
+        "integer_pow",
+        "iota",
+        "is_finite",
+        "jit",
+        "le",
+        "log",
+        "log1p",
+        "logistic",
+        "lt",
+        "max",
+        "min",
+        "mul",
+        "ne",
+        "neg",
+        "not",
+        "or",
+        "pad",
+        "pow",
+        "reduce_and",
+        "reduce_or",
+        "rem",
+        "reshape",
+        "rev",
+        "rsqrt",
+        "scan",
+        "select_n",
+        "shift_right_arithmetic",
+        "shift_right_logical",
+        "sign",
+        "sin",
+        "sinh",
+        "slice",
+        "split",
+        "sqrt",
+        "square",
+        "squeeze",
+        "stack",
+        "stop_gradient",
+        "sub",
+        "tan",
+        "tanh",
+        "tile",
+        "transpose",
+        "unstack",
+        "while",
+        "xor",
+    ]
 )
-LIBRARY_SIZE = 4096  # float reductions of this many entries go to a library
-LARGEST_PRODUCT = T("lp", 1 << 18)  # multiplications, beyond which the library is worth its launch
-LARGEST_FACTOR = 128  # likewise the order of a triangular factor
 
 
 def fused(closed: core.ClosedJaxpr) -> Callable[..., list[Array]]:
@@ -86,9 +160,7 @@ def _is_fusable(equation: core.JaxprEqn) -> bool:
     types = [getattr(v.aval, "dtype", None) for v in (*equation.invars, *equation.outvars)]
     if equation.effects or not all(getattr(dtype, "kind", "?") in "biuf" for dtype in types):
         return False
-    ok = equation.primitive.name in PLAIN or _plain_form(equation) is not None
-    if T("dbg", 0) and not ok: print("unfusable", equation.primitive.name, [v.aval for v in equation.invars])
-    return ok
+    return equation.primitive.name in PLAIN or bool(plain_form(equation))
 
 
 def _with_fused_loops(equation: core.JaxprEqn) -> core.JaxprEqn:
@@ -102,10 +174,8 @@ def _with_fused_loops(equation: core.JaxprEqn) -> core.JaxprEqn:
 
 
 def _restated(equation: core.JaxprEqn) -> core.JaxprEqn:
-    form = None if equation.primitive.name in PLAIN else _plain_form(equation)
-    if form is None or form is _AS_IT_IS:
-        return _descended(equation, _restated)
-    return _replaced(equation, form)
+    form = equation.primitive.name in PLAIN or plain_form(equation)
+    return _replaced(equation, form) if callable(form) else _descended(equation, _restated)
 
 
 Rewrite = Callable[[core.JaxprEqn], core.JaxprEqn]
@@ -134,99 +204,3 @@ def _replaced(equation: core.JaxprEqn, function: Callable[..., Any]) -> core.Jax
     shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
     (call,) = jax.make_jaxpr(jax.jit(function))(*shapes).eqns
     return equation.replace(primitive=call.primitive, params=call.params)
-
-
-def _AS_IT_IS() -> None:
-    """Stands for an operation that XLA keeps for itself at these shapes."""
-
-
-def _plain_form(equation: core.JaxprEqn) -> Callable[..., Any] | None:
-    """The operation in a form that stays inside a kernel, if there is a good one."""
-    name, params = equation.primitive.name, equation.params
-    operands = [variable.aval for variable in equation.invars]
-    if name in ("reduce_sum", "reduce_prod", "reduce_max", "reduce_min"):
-        if operands[0].size < LIBRARY_SIZE:
-            return _AS_IT_IS
-        return functools.partial(_own_reduction, name, tuple(params["axes"]))
-    if name == "dot_general":
-        return _plain_product(params["dimension_numbers"], *operands, equation.outvars[0].aval)
-    if name == "cumsum" and operands[0].shape[params["axis"]] <= 4 * LARGEST_FACTOR:
-        return functools.partial(loops.cumsum, axis=params["axis"], reverse=params["reverse"])
-    if name in ("scatter", "scatter-add") and operands[0].size < 1 << 24:
-        return functools.partial(_looped_scatter, name == "scatter-add", params)
-    if name == "triangular_solve" and operands[0].ndim == 2 and params["left_side"]:
-        plain = not (params["lower"] or params["transpose_a"] or params["unit_diagonal"])
-        if plain and operands[0].size * operands[1].shape[1] <= LARGEST_FACTOR**3:
-            return loops.solve_upper
-    return None
-
-
-def _looped_scatter(add: bool, params: Any, operand: Array, where: Array, updates: Array) -> Array:
-    """One update at a time. The scatter's own transpose says where each of them goes."""
-
-    def spread(marks: Array) -> Array:
-        zeros = jnp.zeros(operand.shape, marks.dtype)
-        return lax.scatter_add(zeros, where, marks, params["dimension_numbers"], mode=params["mode"])
-
-    numbered = jnp.arange(1, operand.size + 1, dtype=jnp.float32).reshape(operand.shape)
-    (places,) = jax.linear_transpose(spread, jax.ShapeDtypeStruct(updates.shape, jnp.float32))(numbered)
-
-    def write(flat: Array, update: tuple[Array, Array]) -> tuple[Array, None]:
-        place, value = update
-        return with_entry(flat, place, value + entry(flat, place) if add else value), None
-
-    flat = jnp.pad(operand.ravel(), (1, 0))  # place 0 takes the updates that are out of range
-    flat = lax.scan(write, flat, (places.ravel().astype(jnp.int32), updates.ravel()))[0]
-    return flat[1:].reshape(operand.shape)
-
-
-def _own_reduction(name: str, axes: tuple[int, ...], operand: Array) -> Array:
-    """The same reduction, with NaN passed on explicitly, which no library recognises."""
-    floating = jnp.issubdtype(operand.dtype, jnp.floating)
-    low, high = (-jnp.inf, jnp.inf) if floating else _integer_range(operand.dtype)
-    combine, start = {
-        "reduce_sum": (lambda a, b: lax.select(b != b, b, a + b), 0),
-        "reduce_prod": (lambda a, b: lax.select(b != b, b, a * b), 1),
-        "reduce_max": (lambda a, b: lax.select((b > a) | (b != b), b, a), low),
-        "reduce_min": (lambda a, b: lax.select((b < a) | (b != b), b, a), high),
-    }[name]
-    return lax.reduce(operand, np.array(start, operand.dtype), combine, axes)
-
-
-def _integer_range(dtype: Any) -> tuple[int, int]:
-    return jnp.iinfo(dtype).min, jnp.iinfo(dtype).max
-
-
-def _plain_product(numbers: Any, left: Any, right: Any, result: Any) -> Callable[..., Any] | None:
-    (inner_left, inner_right), (batch_left, batch_right) = numbers
-    batch = math.prod(left.shape[axis] for axis in batch_left)
-    inner = math.prod(left.shape[axis] for axis in inner_left)
-    if left.size == 0 or right.size == 0:
-        return _AS_IT_IS
-    rows, columns = left.size // (batch * inner), right.size // (batch * inner)
-    if inner == 1 or batch * rows * inner * columns < 8:
-        return _AS_IT_IS
-    if batch == 1 and min(rows, columns) == 1 and rows * inner * columns <= LARGEST_PRODUCT:
-        if max(rows, columns) > 1 or inner < LIBRARY_SIZE:
-            return _AS_IT_IS
-    if batch * rows * inner * columns > LARGEST_PRODUCT * (8 if batch == 1 else 1) or min(rows, columns) == batch == 1 and max(rows, columns) > 1:
-        return None
-
-    def arranged(array: Array, batch_axes: Any, inner_axes: Any) -> Array:
-        free = [axis for axis in range(array.ndim) if axis not in (*batch_axes, *inner_axes)]
-        array = array.transpose(*batch_axes, *free, *inner_axes).astype(result.dtype)
-        return array.reshape(batch, -1, inner)
-
-    def product(a: Array, b: Array) -> Array:
-        a, b = arranged(a, batch_left, inner_left), arranged(b, batch_right, inner_right)
-        if batch == 1 and inner > 4 and min(rows, columns) > 1 and rows * inner * columns > 512:
-            if rows <= columns:
-                return lax.map(lambda row: b[0] @ row, a[0]).reshape(result.shape)
-            return lax.map(lambda column: a[0] @ column, b[0]).T.reshape(result.shape)
-        if inner <= 4:
-            terms = (a[:, :, None, k] * b[:, None, :, k] for k in range(inner))
-            return functools.reduce(jnp.add, terms).reshape(result.shape)
-        terms = a[:, :, None, :] * b[:, None, :, :]
-        return _own_reduction("reduce_sum", (3,), terms).reshape(result.shape)
-
-    return product

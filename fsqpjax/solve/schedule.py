@@ -50,7 +50,9 @@ def run(driver: Driver, task: Task) -> Outcome:
         if size <= LANES:
             outcome = jax.vmap(whole, (axes,))(task)
         else:
-            outcome = jax.vmap(driver.end, (axes, 0))(task, _refilled(driver, task, mapped[0], axes))
+            outcome = jax.vmap(driver.end, (axes, 0))(
+                task, _refilled(driver, task, mapped[0], axes)
+            )
         return outcome, jax.tree.map(lambda _: True, outcome)
 
     return solve(task)

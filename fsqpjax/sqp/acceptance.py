@@ -11,8 +11,8 @@ from fsqpjax.ingredients.merit import Merit
 from fsqpjax.ingredients.state import State
 from fsqpjax.model.problem import Point, Problem
 
-from fsqpjax.tune import T
 SUFFICIENT = 1e-4
+GREATEST_VIOLATION = 2.0  # of a row, in its own scale
 
 
 class Trial(NamedTuple):
@@ -21,7 +21,9 @@ class Trial(NamedTuple):
     memory: Any  # the rule's own, should the trial be taken
 
 
-Acceptance = Callable[[Point, Array], Trial]  # of a trial point, and the fraction of d that led to it
+Acceptance = Callable[
+    [Point, Array], Trial
+]  # of a trial point, and the fraction of d that led to it
 
 
 class ExactPenalty(NamedTuple):
@@ -49,4 +51,4 @@ def scaled_violation(problem: Problem, state: State, merit: Merit, point: Point)
 def violation_cap(problem: Problem, state: State, merit: Merit, trial: Point) -> Array:
     """A merit function may fall without limit far from the constraints, so stay near them."""
     now, then = (jnp.max(scaled_violation(problem, state, merit, p)) for p in (state.point, trial))
-    return then <= jnp.maximum(T("cap", 2.0), now)
+    return then <= jnp.maximum(GREATEST_VIOLATION, now)

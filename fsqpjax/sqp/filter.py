@@ -39,7 +39,9 @@ class Filter(NamedTuple):
         rounding = 4 * (state.scales.weight * merit.goal.relaxed) @ direction.here.noise
 
         def violation(point: Point) -> Array:
-            return jnp.maximum(jnp.sum(scaled_violation(problem, state, merit, point)) - rounding, 0.0)
+            return jnp.maximum(
+                jnp.sum(scaled_violation(problem, state, merit, point)) - rounding, 0.0
+            )
 
         theta, f, descent = violation(state.point), merit.goal.level, -merit.goal_slope
         corner = (1 - MARGIN) * theta, f - MARGIN * unit * theta
@@ -62,5 +64,6 @@ class Filter(NamedTuple):
         dominated = (self.violations >= violation) & (self.objectives >= objective)
         place = first_max(jnp.where(dominated, jnp.inf, self.violations))
         return Filter(
-            with_entry(self.violations, place, violation), with_entry(self.objectives, place, objective)
+            with_entry(self.violations, place, violation),
+            with_entry(self.objectives, place, objective),
         )

@@ -36,14 +36,20 @@ class AugmentedLagrangian(NamedTuple):
         penalty = jnp.where(state.recovery.reset, 0.0, self.penalty)
         metric = rows * state.scales.weight**2
         has_slack = rows & ~problem.is_equality
-        slack = jnp.where(has_slack, jnp.maximum(0.0, -c - ratio(multipliers, penalty * metric)), 0.0)
+        slack = jnp.where(
+            has_slack, jnp.maximum(0.0, -c - ratio(multipliers, penalty * metric)), 0.0
+        )
         slack_step = jnp.where(has_slack, -(direction.change + c) - slack, 0.0)
 
         r = c + slack
         square = metric @ (r * r)
         slope = merit.goal_slope + (target - 2 * multipliers) @ r
-        needed = jnp.maximum(ratio(omega / 2 + slope, square), LEAST_PENALTY * state.scales.objective)
-        too_flat = (slope - penalty * square > -omega / 2) & (square > metric @ direction.here.noise**2)
+        needed = jnp.maximum(
+            ratio(omega / 2 + slope, square), LEAST_PENALTY * state.scales.objective
+        )
+        too_flat = (slope - penalty * square > -omega / 2) & (
+            square > metric @ direction.here.noise**2
+        )
         penalty = jnp.where(too_flat, jnp.maximum(2 * penalty, needed), penalty)
         slope -= penalty * square
 

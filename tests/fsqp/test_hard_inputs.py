@@ -29,7 +29,9 @@ def watched(function, points):
 def test_constraint_undefined_outside_the_box():
     points = []
     row = fq.Inequality(watched(lambda x: jnp.sqrt(x[0]) + x[1], points), lower=0, upper=1.5)
-    solution = fq.minimize(lambda x: x[1] ** 2 - x[0] ** 2, [0.9, 0.5], constraints=row, bounds=(0, 1))
+    solution = fq.minimize(
+        lambda x: x[1] ** 2 - x[0] ** 2, [0.9, 0.5], constraints=row, bounds=(0, 1)
+    )
     assert_at(solution, [1, 0])
     assert np.min(points) >= 0 and np.max(points) <= 1
 
@@ -53,7 +55,9 @@ def test_start_outside_a_constraint():
 
 
 def test_start_outside_the_box():
-    solution = fq.minimize(lambda x: x[0] ** 2 + 4 * x[1] ** 2 - 32 * x[1], [-1, 1.1], bounds=(0, 1))
+    solution = fq.minimize(
+        lambda x: x[0] ** 2 + 4 * x[1] ** 2 - 32 * x[1], [-1, 1.1], bounds=(0, 1)
+    )
     assert_at(solution, [0, 1])
 
 
@@ -86,7 +90,9 @@ def test_fixed_variable():
 
 
 def test_all_fixed():
-    solution = fq.minimize(lambda x: x[0] ** 3 + x[1] ** 2 + x[2] * x[3], [1, 2, 3, 4], bounds=(5, 5))
+    solution = fq.minimize(
+        lambda x: x[0] ** 3 + x[1] ** 2 + x[2] * x[3], [1, 2, 3, 4], bounds=(5, 5)
+    )
     assert_at(solution, 5)
     assert solution.fun == 175
 
@@ -111,7 +117,9 @@ def test_infeasible():
 
 
 def test_unbounded():
-    solution = fq.minimize(lambda x: -x[0], [0, 0], constraints=fq.Inequality(lambda x: x[1] ** 2 - 1))
+    solution = fq.minimize(
+        lambda x: -x[0], [0, 0], constraints=fq.Inequality(lambda x: x[1] ** 2 - 1)
+    )
     assert solution.status == fq.Status.UNBOUNDED
 
 
@@ -143,7 +151,9 @@ def test_no_interior():
 
 def test_float32_with_x64_on():
     solution = fq.minimize(
-        lambda x: x @ x / 2 + x.sum(), np.zeros(30, np.float32), constraints=fq.Linear(np.ones(30), -1, 1)
+        lambda x: x @ x / 2 + x.sum(),
+        np.zeros(30, np.float32),
+        constraints=fq.Linear(np.ones(30), -1, 1),
     )
     assert_at(solution, -1 / 30)
     assert solution.x.dtype == np.float32

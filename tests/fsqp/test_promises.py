@@ -36,7 +36,9 @@ def check_promises():
     assert np.max(jax.vmap(ROWS)(np.array(seen["constraints"]))) > 0
     assert np.max(jax.vmap(ROWS)(np.array(seen["objective"]))) <= 0
     assert np.min(seen["constraints"]) >= -1.5 and np.max(seen["constraints"]) <= 2.5
-    for x, fun, last in zip(solutions.history.x, solutions.history.fun, solutions.iterations, strict=True):
+    for x, fun, last in zip(
+        solutions.history.x, solutions.history.fun, solutions.iterations, strict=True
+    ):
         feasible = np.max(jax.vmap(ROWS)(x), axis=1)[: last + 1] <= 0
         assert np.all(feasible[np.argmax(feasible) :])
         assert np.all(np.diff(fun[: last + 1][feasible]) <= 0)

@@ -37,7 +37,9 @@ def test_published_method_takes_about_as_long_as_in_the_thesis(name, iterations)
     assert solution.iterations <= 1.5 * iterations
 
 
-@pytest.mark.parametrize(("rule", "last_set"), [("maximisers", 30), ("epsilon_active", 557), ("full", 1002)])
+@pytest.mark.parametrize(
+    ("rule", "last_set"), [("maximisers", 30), ("epsilon_active", 557), ("full", 1002)]
+)
 def test_published_working_set_rules(rule, last_set):
     method = fq.FSQP.published(working_set=rule)
     solution = assert_solves(problems.oet2(), 1e-3, method=method, tol=1e-4)

@@ -27,7 +27,9 @@ def test_every_step_is_feasible_and_training_reaches_the_constrained_optimum():
 
     with jax.enable_x64(False):
         params = {"w": jnp.array([-0.5, 0.1]), "b": jnp.array(-0.7)}
-        (params, _), (sizes, biases) = jax.lax.scan(train, (params, optimiser.init(params)), length=150)
+        (params, _), (sizes, biases) = jax.lax.scan(
+            train, (params, optimiser.init(params)), length=150
+        )
     assert np.max(sizes) <= 0 and np.max(biases) <= np.float32(0.3)
     assert_allclose(params["w"], [0.6, 0.8], atol=1e-3)
     assert params["b"] == pytest.approx(0.3)

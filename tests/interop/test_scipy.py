@@ -25,7 +25,9 @@ FORMS = {
     "ineq and args": {"args": (3.0,), "constraints": {"type": "ineq", "fun": disc, "args": (0.9,)}},
     "eq with jac": {"constraints": [{"type": "eq", "fun": disc, "jac": lambda x: -2 * x}]},
     "NonlinearConstraint": {"constraints": optimize.NonlinearConstraint(lambda x: x @ x, 0.2, 1)},
-    "LinearConstraint": {"constraints": optimize.LinearConstraint(sparse.csr_array([[1, 2]]), 1, 1)},
+    "LinearConstraint": {
+        "constraints": optimize.LinearConstraint(sparse.csr_array([[1, 2]]), 1, 1)
+    },
 }
 
 

@@ -35,7 +35,9 @@ def planted(rng, condition=10.0, degenerate=False, tilted=True):
 
 def batch(seed, **options):
     rng = np.random.default_rng(seed)
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *(planted(rng, **options) for _ in range(CASES)))
+    return jax.tree.map(
+        lambda *leaves: np.stack(leaves), *(planted(rng, **options) for _ in range(CASES))
+    )
 
 
 @pytest.mark.parametrize("degenerate", [False, True])
@@ -92,7 +94,9 @@ UPPER = np.ones(2)
 def indefinite(gradient, first, rows, upper=UPPER):
     """g'd + (d1² - d2²)/2 with -2 <= d <= upper. Row 2 is the upper bound of d2."""
     one = np.ones(1)
-    qp = TiltedQP(np.eye(2), gradient[None], one, 0 * one, one > 0, one < 0, 0 * one, -2 * UPPER, upper)
+    qp = TiltedQP(
+        np.eye(2), gradient[None], one, 0 * one, one > 0, one < 0, 0 * one, -2 * UPPER, upper
+    )
     return solve_indefinite_qp(qp, np.diag([1.0, -1.0]), first, rows, 1e-8)
 
 

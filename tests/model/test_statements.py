@@ -41,7 +41,9 @@ def test_a_grid_with_more_peaks_than_the_working_set_holds_is_still_respected():
     def ripple(x, t):
         return x[0] * jnp.sin(900 * t) * (1 + 0.01 * t) + x[1] * jnp.cos(900 * t) - 1
 
-    solution = fq.minimize(lambda x: -x[0] - x[1], [0, 0], constraints=fq.Inequality(ripple, over=grid))
+    solution = fq.minimize(
+        lambda x: -x[0] - x[1], [0, 0], constraints=fq.Inequality(ripple, over=grid)
+    )
     normals = np.column_stack([np.sin(900 * grid) * (1 + 0.01 * grid), np.cos(900 * grid)])
     assert solution.success and np.max(ripple(solution.x, grid)) <= 1e-15
     assert_allclose(solution.multipliers.constraints[0] @ normals, [1, 1], atol=1e-6)
@@ -84,7 +86,8 @@ def test_interval_filter_matches_remez_on_a_million_points():
     f = np.append(np.linspace(0, 0.2, 500_000), np.linspace(0.3, 0.5, 500_000))
     waves = np.cos(2 * np.pi * np.outer(f, np.arange(11)))
     ours, theirs = (
-        np.max(np.abs(waves @ a - (f < 0.25))) for a in (np.array(solution.x), np.append(taps[10], 2 * taps[11:]))
+        np.max(np.abs(waves @ a - (f < 0.25)))
+        for a in (np.array(solution.x), np.append(taps[10], 2 * taps[11:]))
     )
     assert solution.success and ours <= solution.fun + 1e-12
     assert theirs * (1 - 1e-4) <= ours <= theirs

@@ -13,7 +13,11 @@ KEY, BOX = jax.random.key(0), (np.array([-3.0, -2.0]), np.array([3.0, 2.0]))
 
 
 def camel(x):
-    return (4 - 2.1 * x[0] ** 2 + x[0] ** 4 / 3) * x[0] ** 2 + x[0] * x[1] + 4 * (x[1] ** 2 - 1) * x[1] ** 2
+    return (
+        (4 - 2.1 * x[0] ** 2 + x[0] ** 4 / 3) * x[0] ** 2
+        + x[0] * x[1]
+        + 4 * (x[1] ** 2 - 1) * x[1] ** 2
+    )
 
 
 def test_six_hump_camel_is_deterministic_and_can_be_continued():
@@ -41,7 +45,9 @@ def test_pytree_bounds_on_a_mesh_with_progress(capsys):
         lambda x: camel(jnp.stack([x["a"], x["b"]])), KEY, max_solves=32, progress=True,
         bounds=({"a": -3, "b": -2}, {"a": 3, "b": 2}), mesh=jax.make_mesh((4,), ("all",)),
     )  # fmt: skip
-    assert result.fun == pytest.approx(-1.0316285) and abs(result.x["b"]) == pytest.approx(0.7126564)
+    assert result.fun == pytest.approx(-1.0316285) and abs(result.x["b"]) == pytest.approx(
+        0.7126564
+    )
     jax.effects_barrier()
     assert "32/32" in capsys.readouterr().err
 

@@ -28,7 +28,8 @@ def test_one_batch_reaches_each_phase():
 
 
 @pytest.mark.parametrize(
-    ("spec", "message"), [(fq.Spec(abs, 1, 1), "differ"), (fq.Spec(abs, 0, 1, kind="firm"), "kind"), (abs, "Spec")]
+    ("spec", "message"),
+    [(fq.Spec(abs, 1, 1), "differ"), (fq.Spec(abs, 0, 1, kind="firm"), "kind"), (abs, "Spec")],
 )
 def test_bad_input_is_named(spec, message):
     with pytest.raises((TypeError, ValueError), match=message):

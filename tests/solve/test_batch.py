@@ -20,7 +20,9 @@ def gap(x, point):
 
 
 def project(points, in_axes=(None, 0), **options):
-    return fq.minimize_batch(gap, np.zeros(2), (points,), in_axes=in_axes, constraints=DISC, **options)
+    return fq.minimize_batch(
+        gap, np.zeros(2), (points,), in_axes=in_axes, constraints=DISC, **options
+    )
 
 
 def test_results_are_those_of_vmap(capsys):

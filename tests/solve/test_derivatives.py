@@ -11,7 +11,9 @@ POINT = np.array([3.0, 4.0])
 
 def project(point, radius, copies=1, **options):
     rows = [fq.Inequality(lambda x: x @ x - radius)] * copies
-    return fq.minimize(lambda x: jnp.sum((x - point) ** 2), np.zeros(2), constraints=rows, **options)
+    return fq.minimize(
+        lambda x: jnp.sum((x - point) ** 2), np.zeros(2), constraints=rows, **options
+    )
 
 
 def test_second_order_in_both_modes_matches_the_closed_form():

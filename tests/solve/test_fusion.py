@@ -10,11 +10,15 @@ from fsqpjax.solve.fusion import fused
 PLACES = np.array([3, 1, 3, 99])
 PROGRAMS = {
     "products": lambda a: (a @ a.T, a[:9].T @ a[:9], a[:, :2] @ a[:2], a.ravel() @ a.ravel()),
-    "batched product": lambda a: jnp.einsum("bij,bkj->bki", a.reshape(10, 7, 70), a.reshape(10, 7, 70)),
+    "batched product": lambda a: jnp.einsum(
+        "bij,bkj->bki", a.reshape(10, 7, 70), a.reshape(10, 7, 70)
+    ),
     "reductions": lambda a: (a.sum(), a.max(0), a.min(1), (1 + a / 99).prod()),
     "scatters": lambda a: (a.at[PLACES].add(a[:4], mode="drop"), a.at[PLACES[:2], 5].set(0.0)),
     "cumsum": lambda a: (jnp.cumsum(a, 1), lax.cumsum(a, 0, reverse=True)),
-    "triangle": lambda a: lax.linalg.triangular_solve(a + 30 * np.eye(70), a[:, :3], left_side=True),
+    "triangle": lambda a: lax.linalg.triangular_solve(
+        a + 30 * np.eye(70), a[:, :3], left_side=True
+    ),
 }
 
 

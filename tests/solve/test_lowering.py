@@ -10,14 +10,18 @@ import pytest
 import fsqpjax as fq
 
 ROWS = [
-    fq.Inequality(lambda x, t: x[0] * jnp.cos(t) + x[1] * jnp.sin(t) - 1, over=np.linspace(0, 3, 500)),
+    fq.Inequality(
+        lambda x, t: x[0] * jnp.cos(t) + x[1] * jnp.sin(t) - 1, over=np.linspace(0, 3, 500)
+    ),
     fq.Equality(lambda x: x[0] ** 3 - x[1]),
 ]
 BAND = fq.Max(lambda x, t: jnp.exp(t) - x[0] - x[1] * t, over=fq.Interval(0, 1), abs=True)
 
 
 def solved(x, **options):
-    return fq.minimize(lambda y: jnp.sum((y - x) ** 2), x, constraints=ROWS, bounds=(-2, 2), **options).x
+    return fq.minimize(
+        lambda y: jnp.sum((y - x) ** 2), x, constraints=ROWS, bounds=(-2, 2), **options
+    ).x
 
 
 def traded(x):

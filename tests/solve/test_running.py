@@ -21,7 +21,9 @@ def test_a_capped_solve_is_feasible_and_lower():
 def test_new_values_and_new_lambdas_do_not_compile_again(caplog):
     def nearest(centre, radius):
         rows = fq.Inequality(lambda x, r: x @ x - r)
-        return fq.minimize(lambda x, _: jnp.sum((x - centre) ** 2), [0, 0], (radius,), constraints=rows)
+        return fq.minimize(
+            lambda x, _: jnp.sum((x - centre) ** 2), [0, 0], (radius,), constraints=rows
+        )
 
     nearest(np.array([3.0, 4.0]), 1.0)
     with jax.log_compiles():
@@ -65,7 +67,11 @@ def test_warm_start_reuses_the_hessian_estimate():
     def fit(target, x0, **options):
         ball = fq.Inequality(lambda x: x @ x - 1)
         return fq.minimize(
-            lambda x: jnp.sum((matrix @ x - target) ** 2), x0, constraints=ball, method=method, **options
+            lambda x: jnp.sum((matrix @ x - target) ** 2),
+            x0,
+            constraints=ball,
+            method=method,
+            **options,
         )
 
     target = 5 * rng.normal(size=12)

@@ -32,7 +32,9 @@ def test_maratos_example_takes_full_steps_and_converges_quadratically(rule):
     assert np.all(error[2:] <= 5 * error[1:-1] ** 2 + 1e-12)
 
 
-@pytest.mark.parametrize("method", [fq.SQP(), fq.SQP.pdsqp(), fq.SQP.idsqp(), fq.SQP.idsqp(hessian="sr1")])
+@pytest.mark.parametrize(
+    "method", [fq.SQP(), fq.SQP.pdsqp(), fq.SQP.idsqp(), fq.SQP.idsqp(hessian="sr1")]
+)
 def test_presets_solve_hs71(method):
     solution = problems.hs71().solve(method=method)
     assert solution.success and solution.fun == pytest.approx(17.0140173, rel=1e-7)
@@ -46,7 +48,10 @@ def test_inconsistent_first_qp():
 
 def test_nonconvex_qp():
     solution = fq.minimize(
-        lambda x: x[0] ** 2 - x[1] ** 2 - x[0] * x[1], [0.3, 0.2], bounds=(-1, 1), method=fq.SQP.idsqp()
+        lambda x: x[0] ** 2 - x[1] ** 2 - x[0] * x[1],
+        [0.3, 0.2],
+        bounds=(-1, 1),
+        method=fq.SQP.idsqp(),
     )
     assert solution.success
     assert_allclose(solution.x, [0.5, 1], atol=1e-7)
@@ -73,7 +78,9 @@ def test_dependent_equalities_and_affine_rows_at_every_iterate():
     solution = fq.minimize(jnp.sum, [2, 2, 0], constraints=rows, method=fq.SQP(), history=True)
     assert solution.success
     assert_allclose(solution.x, -(3**-0.5), atol=1e-7)
-    assert_allclose(solution.history.x[: solution.iterations + 1] @ np.array([1, -1, 0]), 0, atol=1e-13)
+    assert_allclose(
+        solution.history.x[: solution.iterations + 1] @ np.array([1, -1, 0]), 0, atol=1e-13
+    )
 
 
 @pytest.mark.parametrize("problem", [problems.oet4(), problems.cw3()], ids=["minimax", "family"])

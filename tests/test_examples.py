@@ -1,0 +1,19 @@
+import numpy as np
+from numpy.testing import assert_allclose
+
+from experiments.examples import constrained_training, learn_parameters, predictive_control
+
+
+def test_parameters_are_learned():
+    assert_allclose(learn_parameters.main(), learn_parameters.TRUE_AXES, atol=1e-2)
+
+
+def test_warm_starts_halve_the_iterations_and_capped_solves_are_feasible():
+    runs = predictive_control.main()
+    assert runs["warm"][0].sum() <= runs["cold"][0].sum() / 2
+    assert np.all(runs["capped"][0] <= 1) and np.all(runs["capped"][1])
+
+
+def test_training_lowers_the_loss_and_stays_feasible():
+    losses, slopes = constrained_training.main()
+    assert losses[-1] < losses[0] / 4 and -1e-14 <= slopes.min() < 1e-4
