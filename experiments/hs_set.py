@@ -21,7 +21,7 @@ with open(Path(__file__).with_name("hock_schittkowski.csv")) as file:
 
 
 class Units(NamedTuple):
-    """The solver sees `objective·f + offset`, `equalities·h`, `inequalities·g` and `variables·x`."""
+    """The solver sees `objective·f + offset`, `equalities·h`, `inequalities·g`, `variables·x`."""
 
     objective: float
     offset: float

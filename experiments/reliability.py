@@ -29,7 +29,7 @@ STARTS, UNITS = 10, 5
 
 
 def attempts(method, name):
-    """Rows of (solved, falsely successful, iterations): the standard start, new starts, new units."""
+    """Rows of (solved, falsely successful, iterations): standard start, new starts, new units."""
     case = hs_set.load(name)
     rng = np.random.default_rng(list(name.encode()))
     runs = [(case.x0, case.plain_units)]

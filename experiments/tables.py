@@ -20,7 +20,7 @@ TABLE_4_1 = {
     "polk2": (5e-6, 34, 54.5982), "polk3": (5e-6, 15, 3.70348), "polk4": (5e-6, 8, 1.36429e-5),
     "kiwi1": (1e-6, 13, 22.6002),
 }  # fmt: skip
-# name: iterations and value under each of the RULES, at ε = 1e-4. The thesis misprints oet1's value.
+# name: iterations and value under each of the RULES, at ε = 1e-4. The thesis misprints oet1's.
 RULES = ("maximisers", "epsilon_active", "full")
 TABLE_5_1 = {
     "oet1": ((18, 0.5382), (9, 0.5382), (6, 0.5382)),

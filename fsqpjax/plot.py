@@ -41,9 +41,10 @@ def convergence(solution: Solution, ax: Any = None) -> Any:
 def family(statement: Max | Inequality, solution: Solution, args: Any = (), ax: Any = None) -> Any:
     """A statement over its grid or interval at the solution, with the active points marked."""
     over = getattr(statement, "over", None)
-    t = np.linspace(over.a, over.b, INTERVAL_POINTS) if isinstance(over, Interval) else over
+    t: Any = np.linspace(over.a, over.b, INTERVAL_POINTS) if isinstance(over, Interval) else over
     if np.ndim(t) == 0 or np.ndim(solution.status):
         raise ValueError("family needs a Max or an Inequality with over=, and one solution.")
+    upper: Any
     if isinstance(statement, Max):
         function, lower, upper = statement.f, -solution.fun if statement.abs else None, solution.fun
     else:

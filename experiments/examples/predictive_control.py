@@ -52,9 +52,7 @@ def drive(warm, max_iter):
 def main():
     runs = {"cold": drive(False, 100), "warm": drive(True, 100), "capped": drive(True, 1)}
     for name, (iterations, feasible) in runs.items():
-        print(
-            f"{name:7} {iterations.mean():.2f} iterations a step; {feasible.sum()} of {STEPS} feasible"
-        )
+        print(f"{name:7} {iterations.mean():.2f} iterations; {feasible.sum()} of {STEPS} feasible")
     return runs
 
 

@@ -44,9 +44,7 @@ def main():
     use_float64()
     sweep = jax.jit(jax.vmap(design))(np.linspace(0.5, 7, 14))
     chosen = jax.tree.map(lambda leaf: leaf[4], sweep)
-    print(
-        f"{sweep.success.sum()} of {sweep.success.size} designs converged. Gains {chosen.x}\n{chosen}"
-    )
+    print(f"{sweep.success.sum()} of {sweep.success.size} converged. Gains {chosen.x}\n{chosen}")
 
     pyplot = require("matplotlib.pyplot", "plot")
     figure, (left, right) = pyplot.subplots(1, 2, figsize=(8, 3.2), layout="constrained")

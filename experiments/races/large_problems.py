@@ -8,7 +8,7 @@ from experiments.races.peers import Plain
 
 
 def epigraph(xp, rows, size, bounds=None):
-    """Minimise the last variable u. `rows(x)` gives objectives, then constraints, with Jacobians."""
+    """Minimise the last variable. `rows` gives objectives and constraints, or their Jacobians."""
 
     def g(z):
         objectives, constraints = rows(z[:-1], False)

@@ -15,7 +15,7 @@ TOLERANCE = 1e-8
 
 @dataclass(frozen=True)
 class Plain:
-    """Minimise f subject to g <= 0, h = 0 and bounds. Each function has its derivative beside it."""
+    """Minimise f subject to g <= 0, h = 0 and bounds. Beside each function is its derivative."""
 
     f: Callable
     df: Callable

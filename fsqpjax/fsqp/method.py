@@ -57,7 +57,7 @@ class FSQP(Method):
     def step(self, problem: Problem, state: State, limits: Limits) -> State:
         published = not self.unit_free
         state = refresh(problem, state, identity=published)
-        goal = goal_of(problem, state, self.relaxed(problem))
+        goal = goal_of(problem, state, self.relaxed(problem), escapes=not published)
 
         # Step 1: the tilted QP gives the direction, and the multipliers to test the iterate with.
         if published:

@@ -22,10 +22,10 @@ TAU = 2.5
 class Bend(NamedTuple):
     step: Array  # (n,)
     shift: Array  # (m,) what it was asked to cancel in each QP row
-    count: Array  # corrections at this step length
+    rounds: Array  # corrections at this step length
 
     def shortened(self, factor: Array) -> "Bend":
-        return Bend(factor * self.step, factor * self.shift, 0 * self.count)
+        return Bend(factor * self.step, factor * self.shift, 0 * self.rounds)
 
 
 def measured_error(
@@ -46,7 +46,7 @@ def measured_error(
     distance = ratio(jnp.abs(curved), jnp.abs(here.jacobian) @ length)
     farthest = jnp.max(jnp.where(held & (duals != 0), distance, 0.0))
     rate = jnp.minimum(ratio(farthest, t * jnp.max(jnp.abs(direction.d) / length)), DEEPEST)
-    again, over = bend.count > 0, jnp.maximum(over, 0.0)
+    again, over = bend.rounds > 0, jnp.maximum(over, 0.0)
     missed = problem.pooled(jnp.where(known & ~again, 0.0, over))
     exceeded = problem.pooled(over) > 0
     margin = rate * jnp.abs(curved) + 1.5 * missed + jnp.where(exceeded, MARGIN * here.noise, 0.0)
@@ -60,7 +60,7 @@ def measured_error(
         merit.goal.relaxed
     )
     limit = jnp.where(judged, MAX_CORRECTIONS - 1, MAX_CORRECTIONS)
-    return error, (~judged | (promising & bendable)) & (bend.count < limit)
+    return error, (~judged | (promising & bendable)) & (bend.rounds < limit)
 
 
 def wants_published_correction(problem: Problem, state: State, direction: Direction) -> Array:
@@ -97,4 +97,4 @@ def corrected(
         ok, steps = jnp.bool_(True), jnp.int32(0)
     size = norm(step / unit) / norm(t * solved.d / unit)
     useful = ok & jnp.any(step != bend.step) & ~jnp.isnan(size)
-    return Bend(step, shift, bend.count + 1), jnp.where(useful, size, jnp.inf), steps
+    return Bend(step, shift, bend.rounds + 1), jnp.where(useful, size, jnp.inf), steps

@@ -66,7 +66,7 @@ def observed(problem: Problem, scales: Scales, slopes: Array, step: Array, chang
 
 
 def row_weights(problem: Problem, state: State) -> Array:
-    """(m,) the last multipliers, or before there are any, the largest objectives in equal shares."""
+    """(m,) the last multipliers; before there are any, the largest objectives in equal shares."""
     point = state.point
     top = problem.is_objective & point.live & (point.values >= point.fun)
     shares = ratio(top, jnp.sum(top).astype(point.x.dtype))

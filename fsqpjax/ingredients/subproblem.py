@@ -29,6 +29,7 @@ class Goal(NamedTuple):
     enforced: Array  # (m,) bool
     relaxed: Array  # (m,) bool: enforced rows that iterates may violate
     guarded: Array  # (m,) bool: rows that must hold before the objective is evaluated
+    escapes: Array  # push off a saddle
 
     def at(self, point: Point) -> Array:
         """The largest weighted value at `point`, or 0 in a phase that has none."""
@@ -44,7 +45,7 @@ class Subproblem(NamedTuple):
     price: Array  # (m,) the signed weight of each elastic row in the objective
 
 
-def goal_of(problem: Problem, state: State, relaxed: Array) -> Goal:
+def goal_of(problem: Problem, state: State, relaxed: Array, *, escapes: bool = True) -> Goal:
     """The data of the current phase. `relaxed` (m,) are the rows that iterates may violate."""
     phase = state.phase
     guarded = ~problem.is_objective & ~relaxed
@@ -55,7 +56,8 @@ def goal_of(problem: Problem, state: State, relaxed: Array) -> Goal:
     )
     enforced = problem.is_affine | (guarded & state.point.admitted) | (relaxed & pursuing)
     weight = jnp.where(seeking, state.scales.weight, 1.0)
-    goal = Goal(rows, weight, weight[0], enforced, relaxed & pursuing, guarded)
+    escaping = escapes & (phase == Phase.OPTIMISE) & (state.recovery.stalls == 0)
+    goal = Goal(rows, weight, weight[0], enforced, relaxed & pursuing, guarded, escaping)
     return goal._replace(level=goal.at(state.point))
 
 
@@ -97,7 +99,7 @@ def pose(
     a = jnp.where(spare[:, None], _nudge(problem, state)[None], a)
     b = jnp.where(spare, goal.level + floor, b)
     objective = objective | spare
-    push = _off_saddle(problem, state, here)
+    push = jnp.where(goal.escapes, _off_saddle(problem, state, here), 0.0)
     a = a + jnp.outer(objective, push if prices is None else push + price @ here.jacobian)
 
     e = jnp.where(objective, 1.0, jnp.where(equality | (price != 0), 0.0, tilt))
@@ -144,8 +146,7 @@ def _off_saddle(problem: Problem, state: State, here: Linearisation) -> Array:
     x, weights, length = here.point.x, row_weights(problem, state), state.scales.length
     fall = -(weights @ state.scales.curvature) * length
     level = jnp.abs(weights) @ jnp.abs(here.jacobian) < epsilon(x) * fall
-    due = (state.phase == Phase.OPTIMISE) & (state.recovery.stalls == 0)
-    return jnp.where(due & level, jnp.where(x >= problem.upper, 0.1, -0.1) * fall, 0.0)
+    return jnp.where(level, jnp.where(x >= problem.upper, 0.1, -0.1) * fall, 0.0)
 
 
 def _box(problem: Problem, state: State) -> tuple[Array | None, Array | None]:

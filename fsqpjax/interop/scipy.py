@@ -135,7 +135,7 @@ def _statement(rows: Rows, function: Callable[..., Any]) -> Inequality | Linear:
 
 
 def _iterate(state: Any, bridge: _Bridge, report: Callable[[Any], None] | None) -> tuple[Any, bool]:
-    """The solution, and whether the callback stopped it. The host is called at every step anyway."""
+    """The solution, and whether the callback stopped it. Each step calls the host anyway."""
     reported = 0
     while True:
         done = bool(state.done)

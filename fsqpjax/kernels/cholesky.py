@@ -35,7 +35,7 @@ def is_safe(factor: Array, least: Array) -> Array:
 
 
 def rising_shift(k: Array, floor: Array, size: Array) -> Array:
-    """Multiples of the identity to try on a matrix of this `size`: `floor` until k = 1, then more."""
+    """Multiples of the identity to try on a matrix of this `size`: `floor`, and more if k > 0."""
     return jnp.where(k > 0, (floor + 2e-4 * size) * 5 ** k.astype(size.dtype), floor)
 
 

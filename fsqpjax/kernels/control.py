@@ -26,7 +26,7 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     traced = jax.make_jaxpr(lambda: jax.tree.leaves(compute()))()
     fallback, structure = jax.tree.flatten(otherwise)
     guarded = _guard(lambda data: jax.core.eval_jaxpr(traced.jaxpr, data))
-    return structure.unflatten(guarded(condition, list(traced.consts), fallback))
+    return jax.tree.unflatten(structure, guarded(condition, list(traced.consts), fallback))
 
 
 def _guard(compute: Callable[[list[Array]], list[Array]]) -> Any:

@@ -19,9 +19,9 @@ Data = tuple[Array, ...]
 Sites = Array | None
 
 
-def static(**options: Any) -> Any:
+def static() -> Any:
     """A dataclass field that is part of the pytree's structure."""
-    return field(metadata={"static": True}, **options)
+    return field(metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
@@ -118,7 +118,7 @@ class Block:
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class GridBlock(Block):
     """A statement over a grid, with every point in the working set."""
 

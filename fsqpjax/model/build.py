@@ -131,11 +131,15 @@ class _Reader:
             raise ValueError(f"{name} returned no values.")
         points = None if domain is None or isinstance(over, Interval) else domain.shape[0]
         limits, signs = self.limits(lower, upper, name, traced, points)
-        if isinstance(over, Interval):
+        if domain is not None and isinstance(over, Interval):
             # The largest of affine functions over a cell is not affine.
-            return IntervalBlock(traced, limits, signs, False, "none", domain, over.cells)
+            return IntervalBlock(
+                traced, limits, signs, False, "none", ends=domain, cells=over.cells
+            )
         if domain is not None:
-            return GridBlock(traced, limits, signs, bool(linear), "none", domain, domain.shape[0])
+            return GridBlock(
+                traced, limits, signs, bool(linear), "none", grid=domain, points=len(domain)
+            )
         if linear is not None and len(signs) == 2:
             may_be_equal = namespace(limits) is not np or (limits[0] == limits[1]).any()
             equalities = "some" if may_be_equal else "none"

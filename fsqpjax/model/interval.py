@@ -21,7 +21,7 @@ NEWTON_STEPS = 6
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class IntervalBlock(Block):
     ends: Array  # (2,)
     cells: int = static()

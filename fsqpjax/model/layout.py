@@ -33,7 +33,7 @@ class Layout:
     def is_array(self) -> bool:
         return jax.tree_util.treedef_is_leaf(self.structure) and len(self.shapes) == 1
 
-    def unflatten(self, vector: Array) -> PyTree:
+    def unflatten(self, vector: Array | np.ndarray) -> PyTree:
         """The pytree held in the last axis of `vector` (..., size); leading axes are kept."""
         leaves, start = [], 0
         for shape in self.shapes:

@@ -19,7 +19,7 @@ from jax import Array
 from jax.extend import core
 
 from fsqpjax.kernels.numerics import full_precision
-from fsqpjax.model.jaxprs import equations, signature
+from fsqpjax.model.jaxprs import equations, shapes_of, signature
 from fsqpjax.model.layout import Layout, real_array
 from fsqpjax.model.statements import Function, PyTree
 
@@ -67,10 +67,7 @@ class Code:
             return False
         if "custom_jvp_call" not in self.primitives:
             return True
-        constants, (x, *rest) = (
-            [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables]
-            for variables in (self.jaxpr.constvars, self.jaxpr.invars)
-        )
+        constants, (x, *rest) = shapes_of(self.jaxpr.constvars), shapes_of(self.jaxpr.invars)
 
         def value(x: Array, constants: Any, rest: Any) -> Array:
             return jax.core.eval_jaxpr(self.jaxpr, constants, x, *rest)[0]
@@ -87,7 +84,7 @@ class Code:
 class Traced:
     """A user function: its program, and the arrays that it closed over."""
 
-    constants: tuple[Array, ...]
+    constants: tuple[Any, ...]
     code: Code = field(metadata={"static": True})
 
     def __call__(self, x: Array, t: PyTree, data: tuple[Array, ...]) -> Array:
@@ -110,7 +107,9 @@ class Arguments:
     def rebuild(self, data: tuple[Array, ...]) -> tuple[Any, ...]:
         values = iter(data)
         pairs = zip(self._leaves, self.is_traced, strict=True)
-        return self._structure.unflatten([next(values) if new else old for old, new in pairs])
+        return jax.tree.unflatten(
+            self._structure, [next(values) if new else old for old, new in pairs]
+        )
 
 
 def _is_data(leaf: Any, trace_integers: bool) -> bool:

@@ -26,7 +26,7 @@ CHUNK = 1 << 14  # points evaluated at once, which bounds the memory of a scan
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class SampledBlock(GridBlock):
     """A statement over a grid that is differentiated only on a working set."""
 
@@ -93,11 +93,12 @@ class SampledBlock(GridBlock):
             worst = jnp.maximum(worst, jnp.where(sign * limits[:, side] == jnp.inf, -jnp.inf, rows))
         return jnp.max(jnp.where(jnp.isnan(worst), jnp.inf, worst), axis=1)
 
-    def keep(self, sites: Array, rows: Array) -> tuple[Array, Array]:
+    def keep(self, sites: Sites, rows: Array) -> tuple[Array, Array]:
         """Move the points of the QP's active `rows` (n + 1,) to the kept bank.
 
         `rows` count from the block's first row. Returns the sites, and the rows renumbered.
         """
+        assert sites is not None
         mine = (rows >= 0) & (rows < self.size)
         kept = jnp.where(mine, take(sites, rows // self.width), -1)
         renumbered = jnp.where(mine, indices(self.kept) * self.width + rows % self.width, rows)

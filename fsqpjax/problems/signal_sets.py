@@ -123,7 +123,7 @@ def signal_set(signals: int = 8, noise: str = "gaussian", basis: str = "sine_sin
     def power(x: Array) -> Array:
         return (x @ waves.astype(x.dtype)) ** 2 - AMPLITUDE**2
 
-    box = _bounding_box(basis, jax.config.jax_enable_x64)
+    box = _bounding_box(basis, jax.enable_x64.value)
     angles = 2.4 * np.arange(signals)  # a sunflower, well inside the feasible set
     radii = 10 * np.sqrt((np.arange(signals) + 0.5) / signals)
     values = PUBLISHED.get((signals, noise), (math.nan, math.nan))

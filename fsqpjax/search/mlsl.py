@@ -119,8 +119,8 @@ def _search(
         x = flatten(solution.x, widths.dtype)
         minima, new = state.minima.note(x, solution.fun, solution.success, distance, same)
         best = choose((state.solves == 0) | _is_better(solution, state.best), solution, state.best)
-        counts = {"solves": state.solves + 1, "distinct": state.distinct + new}
-        return state._replace(minima=minima, best=best, **counts), None
+        solves, distinct = state.solves + 1, state.distinct + new
+        return state._replace(minima=minima, best=best, solves=solves, distinct=distinct), None
 
     def one_round(state: SearchState) -> SearchState:
         # Step 1: sample the feasible set, and keep the lower points.

@@ -21,7 +21,7 @@ Distance = Callable[[Array, Array], Array]
 class Pool(NamedTuple):
     samples: Samples  # (capacity, ...)
     isolation: Array  # (capacity,) inf if no point is better; -1 once used, and in empty places
-    count: Array
+    filled: Array
 
     @staticmethod
     def empty(problem: Problem) -> "Pool":
@@ -32,7 +32,7 @@ class Pool(NamedTuple):
         spare = no_samples(problem, -(-more // BLOCK) * BLOCK)
         samples = jax.tree.map(lambda *parts: jnp.concatenate(parts), self.samples, spare)
         return Pool(
-            samples, jnp.concatenate([self.isolation, -jnp.ones_like(spare.fun)]), self.count
+            samples, jnp.concatenate([self.isolation, -jnp.ones_like(spare.fun)]), self.filled
         )
 
     def add(self, new: Samples, distance: Distance) -> "Pool":
@@ -42,7 +42,7 @@ class Pool(NamedTuple):
         def written(whole: Array, part: Array, start: Array) -> Array:
             return lax.dynamic_update_slice_in_dim(whole, part, start, 0)
 
-        samples = jax.tree.map(lambda a, b: written(a, b, self.count), self.samples, new)
+        samples = jax.tree.map(lambda a, b: written(a, b, self.filled), self.samples, new)
         unmeasured = jnp.full_like(new.fun, jnp.inf)
 
         def pair(first: Samples, second: Samples) -> tuple[Array, Array]:
@@ -63,9 +63,9 @@ class Pool(NamedTuple):
                 carry[1], jnp.min(of_new, axis=1)
             )
 
-        blocks = (self.count + size + BLOCK - 1) // BLOCK
+        blocks = (self.filled + size + BLOCK - 1) // BLOCK
         isolation, fresh = lax.fori_loop(0, blocks, compare, (self.isolation, unmeasured))
-        return Pool(samples, written(isolation, fresh, self.count), self.count + size)
+        return Pool(samples, written(isolation, fresh, self.filled), self.filled + size)
 
     def take(self, count: int) -> tuple["Pool", Array]:
         """The `count` most isolated points (count, n) that have not been starts yet."""

@@ -119,7 +119,7 @@ def trade_off(
     standing = jnp.stack([jnp.max(block.values(x, problem.data, at)) for block, at in pairs])
     good, bad = jnp.asarray(good, x.dtype), jnp.asarray(bad, x.dtype)
     return TradeOff(
-        design[0], 1 + second.feasible.astype(jnp.int32) + all_good, *design[1:],
+        design[0], 1 + second.feasible.astype(jnp.int32) + all_good, design[1], design[2],
         values=good + standing * (bad - good), scaled=standing, good=good, bad=bad,
         names=tuple(spec.name or f"specs[{i}]" for i, spec in enumerate(specs)),
         kinds=tuple(spec.kind for spec in specs),

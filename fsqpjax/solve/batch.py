@@ -138,7 +138,7 @@ def _from_host(
     """The chunks from a queue, with a thread for each core."""
     own, shared = jax.tree.map(np.asarray, own), jax.device_put(shared)
     size = len(jax.tree.leaves(own)[0])
-    x64 = jax.config.jax_enable_x64
+    x64 = jax.enable_x64.value
 
     def members(start: int) -> list[Any]:
         chosen = np.minimum(start + np.arange(chunk), size - 1)
@@ -160,7 +160,7 @@ def _from_host(
                 bar.show(min(start + chunk, size))
     for i in range(len(results)):  # one at a time, so that only one is ever held twice
         results[i] = jax.device_put(results[i])
-    return structure.unflatten(results)
+    return jax.tree.unflatten(structure, results)
 
 
 def _chunk_size(task: Task, size: int, workers: int, mesh: Mesh | None, progress: bool) -> int:

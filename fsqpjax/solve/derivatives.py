@@ -126,12 +126,14 @@ def _binding_rows(problem: Problem, site: _Site) -> tuple[Array, Array]:
 def _jvp_of_perturbed(function: Any, primal: Any, tangent: Any) -> Any:
     """Leaves with no tangent stay constants, so an infinite slope in one of them does no harm."""
     leaves, structure = jax.tree.flatten(primal)
-    changes = structure.flatten_up_to(tangent)
+    changes = jax.tree.leaves(tangent)
     moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
     def of_moving(*values: Array) -> Any:
         new = dict(zip(moving, values, strict=True))
-        return function(structure.unflatten([new.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return function(
+            jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
+        )
 
     return jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])[1]
 

@@ -17,101 +17,23 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
-from fsqpjax.model.jaxprs import equations
+from fsqpjax.model.jaxprs import equations, shapes_of
 from fsqpjax.solve.plain_forms import plain_form
 
 # What XLA hands over changes between releases, and a wrong guess would be a compile error.
 TESTED_BELOW = (0, 13)
-PLAIN = frozenset(
-    [
-        "abs",
-        "acos",
-        "acosh",
-        "add",
-        "add_any",
-        "and",
-        "argmax",
-        "argmin",
-        "asin",
-        "asinh",
-        "atan",
-        "atan2",
-        "atanh",
-        "bitcast_convert_type",
-        "broadcast_in_dim",
-        "cbrt",
-        "ceil",
-        "clamp",
-        "closed_call",
-        "concatenate",
-        "cond",
-        "convert_element_type",
-        "copy",
-        "cos",
-        "cosh",
-        "custom_jvp_call",
-        "custom_vmap_call",
-        "div",
-        "dynamic_slice",
-        "dynamic_update_slice",
-        "eq",
-        "erf",
-        "erfc",
-        "exp",
-        "exp2",
-        "expm1",
-        "floor",
-        "gather",
-        "ge",
-        "gt",
-        "integer_pow",
-        "iota",
-        "is_finite",
-        "jit",
-        "le",
-        "log",
-        "log1p",
-        "logistic",
-        "lt",
-        "max",
-        "min",
-        "mul",
-        "ne",
-        "neg",
-        "not",
-        "or",
-        "pad",
-        "pow",
-        "reduce_and",
-        "reduce_or",
-        "rem",
-        "reshape",
-        "rev",
-        "rsqrt",
-        "scan",
-        "select_n",
-        "shift_right_arithmetic",
-        "shift_right_logical",
-        "sign",
-        "sin",
-        "sinh",
-        "slice",
-        "split",
-        "sqrt",
-        "square",
-        "squeeze",
-        "stack",
-        "stop_gradient",
-        "sub",
-        "tan",
-        "tanh",
-        "tile",
-        "transpose",
-        "unstack",
-        "while",
-        "xor",
-    ]
-)
+PLAIN = frozenset({
+    "abs", "acos", "acosh", "add", "add_any", "and", "argmax", "argmin", "asin", "asinh", "atan",
+    "atan2", "atanh", "bitcast_convert_type", "broadcast_in_dim", "cbrt", "ceil", "clamp",
+    "closed_call", "concatenate", "cond", "convert_element_type", "copy", "cos", "cosh",
+    "custom_jvp_call", "custom_vmap_call", "div", "dynamic_slice", "dynamic_update_slice", "eq",
+    "erf", "erfc", "exp", "exp2", "expm1", "floor", "gather", "ge", "gt", "integer_pow", "iota",
+    "is_finite", "jit", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg",
+    "not", "or", "pad", "pow", "reduce_and", "reduce_or", "rem", "reshape", "rev", "rsqrt", "scan",
+    "select_n", "shift_right_arithmetic", "shift_right_logical", "sign", "sin", "sinh", "slice",
+    "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "tan", "tanh", "tile",
+    "transpose", "unstack", "while", "xor",
+})  # fmt: skip
 
 
 def fused(closed: core.ClosedJaxpr) -> Callable[..., list[Array]]:
@@ -201,6 +123,5 @@ def _descended(equation: core.JaxprEqn, rewrite: Rewrite) -> core.JaxprEqn:
 
 def _replaced(equation: core.JaxprEqn, function: Callable[..., Any]) -> core.JaxprEqn:
     """An equation with the same inputs and outputs that calls `function`."""
-    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
-    (call,) = jax.make_jaxpr(jax.jit(function))(*shapes).eqns
+    (call,) = jax.make_jaxpr(jax.jit(function))(*shapes_of(equation.invars)).eqns
     return equation.replace(primitive=call.primitive, params=call.params)

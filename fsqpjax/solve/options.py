@@ -1,6 +1,7 @@
 """From the arguments of `minimize` to a checked `Driver` and `Task`."""
 
 import numbers
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -87,4 +88,4 @@ def _read_warm_start(solution: Any) -> WarmStart | None:
 
 def _hashable(callback: Any) -> Any:
     """The callback keys the compiled solver, and a dataclass or a list subclass has no hash."""
-    return callback if type(callback).__hash__ else callback.__call__
+    return callback if isinstance(callback, Hashable) else callback.__call__

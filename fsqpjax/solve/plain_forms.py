@@ -35,7 +35,9 @@ def plain_form(equation: core.JaxprEqn) -> Form | bool:
         small = operands[0].size < LIBRARY_SIZE
         return small or functools.partial(_reduction, name, tuple(params["axes"]))
     if name == "dot_general":
-        return _product(params["dimension_numbers"], *operands, equation.outvars[0].aval)
+        return _product(
+            params["dimension_numbers"], operands[0], operands[1], equation.outvars[0].aval
+        )
     if name == "cumsum" and operands[0].shape[params["axis"]] <= 4 * LARGEST_FACTOR:
         return functools.partial(_cumsum, params["axis"], params["reverse"])
     if name in ("scatter", "scatter-add") and operands[0].size < 1 << 24:

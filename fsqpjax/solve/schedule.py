@@ -4,6 +4,7 @@ A CPU runs the members one after another, so that none waits for another and bra
 branches. An accelerator runs them in lockstep, and refills the lanes of those that have finished.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -24,7 +25,7 @@ ROUND = 8  # iterations between refills
 
 
 def on_cpu() -> bool:
-    device = jax.config.jax_default_device
+    device = jax.default_device.value
     return getattr(device, "platform", device or jax.default_backend()) == "cpu"
 
 
@@ -63,7 +64,7 @@ def in_turn(function: Callable[..., Any], *arguments: Any) -> Any:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     call = fused(closed) if on_cpu() else core.jaxpr_as_fun(closed)
     results = _looped(lambda leaves: call(*leaves))(jax.tree.leaves(arguments))
-    return jax.tree.structure(shapes).unflatten(results)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _looped(function: Callable[[list[Array]], list[Array]]) -> Any:
@@ -91,7 +92,9 @@ def _refilled(driver: Driver, task: Task, mapped: Any, axes: Any) -> Progress:
         lanes = jnp.argsort(~everyone.running)[:LANES]
         tasks = jax.tree.map(lambda leaf, has: leaf[lanes] if has else leaf, task, mapped)
         before = jax.tree.map(lambda leaf: leaf[lanes], everyone)
-        after = jax.vmap(lambda *own: driver.advance(*own, ROUND), (axes, 0))(tasks, before)
+        after = jax.vmap(functools.partial(driver.advance, iterations=ROUND), (axes, 0))(
+            tasks, before
+        )
         return jax.tree.map(lambda leaf, new: leaf.at[lanes].set(new), everyone, after)
 
     first = jax.vmap(driver.begin, (axes,))(task)

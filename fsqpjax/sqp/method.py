@@ -70,7 +70,8 @@ class SQP(Method):
         indefinite = self.subproblem == "indefinite"
         direction = find_direction(
             problem, state, goal, jnp.zeros_like(goal.weight), self.working_set,
-            may_relax=bool(problem.is_nonlinear.any()), shortening=SHORTENING if indefinite else 1.0,
+            may_relax=bool(problem.is_nonlinear.any()),
+            shortening=SHORTENING if indefinite else 1.0,
         )  # fmt: skip
         omega = direction.solved.length**2
         if indefinite:
