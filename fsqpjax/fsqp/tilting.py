@@ -15,6 +15,7 @@ from fsqpjax.kernels.numerics import norm
 from fsqpjax.model.problem import Problem
 
 FIRST_TILT = 1e-2
+GREATEST_LOSS = 0.02
 LONG_STEP, GREATEST_ANGLE = 1e-2, 0.1
 LEAST_FACTOR, GREATEST_FACTOR, GROWTH = 1e-3, 1e3, 10.0
 
@@ -41,7 +42,9 @@ def unit_free_tilt(problem: Problem, state: State, goal: Goal) -> Array:
     objective = jnp.where(state.phase == Phase.OPTIMISE, objective, 1.0)
     # A flat row needs no tilt, and after repeated stalls the tilt itself is the suspect.
     tilted = _tiltable(problem, goal) & ~scales.flat & (state.recovery.stalls < 2)
-    return jnp.where(tilted, angle * scales.size / objective, 0.0)
+    tilt = jnp.where(tilted, angle * scales.size / objective, 0.0)
+    # λ'η is the share of the decrease that the tilt gives up.
+    return tilt / jnp.maximum(1.0, jnp.abs(state.duals.rows) @ tilt / GREATEST_LOSS)
 
 
 def published_tilt(problem: Problem, state: State, goal: Goal, rule: str, tol: Array) -> Array:

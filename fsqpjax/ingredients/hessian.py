@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fsqpjax.ingredients.direction import Direction
 from fsqpjax.ingredients.state import Duals, Hessian, Linearisation, State
 from fsqpjax.kernels.bfgs import bfgs_update
 from fsqpjax.kernels.cholesky import first_definite, inverse_cholesky, is_safe, rising_shift
@@ -14,6 +15,7 @@ from fsqpjax.kernels.numerics import epsilon, finite, norm, ratio, take
 from fsqpjax.model.problem import Point, Problem
 
 EXACT_SIZE = 64  # beyond it, second derivatives pay only beside a Jacobian of comparable size
+LEAST_SOFTENING = 1e-3
 LEAST_DAMPING, GREATEST_DAMPING = 1e-4, 1e2
 
 
@@ -30,13 +32,13 @@ def chosen_kind(kind: str, problem: Problem) -> str:
 
 
 def next_hessian(
-    kind: str, problem: Problem, state: State, there: Linearisation, duals: Duals, t: Array,
-    step: Array, change: Array,
+    kind: str, problem: Problem, state: State, there: Linearisation, direction: Direction,
+    t: Array, step: Array, change: Array,
 ) -> Hessian:  # fmt: skip
     """The estimate at `there`, after a fraction `t` of the direction moved x by `step` (n,) and the
     Lagrangian's gradient by `change` (n,). A zero step teaches the secant updates nothing.
     """
-    old = state.hessian
+    old, duals = state.hessian, direction.duals
     if kind == "bfgs":
         return old._replace(factor=bfgs_update(old.factor, step, change))
     length = jnp.maximum(state.scales.length, jnp.abs(there.point.x))
@@ -47,9 +49,15 @@ def next_hessian(
         matrix = finite(_lagrangian_hessian(problem, there.point, duals.rows))
     damping = old.damping * jnp.where(t < 1, 2 / jnp.sqrt(t), 0.1)
     damping = jnp.clip(damping, LEAST_DAMPING, GREATEST_DAMPING)
-    factor = _convex_factor(problem, there, duals, matrix, length, damping)
+    # True curvature along the last step, over that which its QP assumed.
+    honesty = ratio(step @ change, (t * direction.solved.length) ** 2, 1.0)
+    softening = old.softening * jnp.where((honesty < 0.3) & (t == 1), 0.3, 3.0)
+    softening = jnp.clip(softening, LEAST_SOFTENING, 1.0)
+    factor, shifted = _convex_factor(problem, there, duals, matrix, length, damping)
+    softening = jnp.where(shifted, softening, 1.0)
+    factor = factor * lax.rsqrt(softening)
     factor = jnp.where(jnp.all(jnp.isfinite(factor)), factor, old.factor)
-    return Hessian(factor, None if old.matrix is None else matrix, damping)
+    return Hessian(factor, None if old.matrix is None else matrix, damping, softening)
 
 
 def least_curvature(
@@ -71,19 +79,19 @@ def _convex_factor(
     matrix: Array,
     length: Array,
     damping: Array,
-) -> Array:
-    """(n, n) the inverse factor of `matrix`, changed as little as will make it positive definite.
+) -> tuple[Array, Array]:
+    """(n, n) the inverse factor of `matrix` made positive definite, and whether it took a shift.
 
     Curvature is first added across the active rows, where it does not change the step. If that is
     not enough, the terms that couple to those rows are dropped. Only if the reduced Hessian is
-    itself indefinite is a multiple of the identity added.
+    itself indefinite is it shifted.
     """
     scaled = matrix * jnp.outer(length, length)
     floor = least_curvature(there, duals, scaled, length, damping)
     identity = jnp.eye(length.size, dtype=length.dtype)
     plain = inverse_cholesky(scaled + floor * identity)
 
-    def changed() -> Array:
+    def changed() -> tuple[Array, Array]:
         along = _null_projector(problem, there, duals, length)
         across = jnp.max(jnp.abs(scaled)) * (identity - along)
         reduced = along @ scaled @ along
@@ -93,9 +101,11 @@ def _convex_factor(
             coupled = jnp.where(k == 0, scaled + across, reduced + across / 10)
             return coupled + shift * identity, shift / 2
 
-        return first_definite(candidate)[0]
+        factor, k = first_definite(candidate)
+        return factor, k > 1
 
-    return length[:, None] * lax.cond(is_safe(plain, floor / 2), lambda: plain, changed)
+    factor, shifted = lax.cond(is_safe(plain, floor / 2), lambda: (plain, False), changed)
+    return length[:, None] * factor, shifted
 
 
 def _null_projector(problem: Problem, there: Linearisation, duals: Duals, length: Array) -> Array:

@@ -38,7 +38,7 @@ def take_step(problem: Problem, state: State, direction: Direction, arc: Arc, ki
         # A step that a row outside the working set cut to nothing teaches nothing (section 5.2).
         skip = here.rough | there.rough | ((arc.t <= TINY_STEP) & arc.cut_outside)
         lesson = jnp.where(skip, 0.0, step)
-        hessian = next_hessian(kind, problem, state, there, duals, arc.t, lesson, change)
+        hessian = next_hessian(kind, problem, state, there, direction, arc.t, lesson, change)
         return Move(there, ~retreat, retreat, step, change, hessian)
 
     elsewhere = jnp.any(arc.point.x != here.point.x) | (arc.point.admitted != here.point.admitted)

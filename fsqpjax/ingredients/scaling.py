@@ -30,7 +30,8 @@ def refresh(problem: Problem, state: State, *, identity: bool = False) -> State:
         scales, old = _measure(problem, state), state.hessian
         diagonal = jnp.where(identity & optimising, 1.0, _first_hessian(problem, state, scales))
         matrix = None if old.matrix is None else jnp.diag(diagonal)
-        fresh = Hessian(jnp.diag(diagonal**-0.5), matrix, jnp.full_like(old.damping, FIRST_DAMPING))
+        one = jnp.ones_like(old.damping)
+        fresh = Hessian(jnp.diag(diagonal**-0.5), matrix, FIRST_DAMPING * one, one)
         return scales, choose(reset, fresh, old)
 
     scales, hessian = when(reset | state.recovery.remeasure, renewed, (state.scales, state.hessian))

@@ -49,7 +49,7 @@ def first_state(problem: Problem, method: Method, x0: Array, warm: WarmStart | N
     x = jnp.where(jnp.isfinite(x), x, finite(jnp.clip(0 * variables, problem.lower, problem.upper)))
 
     identity = jnp.eye(n, dtype=dtype)
-    hessian = Hessian(identity, identity if method.keeps_matrix() else None, inf)
+    hessian = Hessian(identity, identity if method.keeps_matrix() else None, inf, inf)
     duals = Duals(rows, variables, jnp.full(n + 1, -1, jnp.int32))
     sites = tuple(block.first_sites() for block in problem.blocks)
     if warm is not None:

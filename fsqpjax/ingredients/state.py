@@ -71,6 +71,7 @@ class Hessian(NamedTuple):
     factor: Array  # (n, n) inverse Cholesky factor of the positive definite estimate
     matrix: Array | None  # (n, n) the estimate before it was made so, if the method needs it
     damping: Array  # grows while steps are cut short
+    softening: Array  # below 1 while convexifying overstates the curvature along the steps
 
 
 class State(NamedTuple):
