@@ -8,7 +8,7 @@ import optax
 import fsqpjax as fq
 
 INPUTS = np.linspace(-2, 2, 80)
-TARGETS = INPUTS + 0.5 * np.sin(4 * INPUTS)  # not increasing
+TARGETS = INPUTS - np.sin(2 * INPUTS)  # not increasing
 CHECKED = np.linspace(-2, 2, 41)
 
 

@@ -13,11 +13,18 @@ T = TypeVar("T")
 
 
 def full_precision(function: Callable[P, T]) -> Callable[P, T]:
-    """Trace with true float32 products, which accelerators otherwise round to TF32 or bfloat16."""
+    """Trace with true float32 products, which accelerators otherwise round to TF32 or bfloat16.
+
+    The solver also multiplies by masks and broadcasts, whatever the caller's promotion rules.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.default_matmul_precision("highest"):
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.numpy_rank_promotion("allow"),
+        ):
             return function(*args, **kwargs)
 
     return wrapped

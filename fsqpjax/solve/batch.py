@@ -119,7 +119,7 @@ def _on_device(
             jax.debug.callback(lambda done, _: bar.show(int(done)), done, solutions.status[0])
         return solutions
 
-    if chunk == size and bar is None:
+    if size == 0 or (chunk == size and bar is None):
         solutions = solver(own, shared)
     else:
         stacked = lax.map(one_chunk, jnp.arange(0, size, chunk))

@@ -33,6 +33,10 @@ def test_results_are_those_of_vmap(capsys):
     assert "37/37" in capsys.readouterr().err and "37 of 37 CONVERGED" in batch.message
 
 
+def test_empty_batch():
+    assert project(POINTS[:0]).x.shape == (0, 2)
+
+
 def test_sharded_batch_of_awkward_size_and_its_gradient():
     mesh = jax.make_mesh((2, 2), ("rows", "columns"))
     assert_allclose(project(POINTS, mesh=mesh).x, NEAREST, atol=1e-7)

@@ -12,6 +12,12 @@ from fsqpjax import problems
 HS43 = problems.hs43()
 
 
+def test_strict_promotion_rules_are_no_obstacle():
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        solution = HS43.solve()
+    assert solution.fun == pytest.approx(-44)
+
+
 def test_a_capped_solve_is_feasible_and_lower():
     solution = HS43.solve(max_iter=2)
     assert solution.status == fq.Status.MAX_ITER and solution.iterations == 2
