@@ -12,6 +12,7 @@ from fsqpjax.kernels.bfgs import bfgs_update
 from fsqpjax.kernels.cholesky import first_definite, inverse_cholesky, is_safe, rising_shift
 from fsqpjax.kernels.control import when
 from fsqpjax.kernels.numerics import epsilon, finite, norm, ratio, take
+from fsqpjax.model.block import GridBlock
 from fsqpjax.model.problem import Point, Problem
 
 EXACT_SIZE = 64  # beyond it, second derivatives pay only beside a Jacobian of comparable size
@@ -46,7 +47,7 @@ def next_hessian(
         assert old.matrix is not None
         matrix = _sr1_update(old.matrix, step, change, length)
     else:
-        matrix = finite(_lagrangian_hessian(problem, there.point, duals.rows))
+        matrix = finite(_lagrangian_hessian(problem, there.point, duals))
     damping = old.damping * jnp.where(t < 1, 2 / jnp.sqrt(t), 0.1)
     damping = jnp.clip(damping, LEAST_DAMPING, GREATEST_DAMPING)
     # True curvature along the last step, over that which its QP assumed.
@@ -127,13 +128,15 @@ def _null_projector(problem: Problem, there: Linearisation, duals: Duals, length
     return jnp.diag(free.astype(mean.dtype)) - orthonormal.T @ orthonormal
 
 
-def _lagrangian_hessian(problem: Problem, point: Point, weights: Array) -> Array:
-    """(n, n) the Hessian of the rows, summed with `weights` (m,)."""
+def _lagrangian_hessian(problem: Problem, point: Point, duals: Duals) -> Array:
+    """(n, n) the Hessian of the rows, weighted by their multipliers."""
     zero = jnp.zeros((point.x.size, point.x.size), point.x.dtype)
-    terms = [
-        (block, sites, weights[span])
-        for (block, span), sites in zip(problem.spans(), point.sites, strict=True)
-    ]
+    split, terms = len(problem.objectives), []
+    for i, ((block, span), sites) in enumerate(zip(problem.spans(), point.sites, strict=True)):
+        if i < split and type(block) is GridBlock and block.points > duals.active.size:
+            terms.append((block, *block.narrowed(duals.rows[span], duals.active - span.start)))
+        else:
+            terms.append((block, sites, duals.rows[span]))
 
     def of(terms: list[Any]) -> Array:
         curved = [term for term in terms if not term[0].affine]
@@ -146,7 +149,6 @@ def _lagrangian_hessian(problem: Problem, point: Point, weights: Array) -> Array
         reverse = all(block.function.code.has_reverse_mode for block, _, _ in curved)
         return jax.jacfwd((jax.grad if reverse else jax.jacfwd)(total))(point.x)
 
-    split = len(problem.objectives)
     return when(point.admitted, lambda: of(terms[:split]), zero) + of(terms[split:])
 
 

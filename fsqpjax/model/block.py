@@ -136,6 +136,12 @@ class GridBlock(Block):
             return self.grid, limits
         return take(self.grid, sites), take(limits, sites) if self.limits.ndim == 3 else limits
 
+    def narrowed(self, weights: Array, rows: Array) -> tuple[Array, Array]:
+        """The sites of those `rows` (k,) that are in the block, and their `weights` (k·width,)."""
+        kept = jnp.where((rows >= 0) & (rows < self.size), take(weights, rows), 0.0)
+        places = (rows % self.width)[:, None] == jnp.arange(self.width)
+        return rows // self.width, (kept[:, None] * places).ravel()
+
     def live(self, sites: Sites) -> Array:
         closed = self.is_closed(self.at(sites)[1]).reshape(-1, self.width)
         return jnp.broadcast_to(closed, (self.size // self.width, self.width)).ravel()

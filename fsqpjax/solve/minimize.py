@@ -71,9 +71,10 @@ def _solve(driver: Driver, task: Task) -> Solution:
 
 solve = jax.jit(_solve, static_argnums=0)
 # Optimising machine code takes seconds, and would save one tiny solve less than its Python costs.
-_solve_unoptimised = jax.jit(
-    _solve, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0}
-)
+_HASTE: dict[str, Any] = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):
+    _HASTE["xla_cpu_use_fusion_emitters"] = False
+_solve_unoptimised = jax.jit(_solve, static_argnums=0, compiler_options=_HASTE)
 
 
 def _is_tiny(problem: Problem) -> bool:
