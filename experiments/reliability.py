@@ -17,7 +17,6 @@ from experiments.measure import in_parallel, print_table
 
 METHODS = {
     "FSQP": fq.FSQP(),
-    "FSQP-bfgs": fq.FSQP(hessian="bfgs"),
     "SQP-filter": fq.SQP(acceptance="filter"),
     "SQP-l1": fq.SQP(acceptance="l1"),
     "SQP-lagrangian": fq.SQP(acceptance="augmented_lagrangian"),

@@ -20,6 +20,8 @@ from fsqpjax.ingredients.subproblem import goal_of
 from fsqpjax.kernels.numerics import norm
 from fsqpjax.model.problem import Problem
 
+FIRST_CURVATURE = 2.0  # a long first step would be cut, or would leave the start's basin
+
 
 @dataclass(frozen=True, kw_only=True)
 class FSQP(Method):
@@ -56,7 +58,7 @@ class FSQP(Method):
 
     def step(self, problem: Problem, state: State, limits: Limits) -> State:
         published = not self.unit_free
-        state = refresh(problem, state, identity=published)
+        state = refresh(problem, state, None if published else FIRST_CURVATURE)
         goal = goal_of(problem, state, self.relaxed(problem), escapes=not published)
 
         # Step 1: the tilted QP gives the direction, and the multipliers to test the iterate with.

@@ -14,21 +14,21 @@ from fsqpjax.model.interval import IntervalBlock
 from fsqpjax.model.problem import Point, Problem
 
 FIRST_DAMPING = 3e-3
-# Over a length: as a fraction of the objective's size, and in the phases that have no objective.
-LEAST_CURVATURE, SEEKING_CURVATURE = 0.5, 0.1
+SEEKING_CURVATURE = 0.1  # over a length, in the phases that have no objective
 NEARBY = 0.05  # scales hold within this fraction of their lengths
 
 
-def refresh(problem: Problem, state: State, *, identity: bool = False) -> State:
+def refresh(problem: Problem, state: State, least_curvature: float | None) -> State:
     """Measure the scales if they are due, and start the Hessian estimate if that is.
 
-    With `identity`, the optimisation starts from H = I, as the published algorithms do.
+    That estimate curves by at least `least_curvature` times the objective's size over a length.
+    With None, the optimisation starts from H = I, as in the thesis.
     """
     reset, optimising = state.recovery.reset, state.phase == Phase.OPTIMISE
 
     def renewed() -> tuple[Scales, Hessian]:
         scales, old = _measure(problem, state), state.hessian
-        diagonal = jnp.where(identity & optimising, 1.0, _first_hessian(problem, state, scales))
+        diagonal = _first_hessian(problem, state, scales, least_curvature)
         matrix = None if old.matrix is None else jnp.diag(diagonal)
         one = jnp.ones_like(old.damping)
         fresh = Hessian(jnp.diag(diagonal**-0.5), matrix, FIRST_DAMPING * one, one)
@@ -168,11 +168,11 @@ def _second_derivatives(problem: Problem, point: Point) -> tuple[Array, Array]:
     return jnp.where(point.live[:, None], finite(second[:, :n]), 0.0), knowable & ~curved
 
 
-def _first_hessian(problem: Problem, state: State, scales: Scales) -> Array:
-    """(n,) a positive diagonal: true curvature, with a floor that keeps steps to a few lengths."""
-    optimising, weights = state.phase == Phase.OPTIMISE, row_weights(problem, state)
-    curvature = jnp.abs(weights @ scales.curvature)
-    floor = LEAST_CURVATURE * scales.objective / scales.length**2
-    return jnp.where(
-        optimising, jnp.maximum(curvature, floor), SEEKING_CURVATURE / scales.length**2
-    )
+def _first_hessian(problem: Problem, state: State, scales: Scales, least: float | None) -> Array:
+    """(n,) a positive diagonal: true curvature, with a floor that keeps steps to about a length."""
+    if least is None:
+        diagonal = jnp.ones_like(scales.length)
+    else:
+        curvature = jnp.abs(row_weights(problem, state) @ scales.curvature)
+        diagonal = jnp.maximum(curvature, least * scales.objective / scales.length**2)
+    return jnp.where(state.phase == Phase.OPTIMISE, diagonal, SEEKING_CURVATURE / scales.length**2)

@@ -23,6 +23,7 @@ from fsqpjax.sqp.filter import Filter
 from fsqpjax.sqp.indefinite import SHORTENING, indefinite_direction
 from fsqpjax.sqp.lagrangian import AugmentedLagrangian
 
+FIRST_CURVATURE = 0.5
 RULES: dict[str, Any] = {
     "augmented_lagrangian": AugmentedLagrangian,
     "l1": ExactPenalty,
@@ -63,7 +64,7 @@ class SQP(Method):
         return cls(hessian=hessian, acceptance="augmented_lagrangian", subproblem="indefinite")
 
     def step(self, problem: Problem, state: State, limits: Limits) -> State:
-        state = refresh(problem, state)
+        state = refresh(problem, state, FIRST_CURVATURE)
         goal = goal_of(problem, state, self.relaxed(problem))
 
         # The QP, elastic if its rows are inconsistent, and the test of the iterate.
