@@ -1,7 +1,7 @@
 """Each method on 82 Hock-Schittkowski problems, beside SciPy. Name methods to run only those.
 
-Solved means success reported at the known optimum. A false success is one reported at a point that
-fails an independent KKT check; a different local minimum is neither.
+Solved means success reported at the known optimum; SciPy need only reach it. A false success is one
+reported at a point that fails an independent KKT check. A different local minimum is neither.
 """
 
 import functools
@@ -43,7 +43,8 @@ def attempts(method, name):
             bool(result.success),
             result.nit if method is None else result.iterations,
         )
-        rows.append((success and optimal, success and not stationary, int(iterations)))
+        solved = optimal and (success or method is None)
+        rows.append((solved, success and not stationary, int(iterations)))
     return np.array(rows, int)
 
 

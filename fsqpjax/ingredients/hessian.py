@@ -131,7 +131,8 @@ def _null_projector(problem: Problem, there: Linearisation, duals: Duals, length
 def _lagrangian_hessian(problem: Problem, point: Point, duals: Duals) -> Array:
     """(n, n) the Hessian of the rows, weighted by their multipliers."""
     zero = jnp.zeros((point.x.size, point.x.size), point.x.dtype)
-    split, terms = len(problem.objectives), []
+    split = len(problem.objectives)
+    terms: list[Any] = []
     for i, ((block, span), sites) in enumerate(zip(problem.spans(), point.sites, strict=True)):
         if i < split and type(block) is GridBlock and block.points > duals.active.size:
             terms.append((block, *block.narrowed(duals.rows[span], duals.active - span.start)))

@@ -37,12 +37,12 @@ class SQP(Method):
 
     Args:
         hessian: "exact", "sr1" or "bfgs". "auto" is exact where that is possible and affordable.
-        acceptance: "filter", "l1" (with a second-order correction) or "augmented_lagrangian".
+        acceptance: "l1" (with a second-order correction), "filter" or "augmented_lagrangian".
         subproblem: "convex" solves a convex QP; "indefinite" runs IDQP on the Hessian as it is.
     """
 
     hessian: str = "auto"
-    acceptance: str = "filter"
+    acceptance: str = "l1"
     subproblem: str = "convex"
     working_set: ClassVar[str] = "full"  # type: ignore[misc]
 
