@@ -28,8 +28,10 @@ def test_maratos_example_takes_full_steps_and_converges_quadratically(rule):
     solution = on_circle(fq.SQP(acceptance=rule), np.array([np.cos(0.1), np.sin(0.1)]))
     error = errors(solution)
     assert solution.success and error[-1] < 1e-8
-    # The first step has no multipliers to build a Hessian with. A cut step would halve the error.
-    assert np.all(error[2:] <= 5 * error[1:-1] ** 2 + 1e-12)
+    # The first step has no multipliers to build a Hessian with. A cut step keeps half the error.
+    assert np.all(error[2:] < error[1:-1] / 20)
+    k = np.flatnonzero(error > 1e-14)[-1]
+    assert np.log(error[k]) / np.log(error[k - 1]) > 1.8  # the order of convergence
 
 
 @pytest.mark.parametrize(
