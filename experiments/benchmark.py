@@ -6,7 +6,9 @@ It uses whatever device JAX finds. Only right answers count: violation <= 1e-6, 
 
 import sys
 
-from experiments.measure import on_one_core, print_table
+import jax
+
+from experiments.measure import print_table
 from experiments.races import control, large, scaling, small
 
 SECTIONS = {
@@ -19,17 +21,14 @@ SECTIONS = {
 
 
 def platform():
-    import jax
-
     return f"JAX {jax.__version__} on {jax.devices()[0].device_kind}"
 
 
 def main(names):
     if unknown := set(names) - set(SECTIONS):
         sys.exit(f"Unknown sections {sorted(unknown)}. Choose from: {' '.join(SECTIONS)}")
-    print(on_one_core(platform))
     rows = [row for name in names or SECTIONS for row in SECTIONS[name]()]
-    print_table("Summary, as geometric means", ["work", "peer", "times faster"], rows)
+    print_table(f"Geometric means, with {platform()}", ["work", "peer", "times faster"], rows)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,6 @@ import fsqpjax as fq
 from experiments.measure import compiled, geometric_mean, is_right, on_one_core, print_table, timed
 from experiments.races import large_problems, peers
 from fsqpjax import problems
-from fsqpjax.problems.signal_sets import NOISES
 
 POINTS, SIGNAL_STARTS = 50001, 16
 
@@ -95,8 +94,8 @@ def grids():
 
 
 def signals():
-    bases = ["sine_sine", "sine_cosine"]
-    cases = [(m, noise, bases[i % 2]) for m in (8, 16) for i, noise in enumerate(NOISES, m // 8)]
+    kinds = [("gaussian", "sine_sine"), ("cauchy", "sine_cosine")]
+    cases = [(signals, *kind) for signals in (8, 16) for kind in kinds]
     return against_scipy("signal sets, M = 8 and 16, per local solve", signal_duel, cases)
 
 

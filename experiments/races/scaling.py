@@ -126,8 +126,9 @@ def gradient_cost(name):
 
 
 def gradient():
-    ratios = [on_one_core(gradient_cost, name) for name in SMALL]
+    names = ["hs43", "hs71"]
+    ratios = [on_one_core(gradient_cost, name) for name in names]
     print_table(
-        "Solve and gradient, over the solve", [*SMALL, "mean"], [(*ratios, geometric_mean(ratios))]
+        "Solve and gradient, over the solve", [*names, "mean"], [(*ratios, geometric_mean(ratios))]
     )
     return []

@@ -12,7 +12,7 @@ from experiments.races import peers
 from experiments.races.small_problems import SMALL
 from fsqpjax import problems
 
-STARTS, JAX_PEER_STARTS = 1024, 64
+STARTS, JAX_PEER_STARTS = 1024, 32
 
 
 def starts_for(problem, count=STARTS):
