@@ -9,7 +9,7 @@ from experiments.measure import compiled, is_right, on_one_core, print_table, ti
 from experiments.races import peers
 from fsqpjax.extras import require
 
-MEMBERS = 16
+MEMBERS = 8
 X0 = np.zeros(3 * model.STEPS)
 FUNCTIONS = [
     jax.jit(function)
@@ -62,13 +62,13 @@ class Ipopt:
         return np.array(HESSIAN(x, self.start, factor, weights))[self.in_hessian]
 
 
-def jax_peer(make, batched):
+def jax_peer(make):
     def solve(start):
         functions = lambda x: model.cost(x, start), None, lambda x: model.dynamics(x, start)
         run = make(*functions, model.BOUNDS, X0)
-        return run(jnp.asarray(X0)[None])[0] if batched else run(jnp.asarray(X0))
+        return run(jnp.asarray(X0))
 
-    return jax.vmap(solve)
+    return lambda starts: jax.lax.map(solve, starts)
 
 
 def race():
@@ -77,8 +77,8 @@ def race():
         "fsqpjax": compiled(lambda starts: model.solve(starts).x, starts)[0],
         "IPOPT": lambda starts: [ipopt(start) for start in starts],
         "SciPy": lambda starts: [peers.scipy_slsqp(plain(start), X0) for start in starts],
-        "slsqp-jax": compiled(jax_peer(peers.slsqp_jax, False), starts)[0],
-        "septal": compiled(jax_peer(peers.septal, True), starts)[0],
+        "slsqp-jax": compiled(jax_peer(peers.slsqp_jax), starts)[0],
+        "septal": compiled(jax_peer(peers.septal), starts)[0],
     }
     times, ends = {}, {}
     for name, solve in solvers.items():

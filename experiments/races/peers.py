@@ -135,5 +135,6 @@ def septal(f, g, h, bounds, like):
         constraint_lhs=jnp.asarray(lower),
         constraint_rhs=jnp.zeros(lower.size),
     )
-    factory = package.ParametricSQPFactory(problem, package.SQPConfig(max_iter=200))
-    return lambda x0: factory.solve_batch(x0, jnp.zeros((len(x0), 1))).decision_variables
+    config = package.SQPConfig(max_iter=200)
+    # Its batched solver runs all the iterations, so this one, which stops early, is its best.
+    return lambda x0: package.sqp_solve_single(problem, jnp.asarray(x0), jnp.zeros(1), config).x

@@ -57,10 +57,8 @@ def race(name):
     single = compiled(lambda x0: problem.solve(x0).x, starts[0])[0]
     few, nlopt = starts[:JAX_PEER_STARTS], peers.nlopt_slsqp(plain, starts[0])
     slsqp_jax = jax.vmap(peers.slsqp_jax(*as_functions(problem)))
-    jax_peers = [
-        rate(name, compiled(solve, few)[0], few)
-        for solve in (slsqp_jax, peers.septal(*as_functions(problem)))
-    ]
+    septal = functools.partial(jax.lax.map, peers.septal(*as_functions(problem)))
+    jax_peers = [rate(name, compiled(solve, few)[0], few) for solve in (slsqp_jax, septal)]
     return (
         rate(name, ours, starts),
         rate(name, lambda xs: [np.asarray(single(x)) for x in xs], starts),
