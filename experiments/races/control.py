@@ -65,7 +65,8 @@ class Ipopt:
 def jax_peer(make):
     def solve(start):
         functions = lambda x: model.cost(x, start), None, lambda x: model.dynamics(x, start)
-        run = make(*functions, model.BOUNDS, X0)
+        with jax.ensure_compile_time_eval():  # the peers need concrete bounds
+            run = make(*functions, model.BOUNDS, X0)
         return run(jnp.asarray(X0))
 
     return lambda starts: jax.lax.map(solve, starts)
