@@ -9,7 +9,7 @@ from jax import Array
 from fsqpjax.fsqp.tilting import Tilting, adapt, first_tilting, published_tilt, unit_free_tilt
 from fsqpjax.ingredients.conclusion import Iteration, conclude, should_search
 from fsqpjax.ingredients.direction import find_direction
-from fsqpjax.ingredients.hessian import chosen_kind
+from fsqpjax.ingredients.hessian import chosen_kind, first_curvature
 from fsqpjax.ingredients.merit import penalty_merit
 from fsqpjax.ingredients.move import take_step
 from fsqpjax.ingredients.scaling import refresh
@@ -58,7 +58,9 @@ class FSQP(Method):
 
     def step(self, problem: Problem, state: State, limits: Limits) -> State:
         published = not self.unit_free
-        state = refresh(problem, state, None if published else FIRST_CURVATURE)
+        kind = chosen_kind(self.hessian, problem)
+        least = None if published else first_curvature(kind, problem, FIRST_CURVATURE)
+        state = refresh(problem, state, least)
         goal = goal_of(problem, state, self.relaxed(problem), escapes=not published)
 
         # Step 1: the tilted QP gives the direction, and the multipliers to test the iterate with.
@@ -89,7 +91,7 @@ class FSQP(Method):
         arc = arc_search(problem, state, direction, merit, judge, rule, run)
 
         # Step 3: update the iterate with its working sets, the Hessian estimate and the tilting.
-        move = take_step(problem, state, direction, arc, chosen_kind(self.hessian, problem))
+        move = take_step(problem, state, direction, arc, kind)
         state = state._replace(memory=adapt(problem, state, direction, arc, size))
         return conclude(problem, state, Iteration(direction, merit, verdict, arc, move), limits)
 

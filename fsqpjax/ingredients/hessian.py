@@ -16,6 +16,7 @@ from fsqpjax.model.block import GridBlock
 from fsqpjax.model.problem import Point, Problem
 
 EXACT_SIZE = 64  # beyond it, second derivatives pay only beside a Jacobian of comparable size
+FEW_VARIABLES = 16
 LEAST_SOFTENING = 1e-3
 LEAST_DAMPING, GREATEST_DAMPING = 1e-4, 1e2
 
@@ -30,6 +31,15 @@ def chosen_kind(kind: str, problem: Problem) -> str:
     n = problem.layout.size
     affordable = problem.has_second_derivatives and n <= max(EXACT_SIZE, 4 * problem.size)
     return kind if kind != "auto" else "exact" if affordable else "bfgs"
+
+
+def first_curvature(kind: str, problem: Problem, usual: float) -> float:
+    """The floor under the first estimate. A secant update unlearns it one direction at a time, and
+    the objective's size sums over the variables, so with many of them it must be far lower.
+    """
+    return (
+        usual if kind == "exact" else usual * min(1.0, (FEW_VARIABLES / problem.layout.size) ** 3)
+    )
 
 
 def next_hessian(

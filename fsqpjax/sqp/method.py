@@ -8,7 +8,7 @@ from jax import Array
 
 from fsqpjax.ingredients.conclusion import Iteration, conclude, should_search
 from fsqpjax.ingredients.direction import find_direction
-from fsqpjax.ingredients.hessian import chosen_kind
+from fsqpjax.ingredients.hessian import chosen_kind, first_curvature
 from fsqpjax.ingredients.merit import penalty_merit
 from fsqpjax.ingredients.move import take_step
 from fsqpjax.ingredients.scaling import refresh
@@ -64,7 +64,8 @@ class SQP(Method):
         return cls(hessian=hessian, acceptance="augmented_lagrangian", subproblem="indefinite")
 
     def step(self, problem: Problem, state: State, limits: Limits) -> State:
-        state = refresh(problem, state, FIRST_CURVATURE)
+        kind = self._kind(problem)
+        state = refresh(problem, state, first_curvature(kind, problem, FIRST_CURVATURE))
         goal = goal_of(problem, state, self.relaxed(problem))
 
         # The QP, elastic if its rows are inconsistent, and the test of the iterate.
@@ -94,7 +95,7 @@ class SQP(Method):
         run = should_search(state, direction, merit, verdict, limits)
         arc = arc_search(problem, state, direction, merit, judge, SearchRule(straight=smooth), run)
 
-        move = take_step(problem, state, direction, arc, self._kind(problem))
+        move = take_step(problem, state, direction, arc, kind)
         memory = choose(move.taken & ordinary, rule(arc.point, arc.t).memory, state.memory)
         state = state._replace(memory=memory)
         return conclude(problem, state, Iteration(direction, merit, verdict, arc, move), limits)

@@ -77,6 +77,17 @@ def test_units_change_neither_the_answer_nor_the_effort(seed):
     assert_allclose(scaled.x / units, [1, 4.74299963, 3.82114998, 1.37940829], atol=1e-6)
 
 
+def test_many_variables_and_few_rows_are_solved_by_bfgs_in_few_iterations():
+    target = np.random.default_rng(0).normal(size=200)
+    solution = fq.minimize(
+        lambda x: jnp.sum(jnp.cosh(x - target)),
+        2 + target**2,
+        constraints=fq.Linear(np.ones(200), upper=target.sum() - 200),
+    )
+    assert solution.success and solution.iterations < 100
+    assert_allclose(solution.x, target - 1, atol=1e-5)
+
+
 def test_a_function_with_only_reverse_derivatives_is_solved_by_bfgs():
     @jax.custom_vjp
     def bowl(x):
