@@ -92,9 +92,10 @@ def _measure(problem: Problem, state: State) -> Scales:
     bends = jnp.abs(curvature)
 
     top = first_max(jnp.where(problem.is_objective & point.live, point.values, -jnp.inf))
-    # The objective's level is arbitrary. Its Newton decrease stands in for it.
+    # The objective's level is arbitrary. A typical variable's Newton decrease stands in for it:
+    # the least is tiny if any one slope is, and the greatest is huge if any one curvature is tiny.
     slope, bend = entry(slopes, top), entry(bends, top)
-    decrease = jnp.min(ratio(slope**2, bend * (slope > 0), jnp.inf))
+    decrease = _median(ratio(slope**2, bend * (slope > 0), jnp.inf))
     level = jnp.where(problem.is_objective, finite(decrease), jnp.abs(point.values))
 
     def change(length: Array) -> Array:
@@ -137,6 +138,13 @@ def _measure(problem: Problem, state: State) -> Scales:
         stride=old.stride,
         depth=jnp.where(first, point.fun - objective * epsilon(x) ** -1.5, old.depth),
     )
+
+
+def _median(values: Array) -> Array:
+    """The upper median of the finite `values` (n,), or inf. A sort would stop XLA fusing."""
+    known = jnp.isfinite(values)
+    not_above = jnp.sum(values[None] <= values[:, None], axis=1)
+    return jnp.min(jnp.where(2 * not_above > jnp.sum(known), values, jnp.inf))
 
 
 def _second_derivatives(problem: Problem, point: Point) -> tuple[Array, Array]:
