@@ -32,10 +32,10 @@ class FSQP(Method):
             violates and solves again; "maximisers" is the thesis's rule; "epsilon_active" takes
             all within 0.1 of active; "full" takes all.
         correction: "qp" may change the active set (section 6.5); "least_squares" keeps it.
-        hessian: "bfgs" is the thesis's update; "exact" takes second derivatives and makes them
+        hessian: "bfgs" is Powell's damped update; "exact" takes second derivatives and makes them
             convex. "auto" is exact where that is possible and affordable.
         unit_free: measure the problem's scales, and correct from safe trial points. If False, use
-            the thesis's H = I, tilting, arc search and stopping rule.
+            the thesis's H = I, unsized BFGS, tilting, arc search and stopping rule.
     """
 
     working_set: str = "exchange"
@@ -59,6 +59,7 @@ class FSQP(Method):
     def step(self, problem: Problem, state: State, limits: Limits) -> State:
         published = not self.unit_free
         kind = chosen_kind(self.hessian, problem)
+        kind = "plain_bfgs" if published and kind == "bfgs" else kind
         least = None if published else first_curvature(kind, problem, FIRST_CURVATURE)
         state = refresh(problem, state, least)
         goal = goal_of(problem, state, self.relaxed(problem), escapes=not published)

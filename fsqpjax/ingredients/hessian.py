@@ -17,7 +17,7 @@ from fsqpjax.model.problem import Point, Problem
 
 EXACT_SIZE = 64  # beyond it, second derivatives pay only beside a Jacobian of comparable size
 FEW_VARIABLES = 16
-LEAST_SOFTENING = 1e-3
+LEAST_SIZING, LEAST_SOFTENING = 0.1, 1e-3
 LEAST_DAMPING, GREATEST_DAMPING = 1e-4, 1e2
 
 
@@ -37,9 +37,8 @@ def first_curvature(kind: str, problem: Problem, usual: float) -> float:
     """The floor under the first estimate. A secant update unlearns it one direction at a time, and
     the objective's size sums over the variables, so with many of them it must be far lower.
     """
-    return (
-        usual if kind == "exact" else usual * min(1.0, (FEW_VARIABLES / problem.layout.size) ** 3)
-    )
+    crowding = min(1.0, (FEW_VARIABLES / problem.layout.size) ** 3)
+    return usual if kind == "exact" else usual * crowding
 
 
 def next_hessian(
@@ -50,8 +49,14 @@ def next_hessian(
     Lagrangian's gradient by `change` (n,). A zero step teaches the secant updates nothing.
     """
     old, duals = state.hessian, direction.duals
-    if kind == "bfgs":
+    if kind == "plain_bfgs":
         return old._replace(factor=bfgs_update(old.factor, step, change))
+    # True curvature along the last step, over that which its QP assumed.
+    honesty = ratio(step @ change, (t * direction.solved.length) ** 2, 1.0)
+    if kind == "bfgs":
+        # An estimate that is far too stiff along one step is likely to be so along the others.
+        sizing = jnp.where((t == 1) & (honesty > 0), jnp.clip(2 * honesty, LEAST_SIZING, 1.0), 1.0)
+        return old._replace(factor=bfgs_update(old.factor * lax.rsqrt(sizing), step, change))
     length = jnp.maximum(state.scales.length, jnp.abs(there.point.x))
     if kind == "sr1":
         assert old.matrix is not None
@@ -60,8 +65,6 @@ def next_hessian(
         matrix = finite(_lagrangian_hessian(problem, there.point, duals))
     damping = old.damping * jnp.where(t < 1, 2 / jnp.sqrt(t), 0.1)
     damping = jnp.clip(damping, LEAST_DAMPING, GREATEST_DAMPING)
-    # True curvature along the last step, over that which its QP assumed.
-    honesty = ratio(step @ change, (t * direction.solved.length) ** 2, 1.0)
     softening = old.softening * jnp.where((honesty < 0.3) & (t == 1), 0.3, 3.0)
     softening = jnp.clip(softening, LEAST_SOFTENING, 1.0)
     factor, shifted = _convex_factor(problem, there, duals, matrix, length, damping)
@@ -131,9 +134,8 @@ def _null_projector(problem: Problem, there: Linearisation, duals: Duals, length
     held = (duals.active >= 0) & (duals.active < problem.size)
     held &= ~is_objective | (sizes > eps**0.5 * norm(mean * length))
     normals = ratio(held, sizes)[:, None] * normals
-    gram = normals @ normals.T + jnp.diag(
-        jnp.where(held, 8 * held.size * eps, 1.0).astype(mean.dtype)
-    )
+    ridge = jnp.where(held, 8 * held.size * eps, 1.0).astype(mean.dtype)
+    gram = normals @ normals.T + jnp.diag(ridge)
     orthonormal = inverse_cholesky(gram).T @ normals
     return jnp.diag(free.astype(mean.dtype)) - orthonormal.T @ orthonormal
 
