@@ -56,9 +56,8 @@ def measured_error(
 
     # After a bend the merit changes as the Lagrangian does now.
     promising = t * merit.slope + duals @ curved <= ARMIJO * t * merit.slope
-    bendable = (jnp.sum(known & (duals != 0) & ~problem.is_affine) > 1) | jnp.any(
-        merit.goal.relaxed
-    )
+    curved_rows = jnp.sum(known & (duals != 0) & ~problem.is_affine)
+    bendable = (curved_rows > 1) | jnp.any(merit.goal.relaxed)
     limit = jnp.where(judged, MAX_CORRECTIONS - 1, MAX_CORRECTIONS)
     return error, (~judged | (promising & bendable)) & (bend.rounds < limit)
 

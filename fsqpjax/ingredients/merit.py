@@ -23,9 +23,7 @@ class Merit(NamedTuple):
     slope: Array  # the change that the linearisation predicts for a full step
     goal_slope: Array  # the same for the goal alone
     noise: Array  # rounding error to expect in it
-    summed: (
-        Array  # a family counts by the sum of its violations, as in the elastic QP, not the worst
-    )
+    summed: Array  # a family counts by its summed violations, as in the elastic QP, not the worst
 
     def violations(self, problem: Problem, values: Array) -> Array:
         each = problem.violations(values)

@@ -51,7 +51,7 @@ def first_state(problem: Problem, method: Method, x0: Array, warm: WarmStart | N
     identity = jnp.eye(n, dtype=dtype)
     hessian = Hessian(identity, identity if method.keeps_matrix() else None, inf, inf)
     duals = Duals(rows, variables, jnp.full(n + 1, -1, jnp.int32))
-    sites = tuple(block.first_sites() for block in problem.blocks)
+    sites = problem.first_sites()
     if warm is not None:
         _check_fits(warm, (variables, hessian, duals, sites, method.first_memory(problem)))
         sites = warm.sites

@@ -81,7 +81,7 @@ def _project(driver: Driver, task: Task, wanted: Array) -> tuple[Array, Feasible
     """The feasible point (n,) nearest to `wanted`, with no solve if that is feasible itself."""
     problem = task.problem
     clipped = jnp.clip(wanted, problem.lower, problem.upper)
-    sites = tuple(block.first_sites() for block in problem.blocks)
+    sites = problem.first_sites()
     point = problem.evaluate(clipped, sites, jnp.zeros(problem.size, wanted.dtype))
 
     def projected() -> tuple[Array, FeasibleState]:

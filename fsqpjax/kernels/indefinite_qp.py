@@ -37,35 +37,34 @@ def solve_indefinite_qp(
     basis, _, sigma = start(qp, rows)
     k, eps = rows.size, epsilon(first)
     size = jnp.max(jnp.abs(hessian)) + least_shift
-    identity, on_u = (
-        jnp.eye(k, dtype=first.dtype),
-        jnp.pad(jnp.eye(k - 1, dtype=first.dtype), (0, 1)),
-    )
+    identity = jnp.eye(k, dtype=first.dtype)
+    padded, on_u = jnp.pad(hessian, (0, 1)), jnp.pad(identity[1:, 1:], (0, 1))
     equality = qp.extend(qp.equality, False, False)
     origin = None if qp.lower is None else jnp.zeros_like(first)
     homogeneous = qp._replace(b=jnp.zeros_like(qp.b), lower=origin, upper=origin)
 
-    def reduced(basis: Basis, shift: Array) -> Array:
-        across = basis.q.T @ basis.q
-        along = identity - across
-        return along @ (jnp.pad(hessian, (0, 1)) + shift * on_u) @ along + (size + shift) * across
+    def null_projector(basis: Basis) -> Array:
+        return identity - basis.q.T @ basis.q
 
-    along = identity - basis.q.T @ basis.q
-    reduced_size = jnp.max(jnp.abs(along @ jnp.pad(hessian, (0, 1)) @ along))
+    def reduced(along: Array, shift: Array) -> Array:
+        return along @ (padded + shift * on_u) @ along + (size + shift) * (identity - along)
+
+    along = null_projector(basis)
+    reduced_size = jnp.max(jnp.abs(along @ padded @ along))
 
     def shift_number(i: Array) -> Array:
         return jnp.where(i == 0, 0.0, rising_shift(i - 1, least_shift, reduced_size))
 
     def candidate(i: Array) -> tuple[Array, Array]:
-        return reduced(basis, shift_number(i)), jnp.maximum(shift_number(i), least_shift) / 4
+        return reduced(along, shift_number(i)), jnp.maximum(shift_number(i), least_shift) / 4
 
     shift = shift_number(first_definite(candidate)[1])
-    convex = jnp.pad(hessian, (0, 1)) + shift * on_u
+    convex = padded + shift * on_u
 
     def gradient(w: Array) -> Array:
         return convex @ w + sigma * identity[-1]
 
-    def longest(basis: Basis, w: Array, step: Array) -> tuple[Array, Array]:
+    def longest(w: Array, step: Array) -> tuple[Array, Array]:
         """How far `step` stays feasible, and the row that stops it."""
         slack = -qp.excess(qp.factor @ w[:-1], sigma * w[-1])
         rate = homogeneous.excess(qp.factor @ step[:-1], sigma * step[-1])
@@ -76,10 +75,10 @@ def solve_indefinite_qp(
 
     def advance(carry: tuple[Basis, Array, Array, Array]) -> tuple[Basis, Array, Array, Array]:
         basis, w, _, added = carry
-        factor = inverse_cholesky(reduced(basis, shift))
-        along = identity - basis.q.T @ basis.q
+        along = null_projector(basis)
+        factor = inverse_cholesky(reduced(along, shift))
         step = -along @ (factor @ ((along @ gradient(w)) @ factor))
-        distance, row = longest(basis, w, step)
+        distance, row = longest(w, step)
         unit, length = unit_row(qp, row, sigma)
         part = split(basis, unit)
         blocked = (distance < 1) & ~part.dependent
@@ -98,14 +97,13 @@ def solve_indefinite_qp(
     descent = (basis.t @ negative) @ basis.q
     descent = ratio(descent, jnp.max(jnp.abs(descent[:-1])))
     least = ratio(-gradient(w) @ descent, descent @ convex @ descent, jnp.inf)
-    gamma = jnp.clip(jnp.minimum(least, longest(basis, w, descent)[0]), 0.0, LONGEST_DESCENT)
+    gamma = jnp.clip(jnp.minimum(least, longest(w, descent)[0]), 0.0, LONGEST_DESCENT)
     useless = (descent[-1] > 0) | (norm((w + gamma * descent)[:-1]) < norm(w[:-1]))
     gamma = jnp.where(useless, 0.0, gamma)
     end = w + gamma * descent
 
-    status = jnp.where(jnp.isfinite(jnp.sum(end) + jnp.sum(duals)), SOLVED, FAILED).astype(
-        jnp.int32
-    )
+    sound = jnp.isfinite(jnp.sum(end) + jnp.sum(duals))
+    status = jnp.where(sound, SOLVED, FAILED).astype(jnp.int32)
     active = ActiveSet(basis, duals - negative, sigma)
     solved = QPSolution(
         qp.factor @ end[:-1], sigma * end[-1], norm(end[:-1]), active, status, added

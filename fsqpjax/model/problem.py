@@ -121,6 +121,9 @@ class Problem:
         objectives, constraints = sampled(self.objectives), sampled(self.constraints)
         return replace(self, objectives=objectives, constraints=constraints)
 
+    def first_sites(self) -> tuple[Sites, ...]:
+        return tuple(block.first_sites() for block in self.blocks)
+
     def pooled(self, rows: Array, pools: Callable[[Block], bool] = _is_sampled) -> Array:
         """`rows` (m,), with the rows of each working set, which come and go, at their largest."""
         if not any(map(pools, self.blocks)):

@@ -59,9 +59,8 @@ class Pool(NamedTuple):
             every_pair: Any = jax.vmap(jax.vmap(pair, (None, 0)), (0, None))
             of_new, of_old = every_pair(new, jax.tree.map(block, samples))
             nearest = jnp.minimum(block(carry[0]), jnp.min(of_old, axis=0))
-            return written(carry[0], nearest, i * BLOCK), jnp.minimum(
-                carry[1], jnp.min(of_new, axis=1)
-            )
+            fresh = jnp.minimum(carry[1], jnp.min(of_new, axis=1))
+            return written(carry[0], nearest, i * BLOCK), fresh
 
         blocks = (self.filled + size + BLOCK - 1) // BLOCK
         isolation, fresh = lax.fori_loop(0, blocks, compare, (self.isolation, unmeasured))

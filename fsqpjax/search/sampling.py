@@ -75,7 +75,7 @@ class Region(NamedTuple):
 
     def sample(self, problem: Problem, key: Array, count: int) -> tuple[Samples, Array]:
         """`count` points by rejection, and the number of draws that it took."""
-        sites = tuple(block.first_sites() for block in problem.blocks)
+        sites = problem.first_sites()
 
         def draw(key: Array) -> Samples:
             if self.sampler is None:

@@ -35,18 +35,23 @@ def is_tracing(tree: Any) -> bool:
     return namespace(tree, probe) is not np
 
 
+def in_lockstep(driver: Driver) -> bool:
+    """Whether the members of a `vmap` move together. A callback must see them one at a time."""
+    return not on_cpu() and driver.callback is None
+
+
 def run(driver: Driver, task: Task) -> Outcome:
     """The whole solve."""
 
     def whole(task: Task) -> Outcome:
         return driver.end(task, driver.advance(task, driver.begin(task)))
 
-    if on_cpu() or driver.callback is not None:
+    if not in_lockstep(driver):
         return in_turn(whole, task)
     solve = custom_vmap(whole)
 
     @solve.def_vmap
-    def in_lockstep(size: int, mapped: Any, task: Task) -> Any:
+    def together(size: int, mapped: Any, task: Task) -> Any:
         axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, mapped[0])
         if size <= LANES:
             outcome = jax.vmap(whole, (axes,))(task)

@@ -1,5 +1,6 @@
 """A solve in single iterations, for those who own the loop."""
 
+import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from fsqpjax.model.statements import Objective, PyTree
 from fsqpjax.solve.derivatives import differentiable
 from fsqpjax.solve.driver import Driver, Progress, Task
 from fsqpjax.solve.options import prepare
-from fsqpjax.solve.schedule import in_turn, on_cpu
+from fsqpjax.solve.schedule import in_lockstep, in_turn
 
 
 @jax.tree_util.register_dataclass
@@ -41,8 +42,7 @@ class SolverState:
 def init(objective: Objective, x0: PyTree, args: Any = (), **as_minimize: Any) -> SolverState:
     """The state before the first iteration. The arguments are those of `fq.minimize`."""
     driver, task = prepare(objective, x0, args, **as_minimize)
-    begin = jax.jit(_begin, static_argnums=0)
-    return SolverState(task, begin(driver, task), driver)
+    return SolverState(task, _begin(driver, task), driver)
 
 
 @jax.jit
@@ -54,10 +54,11 @@ def step(state: SolverState) -> SolverState:
         return state._driver.advance(task, progress, 1)
 
     data = lax.stop_gradient((state._task, state._progress))
-    together = not on_cpu() and state._driver.callback is None
-    return replace(state, _progress=advance(*data) if together else in_turn(advance, *data))
+    progress = advance(*data) if in_lockstep(state._driver) else in_turn(advance, *data)
+    return replace(state, _progress=progress)
 
 
+@functools.partial(jax.jit, static_argnums=0)
 @full_precision
 def _begin(driver: Driver, task: Task) -> Progress:
     return driver.begin(lax.stop_gradient(task))

@@ -21,9 +21,8 @@ class Trial(NamedTuple):
     memory: Any  # the rule's own, should the trial be taken
 
 
-Acceptance = Callable[
-    [Point, Array], Trial
-]  # of a trial point, and the fraction of d that led to it
+# Takes a trial point, and the fraction of d that led to it.
+Acceptance = Callable[[Point, Array], Trial]
 
 
 class ExactPenalty(NamedTuple):
