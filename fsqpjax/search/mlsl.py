@@ -28,7 +28,7 @@ from fsqpjax.solve.driver import Driver, Task
 from fsqpjax.solve.options import MAX_ITER, prepare
 from fsqpjax.solve.progress import ProgressBar
 
-SAMPLES = 8  # drawn for each local solve
+SAMPLES = 32  # drawn for each local solve, which costs far more
 KEPT = 2  # of which the best so many join the pool
 LEAST_SOLVES = 128  # before the stopping rule is believed
 
