@@ -70,8 +70,11 @@ def _solve(driver: Driver, task: Task) -> Solution:
 
 
 solve = jax.jit(_solve, static_argnums=0)
-# Optimising machine code takes seconds, and would save one tiny solve less than its Python costs.
-_HASTE: dict[str, Any] = {"xla_backend_optimization_level": 0}
+# Optimising the code takes seconds, and would save one tiny solve less than its Python costs.
+_HASTE: dict[str, Any] = {
+    "xla_backend_optimization_level": 0,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
+}
 if jax.__version_info__ < (0, 11):
     _HASTE["xla_cpu_use_fusion_emitters"] = False
 _solve_unoptimised = jax.jit(_solve, static_argnums=0, compiler_options=_HASTE)
