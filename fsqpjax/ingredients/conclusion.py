@@ -9,7 +9,7 @@ from fsqpjax.ingredients.direction import Direction
 from fsqpjax.ingredients.merit import Merit
 from fsqpjax.ingredients.move import Move
 from fsqpjax.ingredients.phases import first_phase, on_a_bound
-from fsqpjax.ingredients.scaling import NEARBY, is_near, observed
+from fsqpjax.ingredients.scaling import NEARBY, is_near, is_outgrown, observed
 from fsqpjax.ingredients.search import Arc
 from fsqpjax.ingredients.state import Limits, Linearisation, Phase, State
 from fsqpjax.ingredients.stopping import Verdict, is_violated
@@ -64,7 +64,7 @@ def conclude(problem: Problem, state: State, found: Iteration, limits: Limits) -
     improved = headway.fell | (verdict.optimality < 0.5 * old.best)
     cut_hard = move.taken & (arc.t < ELASTIC_CUT) & ~direction.elastic
     recovery = old._replace(
-        reset=switched | headway.stalled,
+        reset=switched | headway.stalled | is_outgrown(state.scales, move.there.point.x),
         remeasure=_is_closing_in(state, found) & ~is_near(state.scales, move.there.point.x),
         cautious=move.retreated,
         elastic=optimising & relaxed.violated & (headway.stalled | cut_hard),

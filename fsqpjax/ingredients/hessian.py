@@ -15,7 +15,7 @@ from fsqpjax.kernels.numerics import epsilon, finite, norm, ratio, take
 from fsqpjax.model.block import GridBlock
 from fsqpjax.model.problem import Point, Problem
 
-EXACT_SIZE = 64  # beyond it, second derivatives pay only beside a Jacobian of comparable size
+EXACT_SIZE = 256  # beyond it, second derivatives pay only beside a Jacobian of comparable size
 FEW_VARIABLES = 16
 LEAST_SIZING, LEAST_SOFTENING = 0.1, 1e-3
 LEAST_DAMPING, GREATEST_DAMPING = 1e-4, 1e2

@@ -16,6 +16,7 @@ from fsqpjax.model.problem import Point, Problem
 FIRST_DAMPING = 3e-3
 SEEKING_CURVATURE = 0.1  # over a length, in the phases that have no objective
 NEARBY = 0.05  # scales hold within this fraction of their lengths
+FAR = 1e3
 
 
 def refresh(problem: Problem, state: State, least_curvature: float | None) -> State:
@@ -79,6 +80,11 @@ def is_near(scales: Scales, x: Array) -> Array:
     return jnp.all(jnp.abs(x - scales.centre) <= NEARBY * scales.length)
 
 
+def is_outgrown(scales: Scales, x: Array) -> Array:
+    """Whether `x` has gone so far that nothing learnt with these scales is worth keeping."""
+    return jnp.any(jnp.abs(x - scales.centre) > FAR * scales.length)
+
+
 def scattered(n: int, dtype: jnp.dtype, seed: int = 1) -> np.ndarray:
     """(n,) fixed numbers of size 0.5 to 1 and mixed sign, with no symmetry to get caught in."""
     generator = np.random.default_rng(seed)
@@ -105,7 +111,10 @@ def _measure(problem: Problem, state: State) -> Scales:
         """For each variable, the shortest move that changes some row by that row's own size."""
         size = (level + change(known))[:, None]
         linear = ratio(slopes, size)
-        rate = jnp.max(linear + jnp.sqrt(linear * linear + 2 * ratio(bends, size)), axis=0)
+        rates = linear + jnp.sqrt(linear * linear + 2 * ratio(bends, size))
+        # An objective that is not being minimised must not hold the steps back.
+        idle = problem.is_objective & (state.phase != Phase.OPTIMISE)
+        rate = jnp.max(jnp.where(idle[:, None], 0.0, rates), axis=0)
         return jnp.maximum(known, finite(ratio(2.0, rate)))
 
     width = problem.upper - problem.lower
@@ -124,6 +133,8 @@ def _measure(problem: Problem, state: State) -> Scales:
     last = (state.phase == Phase.FEASIBILITY) & (state.recovery.attempts >= 2) & (worst > 0)
     weight = jnp.where(last, 1 / worst, weight)
     first = (state.phase == Phase.OPTIMISE) & jnp.isinf(old.depth)
+    # From a start very near zero, the constraints may be many lengths away.
+    room = jnp.clip(jnp.max(ratio(level, size) * ~problem.is_objective), 1.0, 1 / epsilon(x))
     return Scales(
         centre=x,
         length=length,
@@ -136,7 +147,7 @@ def _measure(problem: Problem, state: State) -> Scales:
         steepest=old.steepest,
         secant=old.secant,
         stride=old.stride,
-        depth=jnp.where(first, point.fun - objective * epsilon(x) ** -1.5, old.depth),
+        depth=jnp.where(first, point.fun - room * objective * epsilon(x) ** -1.5, old.depth),
     )
 
 

@@ -66,6 +66,30 @@ def test_flat_start():
     assert solution.success and solution.fun == pytest.approx(-1, abs=1e-10)
 
 
+@pytest.mark.parametrize("hessian", ["exact", "bfgs"])
+def test_one_tiny_slope_at_the_origin_costs_no_iterations(hessian):
+    def iterations(last):
+        target = np.array([1, -1, 2, last])
+        solution = fq.minimize(
+            lambda x: square(x - target), np.zeros(4), constraints=fq.Inequality(square, upper=1),
+            method=fq.FSQP(hessian=hessian),
+        )  # fmt: skip
+        assert_at(solution, target / np.linalg.norm(target))
+        return solution.iterations
+
+    assert iterations(1e-7) <= iterations(1.0) + 2
+
+
+@pytest.mark.parametrize("size", [1e-9, 1e-30])
+@pytest.mark.parametrize("statement", [fq.Inequality, fq.Equality])
+def test_start_a_hair_from_the_origin(statement, size):
+    ball = statement(lambda x: x @ x - 9)
+    solution = fq.minimize(
+        lambda x: x @ np.array([1.0, 2, 2]), size * np.array([1, -2, 0.5]), constraints=ball
+    )
+    assert_at(solution, [-1, -2, -2])
+
+
 @pytest.mark.parametrize("scale", [1e-6, 1e-3, 1.0, 1e3, 1e6])
 def test_units(scale):
     matrix = scale * np.column_stack([np.linspace(-5, 5, 10), np.ones(10)])
