@@ -133,8 +133,8 @@ def _measure(problem: Problem, state: State) -> Scales:
     last = (state.phase == Phase.FEASIBILITY) & (state.recovery.attempts >= 2) & (worst > 0)
     weight = jnp.where(last, 1 / worst, weight)
     first = (state.phase == Phase.OPTIMISE) & jnp.isinf(old.depth)
-    # From a start very near zero, the constraints may be many lengths away.
-    room = jnp.clip(jnp.max(ratio(level, size) * ~problem.is_objective), 1.0, 1 / epsilon(x))
+    # The objective's size understates its fall from the tail of a well, or from very near zero.
+    depth = point.fun - jnp.maximum(objective, 1.0) * epsilon(x) ** -1.5
     return Scales(
         centre=x,
         length=length,
@@ -147,7 +147,7 @@ def _measure(problem: Problem, state: State) -> Scales:
         steepest=old.steepest,
         secant=old.secant,
         stride=old.stride,
-        depth=jnp.where(first, point.fun - room * objective * epsilon(x) ** -1.5, old.depth),
+        depth=jnp.where(first, depth, old.depth),
     )
 
 

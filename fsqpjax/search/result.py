@@ -12,6 +12,7 @@ from fsqpjax.model.block import static
 from fsqpjax.model.layout import Layout
 from fsqpjax.model.solution import Solution
 from fsqpjax.model.statements import PyTree
+from fsqpjax.model.status import Status
 from fsqpjax.search.pool import Distance, Pool
 
 
@@ -103,7 +104,7 @@ class SearchResult:
     @property
     def message(self) -> str:
         local = self.solution.message
-        if self.success.ndim:
+        if self.success.ndim or self.status == Status.UNBOUNDED:
             return local
         if not self.success:
             lacking = "converged" if self.solution.feasible else "found a feasible point"

@@ -11,12 +11,11 @@ WIDTH = 30
 @dataclass(frozen=True)
 class ProgressBar:
     total: int
-    unit: str = "solves"
 
     def show(self, done: int, *, last: bool = False) -> None:
         bar = "#" * (WIDTH * done // self.total)
         end = "\n" if last or done >= self.total else ""
-        text = f"\r[{bar:<{WIDTH}}] {done}/{self.total} {self.unit}"
+        text = f"\r[{bar:<{WIDTH}}] {done}/{self.total} solves"
         print(text, end=end, file=sys.stderr, flush=True)
 
 

@@ -147,6 +147,14 @@ def test_unbounded():
     assert solution.status == fq.Status.UNBOUNDED
 
 
+def test_the_tail_of_a_well_is_not_unbounded():
+    assert_at(fq.minimize(lambda x: -jnp.exp(-square(x - 1)), [9, -6]), 1)
+
+
+def test_unbounded_in_tiny_units():
+    assert fq.minimize(lambda x: 1e-12 * x, 1.0).status == fq.Status.UNBOUNDED
+
+
 def test_no_minimum():
     assert not fq.minimize(lambda x: jnp.log(x - 3), 3.1, bounds=(3, None)).success
 
