@@ -8,16 +8,13 @@ import sys
 
 import jax
 
-from experiments.measure import print_table
+from experiments.measure import print_table, run_sections
 from experiments.races import control, large, scaling, small
 
-SECTIONS = {
-    section.__name__: section
-    for section in (
-        small.small, small.first_call, large.grids, large.signals, large.dense, control.control,
-        scaling.uneven, scaling.gradient, scaling.scaling,
-    )
-}  # fmt: skip
+SECTIONS = (
+    small.small, small.first_call, large.grids, large.signals, large.dense, control.control,
+    scaling.uneven, scaling.gradient, scaling.scaling,
+)  # fmt: skip
 
 
 def platform():
@@ -25,9 +22,7 @@ def platform():
 
 
 def main(names):
-    if unknown := set(names) - set(SECTIONS):
-        sys.exit(f"Unknown sections {sorted(unknown)}. Choose from: {' '.join(SECTIONS)}")
-    rows = [row for name in names or SECTIONS for row in SECTIONS[name]()]
+    rows = [row for section in run_sections(names, *SECTIONS) for row in section]
     print_table(f"Geometric means, with {platform()}", ["work", "peer", "times faster"], rows)
 
 

@@ -1,4 +1,7 @@
-"""Time to the best known value: `fq.mlsl` against other global solvers, on one core."""
+"""Time to the best known value: `fq.mlsl` against other global solvers, on one core.
+
+Name sections, `multimodal` or `signals`, to run only those.
+"""
 
 import functools
 import sys
@@ -10,7 +13,15 @@ import numpy as np
 from scipy import optimize
 
 import fsqpjax as fq
-from experiments.measure import compiled, geometric_mean, on_one_core, print_table, timed
+from experiments.measure import (
+    announced,
+    compiled,
+    geometric_mean,
+    on_one_core,
+    print_table,
+    run_sections,
+    timed,
+)
 from experiments.races.large import signal_peer
 from experiments.signal_sets import CASES, published_target
 from fsqpjax import problems
@@ -34,15 +45,14 @@ def signal_race(case):
         timed(functools.partial(multistart, np.array(draw(jax.random.split(key, BUDGET)))), 1)
         for key in keys
     ]
-    hits = [sum(fun <= target for _, fun in runs) for runs in (ours, theirs)]
-    seconds = [sum(seconds for seconds, _ in runs) for runs in (ours, theirs)]
-    return *(
-        float(total / count) for total, count in zip(seconds, hits, strict=True)
-    ), f"{hits[0]}, {hits[1]}"
+    hits = [sum(bool(fun <= target) for _, fun in runs) for runs in (ours, theirs)]
+    totals = [sum(seconds for seconds, _ in runs) for runs in (ours, theirs)]
+    means = [total / count if count else np.inf for total, count in zip(totals, hits, strict=True)]
+    return *means, f"{hits[0]}, {hits[1]}"
 
 
 def signals():
-    rows = [(*case, *on_one_core(signal_race, case)) for case in CASES]
+    rows = [(*case, *on_one_core(signal_race, case)) for case in announced(CASES)]
     header = ["M", "basis", "noise", "fq.mlsl, s", "multistart SLSQP, s", f"hits of {KEYS}"]
     print_table("Time to the published value", header, rows)
     print(f"\nGeometric mean: {geometric_mean(row[4] / row[3] for row in rows):.1f} times shorter")
@@ -151,5 +161,4 @@ def multimodal():
 
 
 if __name__ == "__main__":
-    for section in sys.argv[1:] or ("multimodal", "signals"):
-        {"multimodal": multimodal, "signals": signals}[section]()
+    run_sections(sys.argv[1:], multimodal, signals)

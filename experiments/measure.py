@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import statistics
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -50,6 +51,21 @@ def print_table(title, header, rows):
     print(f"\n{title}\n")
     for line in lines:
         print("| " + " | ".join(map(str.ljust, line, widths)) + " |", flush=True)
+
+
+def announced(cases):
+    """The cases of a long run, each named on standard error as it begins."""
+    for i, case in enumerate(cases, 1):
+        print(f"{i}/{len(cases)}: {case}", file=sys.stderr, flush=True)
+        yield case
+
+
+def run_sections(names, *sections):
+    """The results of the functions that are named, or of them all."""
+    known = {section.__name__: section for section in sections}
+    if unknown := set(names) - set(known):
+        sys.exit(f"Unknown sections {sorted(unknown)}. Choose from: {' '.join(known)}")
+    return [known[name]() for name in names or known]
 
 
 def save(figure, name):

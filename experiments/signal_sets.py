@@ -6,7 +6,7 @@ import time
 import jax
 import numpy as np
 
-from experiments.measure import print_table, save, use_float64
+from experiments.measure import announced, print_table, save, use_float64
 from fsqpjax import problems
 from fsqpjax.extras import require
 from fsqpjax.problems.signal_sets import AMPLITUDE, BASES, NOISES
@@ -42,7 +42,7 @@ def main():
         4, 5, figsize=(9, 8), layout="constrained"
     )
     rows = []
-    for (signals, basis, noise), ax in zip(CASES, axes.ravel(), strict=True):
+    for (signals, basis, noise), ax in zip(announced(CASES), axes.ravel(), strict=True):
         problem, start = problems.signal_set(signals, noise, basis), time.perf_counter()
         result = problem.search(jax.random.key(0))
         fun, seconds = float(result.fun), time.perf_counter() - start
@@ -50,19 +50,9 @@ def main():
         reached = result.success and fun <= (known + 1e-5 if known else published_target(problem))
         figures = str(problem.optimum), str(known or ""), f"{fun:.6f}", "yes" if reached else "NO"
         rows.append((signals, basis, noise, *figures, int(result.solves), seconds))
-        draw(ax, problem, np.array(result.x), f"{noise}, {basis}\n{fun:.3f}".replace("_", " "))
-    header = [
-        "M",
-        "basis",
-        "noise",
-        "thesis",
-        "known",
-        "fsqpjax",
-        "reached",
-        "solves",
-        "s, with compiling",
-    ]
-    print_table("Tables 7.2 and 7.3", header, rows)
+        draw(ax, problem, np.array(result.x), f"{noise}\n{basis}, {fun:.3f}".replace("_", " "))
+    header = ["M", "basis", "noise", "thesis", "known", "fsqpjax", "reached", "solves", "seconds"]
+    print_table("Tables 7.2 and 7.3; the times include compiling", header, rows)
     save(figure, "constellations.png")
 
 
