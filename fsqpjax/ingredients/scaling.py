@@ -36,7 +36,11 @@ def refresh(problem: Problem, state: State, least_curvature: float | None) -> St
         return scales, choose(reset, fresh, old)
 
     scales, hessian = when(reset | state.recovery.remeasure, renewed, (state.scales, state.hessian))
-    state = state._replace(scales=scales, hessian=hessian)
+    # The target is a weighted violation, so new weights must not meet it by themselves.
+    violations = problem.violations(state.point.values)
+    reweighting = ratio(scales.weight @ violations, state.scales.weight @ violations, 1.0)
+    recovery = state.recovery._replace(target=state.recovery.target * reweighting)
+    state = state._replace(scales=scales, hessian=hessian, recovery=recovery)
     if state.inherited is None:
         return state
     # A warm start is held back until the optimisation begins, and is spent once.

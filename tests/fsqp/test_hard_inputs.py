@@ -140,6 +140,14 @@ def test_infeasible():
     assert "constraints[1]" in solution.message
 
 
+def test_infeasible_equality_from_starts_of_every_size():
+    def solve(x0):
+        return fq.minimize(jnp.prod, x0, constraints=fq.Equality(lambda x: x @ x + 1))
+
+    starts = np.random.default_rng(0).normal(size=(50, 2)) * np.logspace(0, -6, 50)[:, None]
+    assert np.all(jax.vmap(solve)(starts).status == fq.Status.INFEASIBLE)
+
+
 def test_unbounded():
     solution = fq.minimize(
         lambda x: -x[0], [0, 0], constraints=fq.Inequality(lambda x: x[1] ** 2 - 1)
