@@ -52,7 +52,7 @@ def first_order_test(
     # Beside a singularity the curvature says nothing about slopes a length away.
     steepest = jnp.maximum(scales.steepest, slopes)
     terms = slopes + jnp.minimum(bends, steepest * tol**-0.5)
-    whole = jnp.sum(terms * length)
+    whole = _extent(terms, x, length)
     # A component whose terms all vanish together is judged against the other free variables.
     free = jnp.max(jnp.where(duals.bounds == 0, terms * length, 0.0))
     floor = (1e-3 * free + eps**0.5 * whole) / jnp.maximum(length, scales.reference)
@@ -94,10 +94,18 @@ def _relative_violations(problem: Problem, here: Linearisation, scales: Scales) 
     """(m,) violations beyond rounding, as fractions of each row's own size."""
     x = here.point.x
     length = _local_length(scales, x)
-    size = jnp.abs(here.jacobian) @ length
-    size = jnp.maximum(size, is_near(scales, x) * scales.size)
+    bends = is_near(scales, x) * jnp.abs(scales.curvature) * length / 2
+    size = problem.pooled(_extent(jnp.abs(here.jacobian) + bends, x, length))
     excess = problem.violations(here.point.values) - 8 * here.noise
     return _relative(jnp.maximum(excess, 0.0), size)
+
+
+def _extent(slopes: Array, x: Array, length: Array) -> Array:
+    """What `slopes` (..., n) add up to over x itself, or over the length of any one variable.
+
+    Each length alone changes a row by its whole size, so a sum over them would grow with n.
+    """
+    return jnp.maximum(slopes @ jnp.abs(x), jnp.max(slopes * length, axis=-1))
 
 
 def _local_length(scales: Scales, x: Array) -> Array:

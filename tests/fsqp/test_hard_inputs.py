@@ -199,6 +199,22 @@ def test_float32_with_x64_on():
     assert solution.x.dtype == np.float32
 
 
+def test_float32_is_as_accurate_with_many_variables():
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(80, 80)).astype(np.float32)
+    matrix += matrix.T
+
+    def solve(x0):
+        return fq.minimize(
+            lambda x: x @ matrix @ x, x0, constraints=fq.Equality(lambda x: x @ x - 1)
+        )
+
+    starts = rng.normal(size=(8, 80)) * np.logspace(-1, 2, 8)[:, None]
+    solutions = jax.vmap(solve)(starts.astype(np.float32))
+    assert np.all(solutions.success) and np.max(solutions.violation) <= 1e-4
+    assert_allclose(solutions.fun, np.linalg.eigvalsh(matrix)[0], rtol=1e-4)
+
+
 def test_closure():
     z, slope = jax.value_and_grad(lambda p: fq.minimize(lambda z: (6 - p * z) ** 2 / 2, 5).x)(2.0)
     assert_allclose([z, slope], [3, -1.5], rtol=1e-7)
