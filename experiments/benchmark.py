@@ -23,7 +23,9 @@ def platform():
 
 def main(names):
     rows = [row for section in run_sections(names, *SECTIONS) for row in section]
-    print_table(f"Geometric means, with {platform()}", ["work", "peer", "times faster"], rows)
+    if rows:
+        print_table("Geometric means", ["work", "peer", "times faster"], rows)
+    print(f"\nMeasured with {platform()}.")
 
 
 if __name__ == "__main__":
