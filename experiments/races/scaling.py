@@ -72,7 +72,7 @@ def scaling():
         rows = [(int(size), *cost) for size, cost in costs.items()]
         print_table("Scaling", [label, "fsqpjax, s", "SciPy, s", "peak GB"], rows)
         sizes, ours, theirs, _ = np.array(rows).T
-        peer = "SciPy SLSQP" + (", scaled from 1000" if "members" in label else "")
+        peer = "SciPy SLSQP" + (",\nscaled from 1000" if "members" in label else "")
         ax.loglog(sizes, theirs, "s--", color="grey", label=peer)
         ax.loglog(sizes, ours, "o-", label="fsqpjax")
         ax.set(xlabel=label, ylabel="seconds on one core")
