@@ -1,26 +1,14 @@
 """Algorithm FSQP′-MOC, of which FSQP′, FSQP′-MM and FSQP′-MC are special cases."""
 
-import functools
 from dataclasses import dataclass
 
-import jax.numpy as jnp
-from jax import Array
-
-from fsqpjax.fsqp.tilting import Tilting, adapt, first_tilting, published_tilt, unit_free_tilt
-from fsqpjax.ingredients.conclusion import Iteration, conclude, should_search
-from fsqpjax.ingredients.direction import find_direction
-from fsqpjax.ingredients.hessian import chosen_kind, first_curvature
-from fsqpjax.ingredients.merit import penalty_merit
-from fsqpjax.ingredients.move import take_step
-from fsqpjax.ingredients.scaling import refresh
-from fsqpjax.ingredients.search import SearchRule, arc_search
-from fsqpjax.ingredients.state import Limits, Method, State
-from fsqpjax.ingredients.stopping import first_order_test
-from fsqpjax.ingredients.subproblem import goal_of
-from fsqpjax.kernels.numerics import norm
+from fsqpjax.fsqp.search import FeasibleArcSearch
+from fsqpjax.fsqp.thesis import PlainBFGS, ShortDirection, ThesisQP, ThesisSearch
+from fsqpjax.fsqp.tilting import TiltedActiveSet
+from fsqpjax.ingredients.acceptance import ExactPenalty, FeasibleDescent
+from fsqpjax.ingredients.hessian import BFGS, hessian_model
+from fsqpjax.ingredients.state import Method, Parts
 from fsqpjax.model.problem import Problem
-
-FIRST_CURVATURE = 2.0  # a long first step would be cut, or would leave the start's basin
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,51 +44,24 @@ class FSQP(Method):
         """The thesis's algorithm with the thesis's parameters. `tol` is its ε, a bound on |d|."""
         return cls(working_set=working_set, correction=correction, hessian="bfgs", unit_free=False)
 
-    def step(self, problem: Problem, state: State, limits: Limits) -> State:
-        published = not self.unit_free
-        kind = chosen_kind(self.hessian, problem)
-        kind = "plain_bfgs" if published and kind == "bfgs" else kind
-        least = None if published else first_curvature(kind, problem, FIRST_CURVATURE)
-        state = refresh(problem, state, least)
-        goal = goal_of(problem, state, self.relaxed(problem), escapes=not published)
-
-        # Step 1: the tilted QP gives the direction, and the multipliers to test the iterate with.
-        if published:
-            tilt = published_tilt(problem, state, goal, self.working_set, limits.tol)
-        else:
-            tilt = unit_free_tilt(problem, state, goal)
-        direction = find_direction(
-            problem, state, goal, tilt, self.working_set, may_relax=problem.has_nonlinear_equalities
+    def parts(self, problem: Problem) -> Parts:
+        # Only nonlinear equalities are soft, and only they need a merit function.
+        has_soft, rule = problem.has_nonlinear_equalities, self.working_set
+        parts = Parts(
+            soft=problem.is_equality & problem.is_nonlinear,
+            hessian=hessian_model(self.hessian, problem),
+            subproblem=TiltedActiveSet(has_soft, rule == "exchange", rule),
+            acceptance=ExactPenalty() if has_soft else FeasibleDescent(),
+            globalisation=FeasibleArcSearch(self.correction, rule == "maximisers"),
         )
-        merit = penalty_merit(problem, state, goal, direction)
-        verdict = first_order_test(problem, state, direction, merit, limits.tol)
-        if published:
-            size = norm(direction.d)
-            stationary = verdict.optimality <= jnp.maximum(limits.tol, 1e-3)
-            verdict = verdict._replace(converged=(size <= limits.tol) & stationary)
-        else:
-            size = jnp.max(jnp.abs(direction.d) / state.scales.length)
-
-        # Step 2: search the arc x + t·d + t²·d̃ for a feasible point with a lower objective.
-        rule = SearchRule(
-            full_qp=self.correction == "qp",
-            published=published,
-            maximisers=self.working_set == "maximisers",
+        if self.unit_free:
+            return parts
+        return parts._replace(
+            hessian=PlainBFGS() if isinstance(parts.hessian, BFGS) else parts.hessian,
+            subproblem=ThesisQP(has_soft, rule == "exchange", rule),
+            globalisation=ThesisSearch(self.correction, rule == "maximisers"),
+            stopping=ShortDirection(),
         )
-        run = should_search(state, direction, merit, verdict, limits)
-        judge = functools.partial(merit.judge, problem)
-        arc = arc_search(problem, state, direction, merit, judge, rule, run)
-
-        # Step 3: update the iterate with its working sets, the Hessian estimate and the tilting.
-        move = take_step(problem, state, direction, arc, kind)
-        state = state._replace(memory=adapt(problem, state, direction, arc, size))
-        return conclude(problem, state, Iteration(direction, merit, verdict, arc, move), limits)
-
-    def relaxed(self, problem: Problem) -> Array:
-        return problem.is_equality & problem.is_nonlinear
-
-    def first_memory(self, problem: Problem) -> Tilting:
-        return first_tilting(problem)
 
     def default_tol(self, eps: float) -> float:
         return super().default_tol(eps) if self.unit_free else max(5e-6, eps**0.5)

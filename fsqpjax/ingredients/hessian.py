@@ -1,171 +1,218 @@
-"""The next Hessian estimate: by BFGS, or from second derivatives or SR1 made convex."""
+"""Hessian models: what the QP takes for the curvature of the Lagrangian."""
 
-from typing import Any
+import abc
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fsqpjax.ingredients.direction import Direction
-from fsqpjax.ingredients.state import Duals, Hessian, Linearisation, State
+from fsqpjax.ingredients.convexify import convexify
+from fsqpjax.ingredients.curvature import Curvature, exact_curvature
+from fsqpjax.ingredients.types import Duals, LocalModel
 from fsqpjax.kernels.bfgs import bfgs_update
-from fsqpjax.kernels.cholesky import first_definite, inverse_cholesky, is_safe, rising_shift
-from fsqpjax.kernels.control import when
-from fsqpjax.kernels.numerics import epsilon, finite, norm, ratio, take
-from fsqpjax.model.block import GridBlock
+from fsqpjax.kernels.control import choose, when
+from fsqpjax.kernels.numerics import epsilon, finite, norm, ratio
 from fsqpjax.model.problem import Point, Problem
 
 EXACT_SIZE = 256  # beyond it, second derivatives pay only beside a Jacobian of comparable size
+FIRST_CURVATURE = 1.0
+SEEKING_CURVATURE = 0.1
+FIRST_REGULARISATION = 3e-3
+LEAST_REGULARISATION = 1e-6
+REGULARISATION_DECAY = 0.1
+SLOPE_FLOOR = 2.0
+ROUNDING_FLOOR = 4.0
+GAUSS_NEWTON = True
 FEW_VARIABLES = 16
 LEAST_SIZING, LEAST_SOFTENING = 0.1, 1e-3
-LEAST_DAMPING, GREATEST_DAMPING = 1e-4, 1e2
 
 
-def chosen_kind(kind: str, problem: Problem) -> str:
-    """What "auto" means for this problem."""
+class Observation(NamedTuple):
+    """What a model knows of the curvature before the problem is scaled."""
+
+    diagonal: Array  # (n,)
+    exact: Curvature | None
+
+
+class Quadratic(NamedTuple):
+    factor: Array  # (n, n) R⁻¹, where R'R is positive definite
+    matrix: Array | None  # (n, n) before it was made so, if the model has that
+    floor: Array  # the least curvature, in scaled variables
+
+
+class Secant(NamedTuple):
+    """What a step showed. It has s = 0 if it showed nothing."""
+
+    s: Array  # (n,) the change in x
+    y: Array  # (n,) the change in the Lagrangian's gradient
+    assumed: Array  # s'Hs, for the H of the QP
+    cut: Array  # the fraction of the step that the globalisation let through
+    cut_outside: Array  # it was a row outside the working set that cut it
+    scale: Array  # (n,)
+
+    @property
+    def curvature_ratio(self) -> Array:
+        """True over assumed."""
+        return ratio(self.s @ self.y, self.assumed, 1.0)
+
+
+class HessianModel(abc.ABC):
+    @abc.abstractmethod
+    def init(self, n: int, dtype: Any) -> Any:
+        """The model's own state."""
+
+    @abc.abstractmethod
+    def observe(
+        self, state: Any, problem: Problem, point: Point, duals: Duals, restart: Array
+    ) -> Observation: ...
+
+    @abc.abstractmethod
+    def quadratic(self, state: Any, model: LocalModel, seen: Observation) -> tuple[Any, Quadratic]:
+        """The state, started afresh if the model says so, and the quadratic term of the QP."""
+
+    @abc.abstractmethod
+    def update(self, state: Any, secant: Secant) -> Any: ...
+
+
+def hessian_model(kind: str, problem: Problem) -> HessianModel:
     if kind == "exact" and not problem.has_second_derivatives:
         raise ValueError(
             'hessian="exact" needs functions that JAX can differentiate twice in forward mode. '
             'Use hessian="bfgs".'
         )
-    n = problem.layout.size
-    affordable = problem.has_second_derivatives and n <= max(EXACT_SIZE, 4 * problem.size)
-    return kind if kind != "auto" else "exact" if affordable else "bfgs"
+    if kind == "auto":
+        affordable = problem.layout.size <= max(EXACT_SIZE, 4 * problem.size)
+        kind = "exact" if problem.has_second_derivatives and affordable else "bfgs"
+    return {"exact": Exact, "bfgs": BFGS, "sr1": SR1}[kind]()
 
 
-def first_curvature(kind: str, problem: Problem, usual: float) -> float:
-    """The floor under the first estimate. A secant update unlearns it one direction at a time, and
-    the objective's size sums over the variables, so with many of them it must be far lower.
-    """
-    crowding = min(1.0, (FEW_VARIABLES / problem.layout.size) ** 3)
-    return usual if kind == "exact" else usual * crowding
+class Regularisation(NamedTuple):
+    """Levenberg-Marquardt: add `weight` times the KKT residual, which keeps Newton's rate."""
+
+    weight: Array
+    shift: Array  # that the reduced Hessian last needed
+    softening: Array  # below 1 while that shift overstates the curvature along the steps
+
+    @staticmethod
+    def first(dtype: Any) -> "Regularisation":
+        return Regularisation(*(jnp.asarray(v, dtype) for v in (FIRST_REGULARISATION, 0, 1)))
+
+    def applied(self, model: LocalModel, matrix: Array) -> tuple["Regularisation", Quadratic]:
+        old = choose(model.restart, Regularisation.first(matrix.dtype), self)
+        scale, duals, eps = model.scales.variable, model.duals, epsilon(matrix)
+        # The first step towards feasibility is the shortest to the linearised rows (Gauss-Newton).
+        scaled = finite(matrix * jnp.outer(scale, scale)) * ~(model.restart & ~model.phase.optimising & GAUSS_NEWTON)
+        residual = jnp.max(jnp.abs(duals.rows @ model.current.jacobian + duals.bounds) * scale)
+        slope = jnp.max((jnp.abs(duals.rows) @ jnp.abs(model.current.jacobian)) * scale)
+        # The QP works with R⁻¹, so even a linear program needs some curvature.
+        least = SLOPE_FLOOR * eps**0.5 * slope + ROUNDING_FLOOR * eps * jnp.max(jnp.abs(scaled))
+        floor = old.weight * residual + least
+        floor = jnp.where(floor > 0, floor, 1.0)
+        # Without multipliers, the constraints' curvature is missing from the first matrix.
+        diagonal = jnp.sum(scaled * jnp.eye(scale.size, dtype=scale.dtype), axis=0)
+        missing = model.restart * jnp.maximum(_first_curvature(model) - jnp.abs(diagonal), 0.0)
+        factor, shift = convexify(model, scaled, floor + missing, old.shift)
+        softening = jnp.where(shift > 0, old.softening, 1.0)
+        factor = scale[:, None] * factor * lax.rsqrt(softening)
+        return Regularisation(old.weight, shift, softening), Quadratic(factor, matrix, floor)
+
+    def adapted(self, secant: Secant) -> "Regularisation":
+        full = secant.cut == 1
+        weight = self.weight * jnp.where(full, REGULARISATION_DECAY, 2 / jnp.sqrt(secant.cut))
+        softening = self.softening * jnp.where(full & (secant.curvature_ratio < 0.3), 0.3, 3.0)
+        return Regularisation(
+            jnp.maximum(weight, LEAST_REGULARISATION),
+            self.shift,
+            jnp.clip(softening, LEAST_SOFTENING, 1.0),
+        )
 
 
-def next_hessian(
-    kind: str, problem: Problem, state: State, there: Linearisation, direction: Direction,
-    t: Array, step: Array, change: Array,
-) -> Hessian:  # fmt: skip
-    """The estimate at `there`, after a fraction `t` of the direction moved x by `step` (n,) and the
-    Lagrangian's gradient by `change` (n,). A zero step teaches the secant updates nothing.
-    """
-    old, duals = state.hessian, direction.duals
-    if kind == "plain_bfgs":
-        return old._replace(factor=bfgs_update(old.factor, step, change))
-    # True curvature along the last step, over that which its QP assumed.
-    honesty = ratio(step @ change, (t * direction.solved.length) ** 2, 1.0)
-    if kind == "bfgs":
+class Exact(HessianModel):
+    def init(self, n: int, dtype: Any) -> Regularisation:
+        return Regularisation.first(dtype)
+
+    def observe(
+        self, state: Any, problem: Problem, point: Point, duals: Duals, restart: Array
+    ) -> Observation:
+        curvature = exact_curvature(problem, point, duals)
+        return Observation(curvature.diagonal, curvature)
+
+    def quadratic(self, state: Any, model: LocalModel, seen: Observation) -> tuple[Any, Quadratic]:
+        assert seen.exact is not None
+        return state.applied(model, seen.exact.matrix)
+
+    def update(self, state: Any, secant: Secant) -> Any:
+        return state.adapted(secant)
+
+
+class BFGS(HessianModel):
+    """Powell's damped update. The state is the factor R⁻¹ (n, n)."""
+
+    def init(self, n: int, dtype: Any) -> Array:
+        return jnp.eye(n, dtype=dtype)
+
+    def observe(
+        self, state: Any, problem: Problem, point: Point, duals: Duals, restart: Array
+    ) -> Observation:
+        return _observe(1 / jnp.sum(state * state, axis=1), problem, point, duals, restart)
+
+    def quadratic(self, state: Any, model: LocalModel, seen: Observation) -> tuple[Any, Quadratic]:
+        factor = jnp.where(model.restart, jnp.diag(lax.rsqrt(self.first(model, seen))), state)
+        return factor, Quadratic(factor, None, 0 * model.level)
+
+    def first(self, model: LocalModel, seen: Observation) -> Array:
+        """(n,) the diagonal to start from."""
+        return _first_diagonal(model, seen)
+
+    def update(self, state: Any, secant: Secant) -> Any:
         # An estimate that is far too stiff along one step is likely to be so along the others.
-        sizing = jnp.where((t == 1) & (honesty > 0), jnp.clip(2 * honesty, LEAST_SIZING, 1.0), 1.0)
-        return old._replace(factor=bfgs_update(old.factor * lax.rsqrt(sizing), step, change))
-    length = jnp.maximum(state.scales.length, jnp.abs(there.point.x))
-    if kind == "sr1":
-        assert old.matrix is not None
-        matrix = _sr1_update(old.matrix, step, change, length)
-    else:
-        matrix = finite(_lagrangian_hessian(problem, there.point, duals))
-    damping = old.damping * jnp.where(t < 1, 2 / jnp.sqrt(t), 0.1)
-    damping = jnp.clip(damping, LEAST_DAMPING, GREATEST_DAMPING)
-    softening = old.softening * jnp.where((honesty < 0.3) & (t == 1), 0.3, 3.0)
-    softening = jnp.clip(softening, LEAST_SOFTENING, 1.0)
-    factor, shifted = _convex_factor(problem, there, duals, matrix, length, damping)
-    softening = jnp.where(shifted, softening, 1.0)
-    factor = factor * lax.rsqrt(softening)
-    factor = jnp.where(jnp.all(jnp.isfinite(factor)), factor, old.factor)
-    return Hessian(factor, None if old.matrix is None else matrix, damping, softening)
+        stiff = (secant.cut == 1) & (secant.curvature_ratio > 0)
+        sizing = jnp.where(stiff, jnp.clip(2 * secant.curvature_ratio, LEAST_SIZING, 1.0), 1.0)
+        return bfgs_update(state * lax.rsqrt(sizing), secant.s, secant.y)
 
 
-def least_curvature(
-    here: Linearisation, duals: Duals, scaled: Array, length: Array, damping: Array
-) -> Array:
-    """Curvature to add to the `scaled` Hessian (n, n), so that steps stay within some lengths.
+class SR1(HessianModel):
+    """The symmetric rank-one update. The state is its matrix (n, n), and the regularisation."""
 
-    It vanishes with the residual, as in Levenberg-Marquardt, which keeps convergence quadratic.
-    """
-    residual = jnp.max(jnp.abs(duals.rows @ here.jacobian + duals.bounds) * length)
-    slope = jnp.max((jnp.abs(duals.rows) @ jnp.abs(here.jacobian)) * length)
-    return damping * residual + epsilon(scaled) ** 0.6 * (jnp.max(jnp.abs(scaled)) / 100 + slope)
+    def init(self, n: int, dtype: Any) -> tuple[Array, Regularisation]:
+        return jnp.eye(n, dtype=dtype), Regularisation.first(dtype)
 
+    def observe(
+        self, state: Any, problem: Problem, point: Point, duals: Duals, restart: Array
+    ) -> Observation:
+        return _observe(Curvature(state[0], state[0]).diagonal, problem, point, duals, restart)
 
-def _convex_factor(
-    problem: Problem,
-    there: Linearisation,
-    duals: Duals,
-    matrix: Array,
-    length: Array,
-    damping: Array,
-) -> tuple[Array, Array]:
-    """(n, n) the inverse factor of `matrix` made positive definite, and whether it took a shift.
+    def quadratic(self, state: Any, model: LocalModel, seen: Observation) -> tuple[Any, Quadratic]:
+        matrix = jnp.where(model.restart, jnp.diag(_first_diagonal(model, seen)), state[0])
+        regularisation, quadratic = state[1].applied(model, matrix)
+        return (matrix, regularisation), quadratic
 
-    Curvature is first added across the active rows, where it does not change the step. If that is
-    not enough, the terms that couple to those rows are dropped. Only if the reduced Hessian is
-    itself indefinite is it shifted.
-    """
-    scaled = matrix * jnp.outer(length, length)
-    floor = least_curvature(there, duals, scaled, length, damping)
-    identity = jnp.eye(length.size, dtype=length.dtype)
-    plain = inverse_cholesky(scaled + floor * identity)
-
-    def changed() -> tuple[Array, Array]:
-        along = _null_projector(problem, there, duals, length)
-        across = jnp.max(jnp.abs(scaled)) * (identity - along)
-        reduced = along @ scaled @ along
-
-        def candidate(k: Array) -> tuple[Array, Array]:
-            shift = rising_shift(k - 1, floor, jnp.max(jnp.abs(reduced)))
-            coupled = jnp.where(k == 0, scaled + across, reduced + across / 10)
-            return coupled + shift * identity, shift / 2
-
-        factor, k = first_definite(candidate)
-        return factor, k > 1
-
-    factor, shifted = lax.cond(is_safe(plain, floor / 2), lambda: (plain, False), changed)
-    return length[:, None] * factor, shifted
+    def update(self, state: Any, secant: Secant) -> Any:
+        (matrix, regularisation), s, scale = state, secant.s, secant.scale
+        miss = secant.y - matrix @ s
+        safe = jnp.abs(miss @ s) > 1e-6 * norm(miss * scale) * norm(s / scale)
+        matrix = jnp.where(safe, matrix + jnp.outer(miss, miss) / (miss @ s), matrix)
+        return matrix, regularisation.adapted(secant)
 
 
-def _null_projector(problem: Problem, there: Linearisation, duals: Duals, length: Array) -> Array:
-    """(n, n) the projector onto the moves that keep the active rows so, in scaled variables."""
-    free = duals.bounds == 0
-    is_objective = take(jnp.asarray(problem.is_objective), duals.active)
-    # What an objective's row holds still is its difference from the other active ones.
-    mean = (duals.rows * problem.is_objective) @ there.jacobian
-    normals = take(there.jacobian, duals.active) - jnp.outer(is_objective, mean)
-    normals = normals * (free * length)[None]
-    sizes, eps = norm(normals), epsilon(mean)
-    held = (duals.active >= 0) & (duals.active < problem.size)
-    held &= ~is_objective | (sizes > eps**0.5 * norm(mean * length))
-    normals = ratio(held, sizes)[:, None] * normals
-    ridge = jnp.where(held, 8 * held.size * eps, 1.0).astype(mean.dtype)
-    gram = normals @ normals.T + jnp.diag(ridge)
-    orthonormal = inverse_cholesky(gram).T @ normals
-    return jnp.diag(free.astype(mean.dtype)) - orthonormal.T @ orthonormal
+def _observe(
+    estimate: Array, problem: Problem, point: Point, duals: Duals, restart: Array
+) -> Observation:
+    """A secant model restarts from the true diagonal, if JAX can give it."""
+    if not problem.has_second_derivatives:
+        return Observation(jnp.where(restart, 0.0, estimate), None)
+    diagonal = when(restart, lambda: exact_curvature(problem, point, duals).diagonal, estimate)
+    return Observation(diagonal, None)
 
 
-def _lagrangian_hessian(problem: Problem, point: Point, duals: Duals) -> Array:
-    """(n, n) the Hessian of the rows, weighted by their multipliers."""
-    zero = jnp.zeros((point.x.size, point.x.size), point.x.dtype)
-    split = len(problem.objectives)
-    terms: list[Any] = []
-    for i, ((block, span), sites) in enumerate(zip(problem.spans(), point.sites, strict=True)):
-        if i < split and type(block) is GridBlock and block.points > duals.active.size:
-            terms.append((block, *block.narrowed(duals.rows[span], duals.active - span.start)))
-        else:
-            terms.append((block, sites, duals.rows[span]))
-
-    def of(terms: list[Any]) -> Array:
-        curved = [term for term in terms if not term[0].affine]
-
-        def total(x: Array) -> Any:
-            return sum(jnp.sum(w * b.exact_values(x, problem.data, at)) for b, at, w in curved)
-
-        if not curved:
-            return zero
-        reverse = all(block.function.code.has_reverse_mode for block, _, _ in curved)
-        return jax.jacfwd((jax.grad if reverse else jax.jacfwd)(total))(point.x)
-
-    return when(point.admitted, lambda: of(terms[:split]), zero) + of(terms[split:])
+def _first_curvature(model: LocalModel) -> Array:
+    """In scaled variables, the curvature that keeps a first step to about one scale."""
+    share = jnp.where(model.phase.optimising, FIRST_CURVATURE, SEEKING_CURVATURE)
+    return share * model.scales.objective
 
 
-def _sr1_update(matrix: Array, step: Array, change: Array, length: Array) -> Array:
-    miss = change - matrix @ step
-    safe = jnp.abs(miss @ step) > 1e-6 * norm(miss * length) * norm(step / length)
-    return jnp.where(safe, matrix + jnp.outer(miss, miss) / (miss @ step), matrix)
+def _first_diagonal(model: LocalModel, seen: Observation) -> Array:
+    """(n,) A secant update unlearns it one direction at a time, so many variables need it soft."""
+    crowding = jnp.minimum(1.0, (FEW_VARIABLES / seen.diagonal.size) ** 3)
+    floor = crowding * _first_curvature(model) / model.scales.variable**2
+    return jnp.maximum(jnp.abs(seen.diagonal), floor)

@@ -1,46 +1,69 @@
-"""Moving to the point that the search accepted."""
+"""Moving to the point that the globalisation accepted."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from fsqpjax.ingredients.direction import Direction
-from fsqpjax.ingredients.hessian import next_hessian
-from fsqpjax.ingredients.linearise import linearise
-from fsqpjax.ingredients.search import Arc
-from fsqpjax.ingredients.state import Hessian, Linearisation, State
+from fsqpjax.ingredients.acceptance import ALLOWANCE, Merit
+from fsqpjax.ingredients.linearise import linearise, observed_linearity
+from fsqpjax.ingredients.rounding import is_short, is_violated, magnitude, shown_by_step
+from fsqpjax.ingredients.types import Direction, Linearisation, LocalModel, Step
 from fsqpjax.kernels.control import choose, when
-from fsqpjax.model.problem import Problem
-
-TINY_STEP = 1e-6  # δ in the thesis
 
 
 class Move(NamedTuple):
-    there: Linearisation  # the next iterate, which is the same one unless `taken`
+    new: Linearisation  # the next iterate, which is the same point unless `taken`
     taken: Array
-    retreated: Array  # the search succeeded, but at a point with no gradient
-    step: Array  # (n,)
-    change: Array  # (n,) in the gradient of the Lagrangian
-    hessian: Hessian
+    retreated: Array  # the step was accepted, but its end has no usable gradient
+    fell: Array  # the merit function did, by more than rounding
+    steepened: Array  # it did not rise, and its slope grew: a plateau is being left
+    s: Array  # (n,) the change in x
+    y: Array  # (n,) the change in the Lagrangian's gradient
 
 
-def take_step(problem: Problem, state: State, direction: Direction, arc: Arc, kind: str) -> Move:
-    """Differentiate at the accepted point, and update the Hessian estimate of this `kind`."""
-    here, duals = direction.here, direction.duals
+def move_to(
+    model: LocalModel, direction: Direction, merit: Merit, step: Step, x0: Array, pushed: Array
+) -> Move:
+    """Differentiate at the accepted point. `pushed` says that a bound push has been tried."""
+    problem, current, duals = model.problem, model.current, direction.duals.rows
+    no, zero = jnp.bool_(False), jnp.zeros_like(model.point.x)
+    noise = jnp.maximum(current.noise, problem.pooled(jnp.where(step.accepted, 0.0, step.noise)))
+    stay = Move(current._replace(noise=noise), no, no, no, no, zero, zero)
 
     def moved() -> Move:
-        there = linearise(problem, arc.point, state.scales.reference)
-        retreat = jnp.any(there.undefined) & ~jnp.any(here.undefined) & here.point.admitted
-        there = choose(retreat, here, there)
-        step = there.point.x - here.point.x
-        change = duals.rows @ (there.jacobian - here.jacobian)
-        # A step that a row outside the working set cut to nothing teaches nothing (section 5.2).
-        skip = here.rough | there.rough | ((arc.t <= TINY_STEP) & arc.cut_outside)
-        lesson = jnp.where(skip, 0.0, step)
-        hessian = next_hessian(kind, problem, state, there, direction, arc.t, lesson, change)
-        return Move(there, ~retreat, retreat, step, change, hessian)
+        size = magnitude(step.point.x, x0, model.scales.variable)
+        new = linearise(problem, step.point, size, current.linearity)
+        s, y = new.point.x - current.point.x, duals @ (new.jacobian - current.jacobian)
+        short = is_short(model, direction.d, 3)
+        frozen, noise = shown_by_step(model, new, short & (step.change >= -merit.noise))
+        new = new._replace(
+            noise=jnp.maximum(new.noise, problem.pooled(noise)),
+            linearity=observed_linearity(problem, current, new),
+        )
+        # A merit function that may not rise cannot cycle, so any fall in it is progress.
+        least = jnp.where(jnp.any(model.phase.soft), merit.noise, 0.0)
+        fell = step.change < -least - ALLOWANCE * jnp.abs(duals) @ frozen
+        steepened = (s @ y < 0) & (step.change <= 0) & (step.cut == 1) & ~short
+        move = Move(new, ~no, no, fell, steepened, s, y)
+        return choose(must_retreat(model, new, pushed), stay._replace(retreated=~no), move)
 
-    elsewhere = jnp.any(arc.point.x != here.point.x) | (arc.point.admitted != here.point.admitted)
-    no, zero = jnp.bool_(False), jnp.zeros_like(here.point.x)
-    return when(arc.accepted & elsewhere, moved, Move(here, no, no, zero, zero, state.hessian))
+    elsewhere = jnp.any(step.point.x != model.point.x)
+    elsewhere |= step.point.admitted != model.point.admitted
+    return when(step.accepted & elsewhere, moved, stay)
+
+
+def must_retreat(model: LocalModel, new: Linearisation, pushed: Array) -> Array:
+    """Whether no direction could be found from `new`, though there is another way to try."""
+    old, undefined = model.current, ~new.point.finite | jnp.any(new.undefined)
+    return jnp.where(
+        old.point.admitted & model.phase.minimising,
+        (undefined & ~jnp.any(old.undefined)) | is_dead_zone(model, new),
+        undefined & jnp.any(model.problem.is_on_bound(new.point.x)) & ~pushed,
+    )
+
+
+def is_dead_zone(model: LocalModel, new: Linearisation) -> Array:
+    """Whether a violated row has lost its gradient, so that there is no telling the way back."""
+    had, has = (jnp.any(at.jacobian != 0, axis=1) for at in (model.current, new))
+    return jnp.any(model.phase.soft & is_violated(model.problem, new) & had & ~has)

@@ -1,158 +1,99 @@
-"""The QP that each phase poses."""
-
-from typing import NamedTuple
+"""Building the QP from the local model, and reading its multipliers."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fsqpjax.ingredients.scaling import row_weights, scattered
-from fsqpjax.ingredients.state import Linearisation, Phase, State
-from fsqpjax.kernels.numerics import epsilon
-from fsqpjax.kernels.qp import TiltedQP
-from fsqpjax.model.block import GridBlock
-from fsqpjax.model.problem import Point, Problem
-from fsqpjax.model.working_set import SampledBlock
+from fsqpjax.ingredients.rounding import ROUNDING
+from fsqpjax.ingredients.types import Direction, Duals, LocalModel, Subproblem
+from fsqpjax.kernels.basis import minimiser
+from fsqpjax.kernels.numerics import epsilon, indices, norm, ratio, take
+from fsqpjax.kernels.qp import ActiveSet, TiltedQP
 
-MARGIN = 4.0  # aim this many rounding errors inside an inequality
-OVERSHOOT = 0.1  # phase one aims this fraction of the violation past the boundary
-INSET = 1e-4
-EPSILON_ACTIVE = {"epsilon_active": 0.1, "maximisers": 1.0}  # the thesis's values
+MARGIN = 2.0  # aim this many rounding errors inside a hard inequality, or the trial may fail it
+OVERSHOOT = 0.1  # aim this fraction of the violation past the boundary, to arrive in finite time
+OVERSHOOT_NOISE = 64.0
 
 
-class Goal(NamedTuple):
-    """What the current phase minimises, the largest of `weight·value`, and under which rows."""
+def build_subproblem(
+    model: LocalModel, factor: Array, tilt: Array, used: Array, sides: Array | None = None
+) -> Subproblem:
+    """The QP with the Hessian `factor` (n, n), on the `used` rows (m,), each tilted by `tilt` (m,).
 
-    rows: Array  # (m,) bool
-    weight: Array  # (m,)
-    level: Array  # the value to be minimised, at the iterate
-    enforced: Array  # (m,) bool
-    relaxed: Array  # (m,) bool: enforced rows that iterates may violate
-    guarded: Array  # (m,) bool: rows that must hold before the objective is evaluated
-    escapes: Array  # push off a saddle
-
-    def at(self, point: Point) -> Array:
-        """The largest weighted value at `point`, or 0 in a phase that has none."""
-        rows = self.rows & point.live
-        largest = jnp.max(jnp.where(rows, self.weight * point.values, -jnp.inf))
-        return jnp.where(jnp.any(rows), largest, 0.0)
-
-
-class Subproblem(NamedTuple):
-    qp: TiltedQP
-    scale: Array  # (m,) each QP row is this multiple of the problem's row
-    push: Array  # (n,) slope added to the objectives, to leave a saddle
-    price: Array  # (m,) the signed weight of each elastic row in the objective
-
-
-def goal_of(problem: Problem, state: State, relaxed: Array, *, escapes: bool = True) -> Goal:
-    """The data of the current phase. `relaxed` (m,) are the rows that iterates may violate."""
-    phase = state.phase
-    guarded = ~problem.is_objective & ~relaxed
-    seeking = phase == Phase.FEASIBILITY
-    pursuing = (phase == Phase.OPTIMISE) | (phase == Phase.RESTORE)
-    rows = jnp.where(
-        seeking, guarded & problem.is_nonlinear, problem.is_objective & (phase == Phase.OPTIMISE)
-    )
-    enforced = problem.is_affine | (guarded & state.point.admitted) | (relaxed & pursuing)
-    weight = jnp.where(seeking, state.scales.weight, 1.0)
-    escaping = escapes & (phase == Phase.OPTIMISE) & (state.recovery.stalls == 0)
-    goal = Goal(rows, weight, weight[0], enforced, relaxed & pursuing, guarded, escaping)
-    return goal._replace(level=goal.at(state.point))
-
-
-def pose(
-    problem: Problem, state: State, here: Linearisation, goal: Goal, tilt: Array, rule: str,
-    prices: Array | None,
-) -> Subproblem:  # fmt: skip
-    """The tilted QP at `here`.
-
-    Relaxed rows with positive `prices` (m,) are elastic: a violated one is not forced to zero, but
-    its violation joins the objective, and it may not overshoot. Then d = 0 is always feasible.
+    Soft rows with `sides` (m,) of ±1 are elastic. The QP keeps each on that side of zero, where its
+    violation is linear in d, and adds the cost of that violation to the objective.
     """
-    point, phase, values = here.point, state.phase, here.point.values
-    used = point.live & _screen(problem, point, goal, rule)
-    objective, enforced = goal.rows & used, goal.enforced & used
+    problem, phase, current = model.problem, model.phase, model.current
+    point, values = current.point, current.point.values
+    objective, enforced = phase.objective & used, phase.enforced & used
     equality = problem.is_equality & enforced
 
-    # Rounding is never repaired at the objective's expense, so rows that hold leave room for d = 0.
-    margin = MARGIN * here.noise
-    within = jnp.abs(values) <= margin
-    inside = jnp.where(within | equality, 0.0, jnp.where(goal.guarded & (values < 0), margin, 0.0))
-    room = jnp.where(within & ~goal.relaxed, 0.0, -values - inside)
-    room = jnp.where(goal.guarded & point.admitted & ~equality, jnp.maximum(room, 0.0), room)
+    # Rounding is never repaired at the objective's expense: d = 0 is feasible for hard rows.
+    margin = MARGIN * current.noise
+    room = -values - jnp.where(phase.hard & ~equality & (values < 0), margin, 0.0)
+    room = jnp.where((jnp.abs(values) <= margin) & ~phase.soft, 0.0, room)
+    room = jnp.where(phase.hard & point.admitted & ~equality, jnp.maximum(room, 0.0), room)
 
-    scale = jnp.where(objective, goal.weight, 1.0)
-    price = jnp.zeros_like(values)
-    if prices is not None:
-        elastic = goal.relaxed & used & (prices > 0) & (equality | (values > 0))
-        side = jnp.where(within & (state.duals.rows != 0), state.duals.rows, values)
-        sign = jnp.where(equality & (side < 0), -1.0, 1.0).astype(values.dtype)
-        scale, price = jnp.where(elastic, -sign, scale), jnp.where(elastic, sign * prices, 0.0)
-        room, equality = jnp.where(elastic, jnp.abs(values), room), equality & ~elastic
+    scale, cost = jnp.where(objective, phase.weight, 1.0), jnp.zeros_like(values)
+    slope, offset = None, 0.0
+    if sides is not None:
+        elastic = sides != 0
+        cost = sides * phase.elastic_weight * (equality | (sides > 0))
+        offset = jnp.sum(cost * values - elastic * phase.elastic_weight * problem.violations(values))
+        scale, room = jnp.where(elastic, -sides, scale), jnp.where(elastic, sides * values, room)
+        slope, equality = cost @ current.jacobian, equality & ~elastic
 
-    a = scale[:, None] * here.jacobian
-    b = jnp.where(objective, goal.level - scale * values, jnp.where(enforced, room, jnp.inf))
+    a = scale[:, None] * current.jacobian
+    b = jnp.where(objective, model.level - scale * values, jnp.where(enforced, room, jnp.inf))
     # Outside the optimisation, the first objective's row is free to serve as a floor under γ.
-    spare = (np.arange(values.size) == 0) & (phase != Phase.OPTIMISE)
-    floor = OVERSHOOT * goal.level + 64 * jnp.max(jnp.where(objective, scale * here.noise, 0.0))
-    a = jnp.where(spare[:, None], _nudge(problem, state)[None], a)
-    b = jnp.where(spare, goal.level + floor, b)
+    spare = (np.arange(values.size) == 0) & ~phase.optimising
+    depth = OVERSHOOT_NOISE * jnp.max(jnp.where(objective, scale * current.noise, 0.0))
+    a = jnp.where(spare[:, None], _slope_towards(phase.perturbation, factor)[None], a)
+    b = jnp.where(spare, (1 + OVERSHOOT) * model.level + depth, b)
     objective = objective | spare
-    push = jnp.where(goal.escapes, _off_saddle(problem, state, here), 0.0)
-    a = a + jnp.outer(objective, push if prices is None else push + price @ here.jacobian)
+    if slope is not None:
+        a, b = a + jnp.outer(objective, slope), b - objective * offset
 
-    e = jnp.where(objective, 1.0, jnp.where(equality | (price != 0), 0.0, tilt))
-    tolerance = jnp.abs(scale) * here.noise
-    qp = TiltedQP(
-        state.hessian.factor, a, e, b, objective, equality, tolerance, *_box(problem, state)
-    )
-    return Subproblem(qp, jnp.where(spare, 0.0, scale), push, price)
-
-
-def _screen(problem: Problem, point: Point, goal: Goal, rule: str) -> Array:
-    """(m,) the rows that a published working-set rule lets into the QP."""
-    if rule not in EPSILON_ACTIVE:
-        return point.live
-    gap = jnp.where(goal.rows, goal.level / goal.weight - point.values, -point.values)
-    if rule == "epsilon_active":
-        exempt = ~problem.mask(lambda block: isinstance(block, GridBlock))
-    else:
-        exempt = problem.is_steady | problem.mask(
-            lambda block: (
-                isinstance(block, SampledBlock)
-                and np.arange(block.size) >= block.size - block.spare * block.width
-            )
-        )
-    return exempt | (gap <= EPSILON_ACTIVE[rule])
+    e = jnp.where(objective, 1.0, tilt)
+    box = problem.lower + phase.bound_push - point.x, problem.upper - phase.bound_push - point.x
+    tolerance = jnp.abs(scale) * current.noise
+    qp = TiltedQP(factor, a, e, b, objective, equality, tolerance, *(box if problem.bounded else ()))
+    return Subproblem(qp, jnp.where(spare, 0.0, scale), cost)
 
 
-def _nudge(problem: Problem, state: State) -> Array:
-    """(n,) in the nudge phase, a slope that pushes x a few hundredths of its lengths; else zero."""
-    x = state.point.x
-    push = jnp.where(
-        state.recovery.attempts % 2 == 0, scattered(x.size, x.dtype), scattered(x.size, x.dtype, 2)
-    )
-    push = jnp.where(x <= problem.lower, jnp.abs(push), push)
-    push = jnp.where(x >= problem.upper, -jnp.abs(push), push)
-    return jnp.where(state.phase == Phase.NUDGE, -3e-3 * push / state.scales.length, 0.0)
+def _slope_towards(step: Array, factor: Array) -> Array:
+    """(n,) the slope that makes the QP take `step`, if its Hessian is diagonal."""
+    return -ratio(step, norm(factor) ** 2)
 
 
-def _off_saddle(problem: Problem, state: State, here: Linearisation) -> Array:
-    """(n,) a slope for each variable in which the Lagrangian has none, but curves downwards.
+def multipliers(subproblem: Subproblem, active: ActiveSet) -> Duals:
+    """The problem's multipliers, scaled so that those of the objectives sum to one."""
+    qp, basis = subproblem.qp, active.basis
+    m, n = qp.a.shape
+    held = basis.rows[:, None] == indices(qp.rhs.size)
+    duals = jnp.sum(jnp.where(held, (active.duals / basis.lengths)[:, None], 0.0), axis=0)
+    weight = jnp.sum(jnp.where(qp.objective, duals[:m], 0.0))
+    duals = duals / jnp.maximum(weight, epsilon(weight) ** 0.5)
+    bounds = duals[m : m + n] - duals[m + n :] if duals.size > m else jnp.zeros(n, duals.dtype)
+    return Duals(subproblem.row_scale * duals[:m] + subproblem.elastic_cost, bounds, basis.rows)
 
-    A start on a plane of symmetry would otherwise never leave it.
+
+def least_squares_multipliers(model: LocalModel, direction: Direction) -> tuple[Duals, Array]:
+    """Multipliers that owe nothing to the QP's move onto its active rows, with the right signs.
+
+    Also the decrease along those rows that the QP's Hessian predicts.
     """
-    x, weights, length = here.point.x, row_weights(problem, state), state.scales.length
-    fall = -(weights @ state.scales.curvature) * length
-    level = jnp.abs(weights) @ jnp.abs(here.jacobian) < epsilon(x) * fall
-    return jnp.where(level, jnp.where(x >= problem.upper, 0.1, -0.1) * fall, 0.0)
-
-
-def _box(problem: Problem, state: State) -> tuple[Array | None, Array | None]:
-    """The bounds on d."""
-    if not problem.bounded:
-        return None, None
-    inset = jnp.minimum(INSET * state.scales.length, (problem.upper - problem.lower) / 4)
-    inset = jnp.where(state.recovery.inset & (state.phase < Phase.OPTIMISE), inset, 0.0)
-    return problem.lower + inset - state.point.x, problem.upper - inset - state.point.x
+    problem, x, qp = model.problem, model.point.x, direction.subproblem.qp
+    active = direction.solution.active
+    w, unit_duals = minimiser(active.basis, jnp.zeros_like(active.duals), active.sigma)
+    signed = take(qp.extend(qp.equality, False, False), active.basis.rows) | (unit_duals > 0)
+    # A multiplier that is only rounding would leave a residual with nothing to cancel it.
+    significant = jnp.abs(unit_duals) > ROUNDING * epsilon(x) * active.sigma
+    unit_duals = jnp.where(signed & significant, unit_duals, 0.0)
+    duals = multipliers(direction.subproblem, active._replace(duals=unit_duals))
+    if problem.bounded:
+        push = -(duals.rows @ model.current.jacobian)
+        at_upper = (duals.bounds > 0) | (x >= problem.upper)
+        at_lower = (duals.bounds < 0) | (x <= problem.lower)
+        duals = duals._replace(bounds=jnp.where(jnp.where(push > 0, at_upper, at_lower), push, 0.0))
+    return duals, w[:-1] @ w[:-1] / 2

@@ -76,6 +76,12 @@ def drop(basis: Basis, slot: Array) -> Basis:
     )
 
 
+def normal_space(basis: Basis) -> Array:
+    """(k, k - 1) N, such that I - N'N projects onto the moves of w[:-1] along the active rows."""
+    q, last = basis.q[:, :-1], basis.q[:, -1]
+    return q - jnp.outer(last, (last @ q) / (last @ last))
+
+
 def minimiser(basis: Basis, rhs: Array, slope: Array | float) -> tuple[Array, Array]:
     """Minimise |w[:-1]|²/2 + slope·w[-1] subject to N w = rhs; returns w and multipliers, (k,)."""
     y = basis.t @ rhs

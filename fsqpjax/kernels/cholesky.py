@@ -9,7 +9,7 @@ from jax import Array, lax
 from fsqpjax.kernels.numerics import entry, full_precision, indices, with_entry
 
 LOOP_SIZE = 48  # up to here a loop of products beats two library calls
-MAX_CANDIDATES = 24
+MAX_CANDIDATES = 32
 
 
 @full_precision

@@ -40,6 +40,12 @@ def norm(vectors: Array) -> Array:
     return jnp.sqrt(jnp.sum(vectors * vectors, axis=-1))
 
 
+def safe_norm(vectors: Array) -> Array:
+    """`norm`, for entries whose squares may overflow or vanish."""
+    largest = jnp.max(jnp.abs(vectors), axis=-1, keepdims=True)
+    return largest[..., 0] * norm(ratio(vectors, largest))
+
+
 def ratio(top: Any, bottom: Array, otherwise: Any = 0.0) -> Array:
     """`top / bottom` where `bottom` is positive, and `otherwise` elsewhere."""
     return jnp.where(bottom > 0, top / bottom, otherwise)

@@ -21,6 +21,7 @@ from fsqpjax.kernels.numerics import (
     indices,
     norm,
     ratio,
+    safe_norm,
     take,
     with_entry,
 )
@@ -82,6 +83,7 @@ class QPSolution(NamedTuple):
     active: ActiveSet
     status: Array
     steps: Array  # rows added or dropped
+    entering: Array  # the row that could not be added, if the QP is inconsistent
 
     @property
     def rows(self) -> Array:
@@ -93,6 +95,23 @@ class QPSolution(NamedTuple):
         held = self.rows[:, None] == indices(count)
         duals = self.active.duals / self.active.basis.lengths
         return jnp.sum(jnp.where(held, duals[:, None], 0.0), axis=0)
+
+    def dual_ray(self, qp: TiltedQP) -> Array:
+        """For an inconsistent QP, weights on the numbered rows that add up to 0 <= negative."""
+        basis, numbers = self.active.basis, indices(qp.rhs.size)
+        unit, length = unit_row(qp, self.entering, self.active.sigma)
+        weights = split(basis, unit).weights
+        significant = jnp.abs(weights) > epsilon(unit) ** 0.75 * jnp.max(jnp.abs(weights))
+        weights = jnp.where(significant, -length * weights / basis.lengths, 0.0)
+        ray = jnp.sum(jnp.where(basis.rows[:, None] == numbers, weights[:, None], 0.0), axis=0)
+        sign = jnp.sign(entry(qp.excess(self.d, self.gamma), self.entering))
+        return sign * (ray + (numbers == self.entering))
+
+
+def unsolved(active: ActiveSet) -> QPSolution:
+    """A stand-in that holds only the `active` set, for the start of a loop."""
+    zero, count = jnp.zeros_like(active.sigma), jnp.int32(0)
+    return QPSolution(0 * active.duals[1:], zero, zero, active, jnp.int32(RUNNING), count, count)
 
 
 def solve_qp(qp: TiltedQP, guess: Array | None = None) -> QPSolution:
@@ -249,7 +268,7 @@ def resume(qp: TiltedQP, active: ActiveSet) -> QPSolution:
     d = d + least_change(qp.factor, active, -take(qp.excess(d, gamma), s.basis.rows))[0]
     broken = (s.status == RUNNING) | ~jnp.isfinite(jnp.sum(d) + jnp.sum(s.duals))
     status = jnp.where(broken, FAILED, s.status)
-    return QPSolution(d, gamma, norm(s.w[:-1]), active, status, s.steps)
+    return QPSolution(d, gamma, norm(s.w[:-1]), active, status, s.steps, s.row)
 
 
 def least_change(factor: Array, active: ActiveSet, shift: Array) -> tuple[Array, Array]:
@@ -266,7 +285,7 @@ def unit_row(qp: TiltedQP, row: Array, sigma: Array) -> tuple[Array, Array]:
     a = jnp.where(row < m, entry(qp.a, row), bound)
     tilt = jnp.where(row < m, entry(qp.e, row), 0.0)
     vector = jnp.append(a @ qp.factor, -sigma * tilt)
-    length = norm(vector)
+    length = safe_norm(vector)
     return ratio(vector, length), length
 
 

@@ -81,6 +81,11 @@ class Problem:
         return jnp.concatenate([block.equality for block in self.blocks])
 
     @property
+    def equality_rows(self) -> np.ndarray:
+        """The numbers of the rows that are equalities, or may be."""
+        return np.flatnonzero(self.mask(lambda block: block.equalities != "none")).astype(np.int32)
+
+    @property
     def has_nonlinear_equalities(self) -> bool:
         return any(block.equalities != "none" and not block.affine for block in self.constraints)
 
@@ -95,6 +100,15 @@ class Problem:
         return jnp.any(jnp.stack([
             jnp.any((low > high) | (low == jnp.inf) | (high == -jnp.inf)) for low, high in sides
         ]))  # fmt: skip
+
+    @property
+    def bound_rows(self) -> np.ndarray:
+        """(2, n) the numbers that the QP gives to the upper and the lower bounds."""
+        return self.size + np.arange(2 * self.layout.size, dtype=np.int32).reshape(2, -1)
+
+    def is_on_bound(self, x: Array) -> Array:
+        """(n,) not counting variables that are fixed."""
+        return ((x <= self.lower) | (x >= self.upper)) & (self.lower < self.upper)
 
     @property
     def is_sampled(self) -> bool:

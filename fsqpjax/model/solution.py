@@ -19,6 +19,14 @@ class Multipliers(NamedTuple):
     bounds: PyTree  # like x
 
 
+class Residuals(NamedTuple):
+    """The KKT conditions in the user's units, each by its largest entry."""
+
+    stationarity: Array  # |∇f + J'λ + bounds|
+    feasibility: Array  # the same as `Solution.violation`
+    complementarity: Array  # |multiplier × slack|
+
+
 class Stats(NamedTuple):
     objective_evaluations: Array  # points at which all the objectives were evaluated
     constraint_evaluations: Array  # likewise for the constraints
@@ -50,12 +58,13 @@ class Solution:
     feasible: Array
     violation: Array  # the worst, in the user's units
     violations: Array  # (constraints,) the worst of each constraint that does not hold, else 0
-    optimality: Array  # the relative first-order residual that is compared with `tol`
+    optimality: Array  # the measure of the termination test, which is compared with `tol`
     multipliers: Multipliers
     iterations: Array
     stats: Stats
     history: Iterate | None
     memory: Any  # what `warm_start` reuses; not a stable format
+    residuals: Residuals | None = None
 
     @property
     def message(self) -> str:

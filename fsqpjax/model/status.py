@@ -26,7 +26,7 @@ class Status(enum.IntEnum):
 _NO_INTERIOR = "If two inequalities leave no room between them, state them as one fq.Equality."
 
 _MESSAGES = {
-    Status.CONVERGED: "Converged: the point is feasible and passes the first-order test.",
+    Status.CONVERGED: "Converged: the point is feasible and passes the termination test.",
     Status.MAX_ITER: (
         "Reached max_iter before converging. Raise max_iter, or go on from this x with "
         f"warm_start. If progress is slow, check that the functions are smooth. {_NO_INTERIOR}"
@@ -48,9 +48,10 @@ _MESSAGES = {
         "functions are smooth, and add bounds that keep x there."
     ),
     Status.LINE_SEARCH_FAILED: (
-        "No step makes progress, yet the point is not stationary. A function may be non-smooth "
-        "(state max and abs with fq.Max), noisy or wrongly differentiated; in float32, try "
-        f"float64. {_NO_INTERIOR}"
+        "No step makes progress, yet the point is not shown to be a solution. A function may be "
+        "non-smooth (state max and abs with fq.Max), noisy or wrongly differentiated; in float32, "
+        "try float64. A violated constraint may be flat here: start nearer to where it holds. "
+        f"{_NO_INTERIOR}"
     ),
     Status.QP_FAILED: (
         "The quadratic subproblem failed even with a fresh Hessian estimate. The constraints are "

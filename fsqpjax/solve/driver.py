@@ -10,8 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental import io_callback
 
-from fsqpjax.ingredients.start import WarmStart, first_state
-from fsqpjax.ingredients.state import Limits, Method, State
+from fsqpjax.ingredients.iteration import iterate
+from fsqpjax.ingredients.start import WarmStart, clipped_start, first_state
+from fsqpjax.ingredients.state import Method, State
+from fsqpjax.ingredients.types import Limits
 from fsqpjax.kernels.control import choose
 from fsqpjax.kernels.numerics import with_entry
 from fsqpjax.model.problem import Problem
@@ -52,7 +54,7 @@ class Driver:
     history: int | None = None  # iterates to make room for
 
     def begin(self, task: Task) -> Progress:
-        state = first_state(task.problem, self.method, task.x0, task.warm)
+        state = first_state(self.method.parts(task.problem), task.problem, task.x0, task.warm)
         if self.history is None:
             return Progress(state, None, jnp.int32(0))
         return Progress(state, _blank(iterate_of(task.problem, state), self.history), jnp.int32(0))
@@ -71,11 +73,12 @@ class Driver:
         state, record, _ = progress
         if record is not None:
             record = _recorded(record, iterate_of(task.problem, state))
-        return outcome_of(task.problem, self.method, state, task.limits, record)
+        return outcome_of(task.problem, self.method, state, record)
 
     def _pass(self, task: Task, progress: Progress) -> Progress:
         state, record, passes = progress
-        stepped = self.method.step(task.problem, state, task.limits)
+        problem, x0 = task.problem, clipped_start(task.problem, task.x0)
+        stepped = iterate(self.method.parts(problem), problem, state, task.limits, x0, task.warm)
         moved = stepped.iterations > state.iterations
         spinning = (stepped.status == Status.RUNNING) & ~moved & (passes >= MAX_PASSES)
         status = jnp.where(spinning, jnp.int32(Status.LINE_SEARCH_FAILED), stepped.status)

@@ -9,7 +9,8 @@ from jax import Array
 
 from fsqpjax.fsqp.method import FSQP
 from fsqpjax.ingredients.start import WarmStart
-from fsqpjax.ingredients.state import Limits, Method
+from fsqpjax.ingredients.state import Method
+from fsqpjax.ingredients.types import Limits
 from fsqpjax.kernels.numerics import epsilon
 from fsqpjax.model.build import build
 from fsqpjax.model.layout import namespace, real_array
@@ -53,7 +54,7 @@ def prepare(
             "with over=, of which only a working set is differentiated."
         )
     tol = method.default_tol(epsilon(x)) if tol is None else tol
-    limits = Limits(_read_tol(tol, x.dtype), read_count(max_iter, "max_iter"))
+    limits = Limits(_read_tol(tol, x.dtype), read_count(max_iter, "max_iter"), np.zeros(x.size, x.dtype))
     driver = Driver(method, _hashable(callback), int(max_iter) + 1 if history else None)
     return driver, Task(problem, x, limits, _read_warm_start(warm_start))
 

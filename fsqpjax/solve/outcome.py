@@ -6,11 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from fsqpjax.ingredients.rounding import is_violated
 from fsqpjax.ingredients.start import WarmStart
-from fsqpjax.ingredients.state import Limits, Method, Phase, State
-from fsqpjax.ingredients.stopping import is_violated
+from fsqpjax.ingredients.state import Method, State
+from fsqpjax.ingredients.termination import bound_gaps
+from fsqpjax.ingredients.types import Phase
 from fsqpjax.model.problem import Problem
-from fsqpjax.model.solution import Iterate, Multipliers, Solution
+from fsqpjax.model.solution import Iterate, Multipliers, Residuals, Solution
 from fsqpjax.model.status import Status
 
 
@@ -40,17 +42,26 @@ class Outcome(NamedTuple):
 
 
 def outcome_of(
-    problem: Problem, method: Method, state: State, limits: Limits, history: Iterate | None
+    problem: Problem, method: Method, state: State, history: Iterate | None
 ) -> Outcome:
     point = state.point
     violations = problem.violations(point.values)
-    beyond_rounding = is_violated(problem, state.here, state.scales, limits.tol)
-    excluding = ~point.admitted & (violations > jnp.where(problem.is_affine, state.here.noise, 0.0))
-    broken = jnp.where(method.relaxed(problem), beyond_rounding, excluding)
+    beyond_rounding = is_violated(problem, state.current)
+    excluding = ~point.admitted & (violations > jnp.where(problem.is_affine, state.current.noise, 0.0))
+    broken = jnp.where(method.parts(problem).soft, beyond_rounding, excluding)
     by_constraint = [
         jnp.max(jnp.where(broken, violations, 0.0)[span], initial=0.0)
         for _, span in list(problem.spans())[len(problem.objectives) :]
     ]
+    optimising = (state.phase.phase == Phase.OPTIMISE) & ~state.phase.entering
+    rows, bounds = (jnp.where(optimising, duals, 0.0) for duals in state.duals[:2])
+    violation = iterate_of(problem, state).violation
+    slack = point.values - jnp.where(problem.is_objective, point.fun, 0.0)
+    products = jnp.append(rows * slack * ~problem.is_equality, bound_gaps(problem, point.x, bounds))
+    stationarity, complementarity = (
+        jnp.where(optimising, jnp.max(jnp.abs(entries)), jnp.nan)
+        for entries in (rows @ state.current.jacobian + bounds, products)
+    )
     absent: Array = None  # type: ignore[assignment]
     rest = Solution(
         x=absent,
@@ -58,7 +69,7 @@ def outcome_of(
         status=state.status,
         success=state.status == Status.CONVERGED,
         feasible=point.admitted & ~jnp.any(broken),
-        violation=iterate_of(problem, state).violation,
+        violation=violation,
         violations=jnp.array(by_constraint, point.x.dtype),
         optimality=state.optimality,
         multipliers=Multipliers(absent, (), absent),
@@ -66,10 +77,9 @@ def outcome_of(
         stats=state.stats,
         history=history,
         memory=WarmStart.of(state),
+        residuals=Residuals(stationarity, violation, complementarity),
     )
-    optimising = state.phase == Phase.OPTIMISE
-    rows, bounds = (jnp.where(optimising, duals, 0.0) for duals in state.duals[:2])
-    return Outcome(Answer(point.x, point.fun, rows, bounds), state.scales.length, rest)
+    return Outcome(Answer(point.x, point.fun, rows, bounds), state.scale, rest)
 
 
 def iterate_of(problem: Problem, state: State) -> Iterate:

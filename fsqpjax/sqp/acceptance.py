@@ -1,53 +1,72 @@
-"""What an acceptance rule provides. A rule judges trial points, and knows nothing of the search."""
+"""What the filter and the augmented Lagrangian share."""
 
+import abc
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from fsqpjax.ingredients.direction import Direction
-from fsqpjax.ingredients.merit import Merit
-from fsqpjax.ingredients.state import State
+from fsqpjax.ingredients.acceptance import ExactPenalty, Judgement, Merit, stays_near
+from fsqpjax.ingredients.types import Direction, LocalModel
+from fsqpjax.kernels.control import choose
 from fsqpjax.model.problem import Point, Problem
 
 SUFFICIENT = 1e-4
-GREATEST_VIOLATION = 2.0  # of a row, in its own scale
+OUTGROWN = 1e3  # once the scales have changed by this factor, what was learnt in them is dropped
+
+Judge = Callable[[Point, Array], Judgement]
 
 
-class Trial(NamedTuple):
-    passed: Array
-    change: Array  # in whatever the rule lowers, in the objective's units
-    memory: Any  # the rule's own, should the trial be taken
+class Units(NamedTuple):
+    """The scales in which a rule keeps its records."""
+
+    row: Array  # (m,)
+    objective: Array
 
 
-# Takes a trial point, and the fraction of d that led to it.
-Acceptance = Callable[[Point, Array], Trial]
+class RuleState(NamedTuple):
+    penalty: Array  # (m,) of the ℓ1 merit function
+    units: Units
+    own: Any
 
 
-class ExactPenalty(NamedTuple):
-    """Han and Powell's ℓ1 merit function. Its weights are part of the shared state."""
+@dataclass(frozen=True)
+class OrdinaryStepRule(ExactPenalty, abc.ABC):
+    """A rule for plain SQP steps. Others lower the ℓ1 merit function, so that is their judge."""
 
-    @staticmethod
-    def first(problem: Problem) -> "ExactPenalty":
-        return ExactPenalty()
+    @abc.abstractmethod
+    def first(self, problem: Problem) -> Any:
+        """The rule's own state."""
 
-    def prepare(
-        self, problem: Problem, state: State, direction: Direction, merit: Merit, omega: Array
-    ) -> Acceptance:
-        def judge(trial: Point, t: Array) -> Trial:
-            passed, change = merit.judge(problem, trial, t)
-            return Trial(passed & violation_cap(problem, state, merit, trial), change, self)
+    @abc.abstractmethod
+    def judge(
+        self, own: Any, fresh: Array, units: Units, model: LocalModel, direction: Direction,
+        noise: Array,
+    ) -> Judge: ...  # fmt: skip
 
-        return judge
+    def init(self, problem: Problem) -> RuleState:
+        penalty = super().init(problem)
+        return RuleState(penalty, Units(penalty, penalty[0]), self.first(problem))
 
+    def merit(self, state: Any, model: LocalModel, direction: Direction) -> Merit:
+        merit = super().merit(state.penalty, model, direction)
+        now = Units(model.scales.row, model.scales.objective)
+        drift = jnp.where(model.phase.soft, now.row / state.units.row, 1.0)
+        fresh = model.restart | jnp.any(jnp.maximum(drift, 1 / drift) > OUTGROWN)
+        units, own = choose(fresh, (now, self.first(model.problem)), (state.units, state.own))
+        by_rule = self.judge(own, fresh, units, model, direction, merit.noise)
+        ordinary = model.phase.optimising & ~direction.elastic
+        ordinary &= jnp.all(direction.d == direction.solution.d)
 
-def scaled_violation(problem: Problem, state: State, merit: Merit, point: Point) -> Array:
-    """(m,) the violations of the relaxed rows, each in its own scale."""
-    return state.scales.weight * merit.goal.relaxed * problem.violations(point.values)
+        def judge(trial: Point, t: Array) -> Judgement:
+            by_penalty, (passed, change, after) = merit.judge(trial, t), by_rule(trial, t)
+            passed &= stays_near(model, trial)
+            return Judgement(
+                jnp.where(ordinary, passed, by_penalty.passed),
+                jnp.where(ordinary & passed, change, by_penalty.change),
+                RuleState(by_penalty.state, units, choose(ordinary & (t > 0), after, own)),
+            )
 
-
-def violation_cap(problem: Problem, state: State, merit: Merit, trial: Point) -> Array:
-    """A merit function may fall without limit far from the constraints, so stay near them."""
-    now, then = (jnp.max(scaled_violation(problem, state, merit, p)) for p in (state.point, trial))
-    return then <= jnp.maximum(GREATEST_VIOLATION, now)
+        return merit._replace(judge=judge)

@@ -1,11 +1,14 @@
-"""The search direction of IDSQP."""
+"""The subproblem solver of IDSQP."""
+
+from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
-from fsqpjax.ingredients.direction import Direction, with_solution
-from fsqpjax.ingredients.hessian import least_curvature
-from fsqpjax.ingredients.state import Phase, State
+from fsqpjax.ingredients.hessian import Quadratic
+from fsqpjax.ingredients.subproblem import multipliers
+from fsqpjax.ingredients.subproblem_solver import DualActiveSet
+from fsqpjax.ingredients.types import Direction, Limits, LocalModel
 from fsqpjax.kernels.control import when
 from fsqpjax.kernels.indefinite_qp import solve_indefinite_qp
 
@@ -13,18 +16,31 @@ from fsqpjax.kernels.indefinite_qp import solve_indefinite_qp
 SHORTENING = 0.03
 
 
-def indefinite_direction(state: State, short: Direction) -> tuple[Direction, Array]:
-    """IDQP from the `short` step, and the ω of the penalty rule without its violation term."""
-    length = jnp.maximum(state.scales.length, jnp.abs(state.point.x))
+@dataclass(frozen=True)
+class IDQP(DualActiveSet):
+    """From a short step of the convex QP, go on with the Hessian as it is."""
 
-    def improved() -> tuple[Direction, Array]:
-        assert state.hessian.matrix is not None
-        scaled = state.hessian.matrix * jnp.outer(length, length)
-        floor = least_curvature(short.here, short.duals, scaled, length, state.hessian.damping)
-        qp = short.posed.qp._replace(factor=jnp.diag(length))
-        step = solve_indefinite_qp(qp, scaled, short.d / length, short.solved.rows, floor)
-        solved = step.solved._replace(steps=step.solved.steps + short.solved.steps)
-        return with_solution(short, short.posed._replace(qp=qp), solved), step.gain / 2
+    def plain_factor(self, model: LocalModel, factor: Any) -> Any:
+        return jnp.where(model.phase.optimising, SHORTENING * factor, factor)
 
-    applies = short.ok & ~short.elastic & (state.phase == Phase.OPTIMISE)
-    return when(applies, improved, (short, short.solved.length**2))
+    def solve(
+        self, state: Any, model: LocalModel, quadratic: Quadratic, limits: Limits
+    ) -> tuple[LocalModel, Direction]:
+        model, short = super().solve(state, model, quadratic, limits)
+
+        def improved() -> Direction:
+            assert quadratic.matrix is not None
+            scale = model.scales.variable
+            scaled = quadratic.matrix * jnp.outer(scale, scale)
+            qp = short.subproblem.qp._replace(factor=jnp.diag(scale))
+            rows = short.solution.rows
+            step = solve_indefinite_qp(qp, scaled, short.d / scale, rows, quadratic.floor)
+            solution = step.solved._replace(steps=step.solved.steps + short.solution.steps)
+            subproblem = short.subproblem._replace(qp=qp)
+            duals = multipliers(subproblem, solution.active)
+            return short._replace(
+                d=solution.d, duals=duals, subproblem=subproblem, solution=solution,
+                omega=step.gain / 2,
+            )  # fmt: skip
+
+        return model, when(short.solved & ~short.elastic & model.phase.optimising, improved, short)

@@ -1,0 +1,110 @@
+"""Acceptance: whether a trial point is better than the iterate. A rule knows nothing of the search."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from fsqpjax.ingredients.types import Direction, LocalModel
+from fsqpjax.model.block import Block
+from fsqpjax.model.problem import Point, Problem
+
+ARMIJO = 0.1
+ALLOWANCE = 2.0  # a difference of two values holds two rounding errors
+SAFETY = 1.5  # a penalty must exceed its multiplier
+LEAST_PENALTY = 1e-4  # in the scales of the objective and the row
+GREATEST_VIOLATION = 2.0  # of a row, in its own scale
+
+
+class Judgement(NamedTuple):
+    passed: Array
+    change: Array  # in the merit function
+    state: Any  # the rule's own, should the trial be taken
+
+
+class Merit(NamedTuple):
+    """A merit function along one direction."""
+
+    slope: Array  # the change over a full step, to first order
+    curvature: Array  # negative along a direction of negative curvature, else 0
+    noise: Array  # a change within this is rounding
+    judge: Callable[[Point, Array], Judgement]  # takes a trial, and the fraction t that led to it
+
+    def predicted(self, t: Array) -> Array:
+        return t * (self.slope + t * self.curvature / 2)
+
+
+@dataclass(frozen=True)
+class FeasibleDescent:
+    """Armijo's rule on the phase objective, which may not rise even by rounding."""
+
+    def init(self, problem: Problem) -> Any:
+        return ()
+
+    def merit(self, state: Any, model: LocalModel, direction: Direction) -> Merit:
+        def judge(trial: Point, t: Array) -> Judgement:
+            change = model.phase.value(trial) - model.level
+            return Judgement(change <= jnp.minimum(armijo(merit, t, model, direction), 0.0), change, state)
+
+        noise = ALLOWANCE * jnp.abs(direction.duals.rows) @ model.current.noise
+        merit = Merit(objective_slope(model, direction), direction.curvature, noise, judge)
+        return merit
+
+
+@dataclass(frozen=True)
+class ExactPenalty(FeasibleDescent):
+    """Han's ℓ1 merit function. The state is its weights (m,), which fall slowly, after Powell."""
+
+    def init(self, problem: Problem) -> Any:
+        return jnp.zeros(problem.size, problem.lower.dtype)
+
+    def merit(self, state: Any, model: LocalModel, direction: Direction) -> Merit:
+        problem, phase, scales, values = model.problem, model.phase, model.scales, model.point.values
+        size, least = jnp.abs(direction.duals.rows), LEAST_PENALTY * scales.objective / scales.row
+        remembered = jnp.where(model.restart, 0.0, jnp.sqrt(state) * jnp.sqrt(size + least))
+        penalty = jnp.maximum(SAFETY * size, remembered) + least
+        penalty = jnp.where(direction.elastic, phase.elastic_weight, penalty) * phase.soft
+
+        def violation(values: Array) -> Array:
+            """A family counts by its worst point, unless the QP summed its violations."""
+            each = problem.violations(values)
+            return penalty @ jnp.where(direction.elastic, each, problem.pooled(each, Block.is_family))
+
+        def judge(trial: Point, t: Array) -> Judgement:
+            change = phase.value(trial) - model.level + (violation(trial.values) - violation(values))
+            allowed = armijo(merit, t, model, direction)
+            allowed = jnp.where(jnp.any(phase.soft), allowed, jnp.minimum(allowed, 0.0))
+            return Judgement((change <= allowed) & stays_near(model, trial), change, penalty)
+
+        linearised = values + model.current.jacobian @ direction.d
+        slope = objective_slope(model, direction) + violation(linearised) - violation(values)
+        noise = ALLOWANCE * jnp.maximum(size, penalty * (size > 0)) @ model.current.noise
+        merit = Merit(slope, direction.curvature, noise, judge)
+        return merit
+
+
+def armijo(merit: Merit, t: Array, model: LocalModel, direction: Direction) -> Array:
+    """The greatest change to accept. A slope that was not finite predicts nothing."""
+    predicted = jnp.where(model.current.singular, 0.0, jnp.minimum(merit.predicted(t), 0.0))
+    return ARMIJO * predicted + jnp.where(direction.probe, -merit.noise, merit.noise)
+
+
+def objective_slope(model: LocalModel, direction: Direction) -> Array:
+    """The change in the linearised phase objective over a full step."""
+    phase, point = model.phase, model.point
+    # Levels are taken out first: a large constant in the objective must not swamp the slope.
+    gaps = phase.weight * point.values - model.level
+    gaps += phase.weight * (model.current.jacobian @ direction.d)
+    rows = phase.objective & point.live & jnp.isfinite(direction.subproblem.qp.b)
+    return jnp.where(jnp.any(rows), jnp.max(jnp.where(rows, gaps, -jnp.inf)), 0.0)
+
+
+def stays_near(model: LocalModel, trial: Point) -> Array:
+    """A merit function may fall without limit far from the constraints, so cap the violation."""
+    now, then = (
+        jnp.max(model.phase.soft * model.problem.violations(point.values) / model.scales.row)
+        for point in (model.point, trial)
+    )
+    return (then <= jnp.maximum(GREATEST_VIOLATION, now)) | ~model.phase.optimising

@@ -1,0 +1,221 @@
+"""Globalisation by backtracking along the arc x + t·d + t²·d̃.
+
+Constraints are evaluated first, and the objective only where the hard ones hold. So the correction
+d̃ learns the curvature of each row from trial points at which that row may be evaluated.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fsqpjax.ingredients.acceptance import Merit
+from fsqpjax.ingredients.correction import Correction, corrected, measured_error
+from fsqpjax.ingredients.rounding import AFFINE_ROUNDING, is_short, shown_by_trial
+from fsqpjax.ingredients.types import Direction, LocalModel, Step
+from fsqpjax.kernels.control import choose, when
+from fsqpjax.kernels.numerics import entry, epsilon, first_max, ratio
+from fsqpjax.model.problem import Point, Problem
+
+MAX_TRIALS = 80
+LONGEST_STEP = 100.0  # in scales
+GREATEST_CORRECTION = 0.7  # beside the step
+TO_BOUNDARY = 0.9  # the fraction of a step to take when the functions are undefined at its end
+NEAR_MISSES = 2
+
+
+class Arc(NamedTuple):
+    """A search in progress."""
+
+    step: Step
+    correction: Correction
+    running: Array
+    near_misses: Array  # trials at which only affine rows failed, and only by rounding
+    jitter: Array  # (m,) each row's departure from its linearisation, when it last moved
+
+
+class Rejection(NamedTuple):
+    excess: Array  # (m,) of each row over what is allowed
+    feasible: Array  # so it was the merit that failed
+
+
+@dataclass(frozen=True)
+class ArcSearch:
+    correction: str | None = "least_squares"  # or "qp", which may change the active set
+
+    def search(
+        self, model: LocalModel, direction: Direction, merit: Merit, run: Array, retreated: Array
+    ) -> Step:
+        """Find an acceptable point, unless `run` is false. If the last step `retreated` from a
+        point with no gradient, stop short of it.
+        """
+        tolerances = _Tolerances.at(model, direction)
+        arc = lax.while_loop(
+            lambda arc: arc.running,
+            lambda arc: self.trial(model, direction, merit, tolerances, arc),
+            self.init(model, direction, run, retreated),
+        )
+        # A jump in a function also defeats a search, but it stops a long step as well.
+        noise = jnp.maximum(arc.step.noise, is_short(model, direction.d, 3) * arc.jitter)
+        return arc.step._replace(noise=noise)
+
+    def init(self, model: LocalModel, direction: Direction, run: Array, retreated: Array) -> Arc:
+        t = self.first_length(model, direction) * jnp.where(retreated, TO_BOUNDARY, 1.0)
+        t = jnp.where(model.phase.projecting, 1.0, t)
+        no, zero, rows = jnp.bool_(False), jnp.int32(0), jnp.zeros_like(model.point.values)
+        step = Step(
+            point=model.point, accepted=no, t=t, cut=jnp.ones_like(t), change=0 * t, noise=rows,
+            cut_by=rows > 0, cut_by_merit=no, cut_outside=no, trials=zero,
+            objective_evaluations=zero, qp_steps=zero,
+        )  # fmt: skip
+        return Arc(step, Correction(jnp.zeros_like(direction.d), rows, zero), run, zero, rows)
+
+    def trial(
+        self, model: LocalModel, direction: Direction, merit: Merit, tolerances: "_Tolerances",
+        arc: Arc,
+    ) -> Arc:  # fmt: skip
+        """Evaluate one point. If it is rejected, choose the next."""
+        problem, start, phase, t = model.problem, model.point, model.phase, arc.step.t
+        x = _inside_bounds(model, direction, t, arc.correction.step)
+        allowed = tolerances.allowed(t, lenient=arc.near_misses >= NEAR_MISSES)
+        trial = problem.evaluate(x, arc.step.point.sites, allowed)
+        excess = jnp.where(trial.live, problem.violations(trial.values) - allowed, -jnp.inf)
+        holds = jnp.where(start.admitted, trial.admitted, ~jnp.any(excess > tolerances.stray))
+        feasible = trial.finite & holds
+        passed, change, _ = merit.judge(trial, t)
+        arrived = trial.admitted & ~start.admitted
+        accepted = phase.projecting | arrived | (feasible & (passed | ~phase.minimising))
+        accepted &= self.may_accept(model, direction, arc)
+
+        broken = (excess > 0) & phase.enforced
+        near_miss = jnp.any(broken) & jnp.all(~broken | (excess <= tolerances.rounding))
+        step = arc.step._replace(
+            point=trial,
+            accepted=accepted,
+            change=change,
+            trials=arc.step.trials + 1,
+            objective_evaluations=arc.step.objective_evaluations + trial.admitted,
+        )
+        arc = arc._replace(
+            step=step, near_misses=arc.near_misses + near_miss, running=jnp.bool_(False)
+        )
+        rejection = Rejection(excess, feasible)
+        retry = ~accepted & (trial.fun != -jnp.inf)
+        return when(retry, lambda: self.retry(model, direction, merit, arc, rejection), arc)
+
+    def retry(
+        self, model: LocalModel, direction: Direction, merit: Merit, arc: Arc, rejection: Rejection
+    ) -> Arc:
+        """Correct the arc if that promises to help, or else shorten the step."""
+        problem, phase, step, (excess, feasible) = model.problem, model.phase, arc.step, rejection
+        trial, broken = step.point, (excess > 0) & phase.enforced
+        correction, kept, cut, qp_steps = self.next_trial(model, direction, merit, arc, rejection)
+        # A correction that takes the arc out of an affine row is given up.
+        keep = jnp.where(jnp.any(broken & problem.is_affine), 0.0, cut**2)
+        lost_in_noise = feasible & ~kept & (-merit.predicted(step.t) <= merit.noise)
+        exhausted = jnp.all(trial.x == model.point.x) | (step.trials >= MAX_TRIALS)
+
+        heights = jnp.where(phase.objective & trial.live, phase.weight * trial.values, -jnp.inf)
+        culprit = first_max(jnp.where(feasible, heights, excess))
+        held = problem.is_steady & jnp.isfinite(direction.subproblem.qp.b)
+        noise, jitter = shown_by_trial(model, trial, step.noise, arc.jitter)
+        step = step._replace(
+            point=self.blamed(problem, trial, culprit),
+            t=step.t * cut,
+            cut=step.cut * jnp.where(cut >= TO_BOUNDARY, 1.0, cut),
+            noise=noise,
+            qp_steps=step.qp_steps + qp_steps,
+            cut_by=step.cut_by | (broken & (cut < 1)),
+            cut_by_merit=step.cut_by_merit | (feasible & (cut < 1)),
+            cut_outside=jnp.where(cut < 1, ~entry(held, culprit), step.cut_outside),
+        )
+        correction = choose(kept, correction, arc.correction.shortened(keep))
+        return Arc(step, correction, ~lost_in_noise & ~exhausted, arc.near_misses, jitter)
+
+    def next_trial(
+        self, model: LocalModel, direction: Direction, merit: Merit, arc: Arc, rejection: Rejection
+    ) -> tuple[Correction, Array, Array, Array]:
+        """A new correction, whether to keep it, the factor on t, and the QP steps taken."""
+        step, trial = arc.step, arc.step.point
+        error, wanted = measured_error(
+            model, direction, merit, arc.correction, trial, step.t, *rejection
+        )
+        correction, size, qp_steps = self.correct(
+            direction, arc, error, wanted, model.scales.variable
+        )
+        kept, descent = size <= GREATEST_CORRECTION, -merit.predicted(step.t)
+        interpolated = jnp.clip(ratio(descent, 2 * (step.change + descent), 0.5), 0.1, 0.5)
+        interpolated = jnp.where(direction.probe, 0.1, interpolated)
+        too_curved = jnp.where(jnp.isfinite(size), jnp.clip(0.4 / size, 0.1, 0.5), 0.5)
+        undefined = jnp.where(step.trials == 1, TO_BOUNDARY, 0.25)
+        cut = jnp.where(rejection.feasible, interpolated, too_curved)
+        cut = jnp.where(kept, 1.0, jnp.where(trial.finite, cut, undefined))
+        return correction, kept, cut, qp_steps
+
+    def correct(
+        self, direction: Direction, arc: Arc, error: Array, wanted: Array, unit: Array
+    ) -> tuple[Correction, Array, Array]:
+        t, by_qp = arc.step.t, self.correction == "qp"
+        nothing = arc.correction, jnp.full_like(t, jnp.inf), jnp.int32(0)
+        if self.correction is None:
+            return nothing
+        return when(
+            wanted & arc.step.point.finite,
+            lambda: corrected(direction, arc.correction, t, error, unit, by_qp=by_qp),
+            nothing,
+        )
+
+    def first_length(self, model: LocalModel, direction: Direction) -> Array:
+        longest = LONGEST_STEP / jnp.max(jnp.abs(direction.d) / model.radius)
+        return jnp.where(direction.probe, 1.0, jnp.minimum(1.0, longest))
+
+    def may_accept(self, model: LocalModel, direction: Direction, arc: Arc) -> Array | bool:
+        return True
+
+    def blamed(self, problem: Problem, trial: Point, culprit: Array) -> Point:
+        """A rejected trial, with any note of the row that rejected it."""
+        return trial
+
+
+class _Tolerances(NamedTuple):
+    """How far each row may be violated at a trial point: all (m,)."""
+
+    base: Array
+    growth: Array  # per unit of t
+    rounding: Array  # more for undeclared affine rows, once they prove to have no room between them
+    stray: Array  # more before feasibility, where the next step can mend it
+
+    @staticmethod
+    def at(model: LocalModel, direction: Direction) -> "_Tolerances":
+        problem, current, point = model.problem, model.current, model.point
+        far = jnp.abs(point.x + direction.d) + (model.magnitude - jnp.abs(point.x))
+        moved = jnp.where(point.admitted, jnp.abs(direction.d), far)
+        along = problem.pooled(AFFINE_ROUNDING * epsilon(far) * jnp.abs(current.jacobian) @ moved)
+        near = AFFINE_ROUNDING * current.noise
+        rounding = jnp.where(current.linearity > 0, near + along, 0.0)
+        base = jnp.where(problem.is_affine, jnp.where(point.admitted, near, along), 0.0)
+        held = problem.pooled(problem.violations(point.values))
+        base = jnp.where(point.admitted, jnp.maximum(base, held), base)
+        base = jnp.where(~point.admitted & problem.is_nonlinear, rounding, base)
+        return _Tolerances(
+            jnp.where(model.phase.hard, base, jnp.inf),
+            jnp.where(problem.is_affine & point.admitted, along, 0.0),
+            rounding,
+            jnp.where(problem.is_affine, near + along, jnp.inf),
+        )
+
+    def allowed(self, t: Array, lenient: Array) -> Array:
+        return jnp.maximum(self.base + t * self.growth, jnp.where(lenient, self.rounding, 0.0))
+
+
+def _inside_bounds(model: LocalModel, direction: Direction, t: Array, correction: Array) -> Array:
+    """The trial point (n,), inside the bounds, and exactly on those that it reaches."""
+    problem, step = model.problem, t * direction.d
+    trial = model.point.x + step + correction
+    if not problem.bounded:
+        return trial
+    held = jnp.any(direction.solution.rows[:, None, None] == problem.bound_rows, axis=(0, 1))
+    rounding = 4 * epsilon(step) * jnp.abs(step) + held * epsilon(step) ** 1.5 * model.radius
+    trial = jnp.where((trial <= problem.lower + rounding), problem.lower, trial)
+    return jnp.where((trial >= problem.upper - rounding), problem.upper, trial)

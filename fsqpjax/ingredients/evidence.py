@@ -1,0 +1,88 @@
+"""Evidence for and against a status, beyond what the termination test measures."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from fsqpjax.ingredients.curvature import Curvature
+from fsqpjax.ingredients.rounding import ROUNDING
+from fsqpjax.ingredients.types import Direction, Duals, Linearisation, LocalModel
+from fsqpjax.kernels.least_squares import second_order_correction
+from fsqpjax.kernels.numerics import epsilon
+from fsqpjax.kernels.qp import INCONSISTENT
+
+CANCELLATION = 10.0  # constraints' slopes this far above the objective's are cancelling each other
+REGULARITY = 0.1
+STEADY_FALL = 1e-4  # of |f| in a step; -log(x) keeps this up as far as floats go, and 1/x - 1 not
+
+
+def is_irregular(
+    model: LocalModel, direction: Direction, duals: Duals, curvature: Curvature
+) -> Array:
+    """Whether huge multipliers cancel on rows so nearly tangent that rounding could part them.
+
+    Moving each row by its rounding then takes a step whose second-order term rivals the first.
+    """
+    problem, current = model.problem, model.current
+    if not problem.is_nonlinear.any():
+        return jnp.bool_(False)
+    slopes = jnp.abs(duals.rows) * (jnp.abs(current.jacobian) @ model.scales.variable)
+    cancelling = jnp.sum(jnp.where(problem.is_objective, -CANCELLATION * slopes, slopes)) > 0
+    shift = ROUNDING * current.noise * jnp.sign(duals.rows) * ~problem.is_objective
+    u = second_order_correction(direction.subproblem.qp, direction.solution, shift)[0]
+    tangent = jnp.abs(u @ curvature.of_constraints @ u) > REGULARITY * (duals.rows @ shift)
+    return model.phase.optimising & cancelling & tangent
+
+
+def is_flat(
+    model: LocalModel, gradient: Array, terms: Array, curvature: Curvature, bend: Array,
+    resolution: Array,
+) -> Array:  # fmt: skip
+    """Whether the violation is stationary for want of slopes, not because they balance or turn up.
+
+    A negative `bend` is forgiven if it is slight beside the curvature elsewhere, as along a ring.
+    """
+    if not model.problem.is_nonlinear.any():
+        return jnp.bool_(False)
+    scale, x, eps = model.scales.variable, jnp.abs(model.point.x), epsilon(resolution)
+    balanced = jnp.max(jnp.abs(gradient) * scale) < jnp.max(terms * scale) / 2
+    notable = resolution * eps ** (-2 / 3)
+    curved = x @ curvature.rounding(x) > eps * notable
+    concave = (bend < 0) & (~curved | (-bend > notable))
+    return ~balanced & (concave | jnp.all(curvature.diagonal <= 0))
+
+
+def proves_inconsistent(model: LocalModel, direction: Direction) -> Array:
+    """Farkas's lemma: the QP's dual ray y has y'A = 0 and y'b < 0.
+
+    It is checked column by column in the user's variables, since rows that only look parallel in
+    badly scaled ones also stop the QP.
+    """
+    if not model.problem.is_affine.any():
+        return jnp.bool_(False)
+    qp, y = direction.subproblem.qp, direction.solution.dual_ray(direction.subproblem.qp)
+    m, n = qp.a.shape
+    upper, lower = (y[m : m + n], y[m + n :]) if y.size > m else (0.0, 0.0)
+    combined, terms = y[:m] @ qp.a + upper - lower, jnp.abs(y[:m]) @ jnp.abs(qp.a) + upper + lower
+    cancels = jnp.all(jnp.abs(combined) <= epsilon(y) ** 0.6 * terms)
+    contradicts = y @ jnp.where(y != 0, qp.rhs, 0.0) < -jnp.abs(y[:m]) @ qp.tolerance
+    unpushed = jnp.all(model.phase.bound_push == 0)
+    return (direction.solution.status == INCONSISTENT) & cancels & contradicts & unpushed
+
+
+def proves_unbounded(model: LocalModel, new: Linearisation, y: Array, x0: Array) -> Array:
+    """Whether x has run so far that the start is lost in its rounding, with no end in sight.
+
+    No bound may lie ahead. Either the ray meets no row and the objective does not curve up along
+    it (`y` (n,) is the change in the gradient), or x has neared overflow with f still falling.
+    """
+    problem, x, eps = model.problem, new.point.x, epsilon(y)
+    ray = jnp.where(eps * jnp.abs(x) > jnp.maximum(jnp.abs(x0), 1.0), x - model.point.x, 0.0)
+    ahead = jnp.where(ray > 0, problem.upper, problem.lower)
+    unbounded = jnp.any(ray != 0) & ~jnp.any((ray != 0) & jnp.isfinite(ahead))
+
+    rates, rounding = new.jacobian @ ray, ROUNDING * eps * jnp.abs(new.jacobian) @ jnp.abs(ray)
+    rises = jnp.where(problem.is_objective, rates > -rounding, problem.violations(rates) > rounding)
+    straight = ~jnp.any(rises & new.point.live) & (y @ ray <= 0)
+    falling = new.point.fun - model.point.fun < STEADY_FALL * jnp.minimum(new.point.fun, 0.0)
+    overflowing = jnp.max(jnp.abs(x)) > float(jnp.finfo(x.dtype).max) ** 0.4
+    return unbounded & falling & (straight | (overflowing & (new.point.fun < 0)))

@@ -1,0 +1,100 @@
+"""One SQP iteration, for every method and every phase."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from fsqpjax.ingredients import phase as phases
+from fsqpjax.ingredients.hessian import Observation, Secant
+from fsqpjax.ingredients.move import Move, move_to
+from fsqpjax.ingredients.progress import concluded
+from fsqpjax.ingredients.rounding import magnitude
+from fsqpjax.ingredients.scaling import measure_scales
+from fsqpjax.ingredients.start import WarmStart
+from fsqpjax.ingredients.state import Memory, Parts, State
+from fsqpjax.ingredients.termination import termination_test
+from fsqpjax.ingredients.types import Direction, Limits, LocalModel, Phase, Step
+from fsqpjax.kernels.control import choose, when
+from fsqpjax.model.block import GridBlock
+from fsqpjax.model.problem import Problem
+from fsqpjax.model.solution import Stats
+
+
+def iterate(
+    parts: Parts, problem: Problem, state: State, limits: Limits, x0: Array, warm: WarmStart | None
+) -> State:
+    """Test the iterate, and move on from it unless the solve has ended."""
+    # The local model: the phase's problem, linearised, with a convex quadratic term.
+    state, model, seen = local_model(parts, problem, state, x0, warm)
+    hessian, quadratic = parts.hessian.quadratic(state.memory.hessian, model, seen)
+
+    # The QP gives the direction, and the active set to test the iterate on.
+    model, direction = parts.subproblem.solve(state.memory.subproblem, model, quadratic, limits)
+    test = termination_test(model, direction, seen, parts.stopping.limits(limits))
+    done, direction = parts.stopping.decide(model, direction, test, limits, state.stall.probed)
+    capped = state.iterations >= limits.max_iter
+
+    # The globalisation looks along it for a point that the acceptance rule passes.
+    merit = parts.acceptance.merit(state.memory.acceptance, model, direction)
+    run = direction.solved & ~done & ~capped & ~phases.is_blocked(model, direction)
+    step = parts.globalisation.search(model, direction, merit, run, state.stall.retreated)
+    move = move_to(model, direction, merit, step, x0, state.phase.bound_push > 0)
+
+    # Each part learns from the step, and the table of transitions says what follows.
+    memory = Memory(
+        when(move.taken, lambda: parts.hessian.update(hessian, _secant(model, direction, step, move)), hessian),
+        parts.subproblem.update(state.memory.subproblem, model, direction, step),
+        merit.judge(step.point, step.t * move.taken).state,
+    )
+    stats = _counted(problem, state.stats, direction, step, move, test.gradients)
+    state = state._replace(memory=memory, stats=stats)
+    return concluded(state, model, direction, test, step, move, parts.soft, x0, done, capped)
+
+
+def local_model(
+    parts: Parts, problem: Problem, state: State, x0: Array, warm: WarmStart | None
+) -> tuple[State, LocalModel, Observation]:
+    current, point, phase = state.current, state.point, state.phase.phase
+    guess = phases.first_multipliers(problem, current, phase, parts.soft)
+    duals = choose(state.phase.entering | jnp.all(state.duals.rows == 0), guess, state.duals)
+    restart = state.phase.entering | state.stall.restart
+    if warm is not None:
+        due = state.warm & (phase == Phase.OPTIMISE)
+        duals, memory = choose(due, (warm.duals, warm.memory), (duals, state.memory))
+        state, restart = state._replace(memory=memory, warm=state.warm & ~due), restart & ~due
+
+    seen = parts.hessian.observe(state.memory.hessian, problem, point, duals, restart)
+    weights = duals.rows * phases.objective_rows(problem, phase, parts.soft)
+    scales = measure_scales(
+        problem, current, weights, seen.diagonal, state.scale,
+        optimising=phase == Phase.OPTIMISE, longest=state.stall.restart & (state.stall.count % 2 == 1),
+    )  # fmt: skip
+    stalls = state.stall.count
+    phase_state, posed = phases.reformulate(problem, state.phase, current, scales, parts.soft)
+    size = magnitude(point.x, x0, scales.variable)
+    model = LocalModel(problem, current, duals, posed, posed.value(point), scales, size, restart, stalls)
+    return state._replace(phase=phase_state, scale=scales.variable), model, seen
+
+
+def _secant(model: LocalModel, direction: Direction, step: Step, move: Move) -> Secant:
+    assumed = (step.t * direction.solution.length) ** 2
+    # A step that the QP did not make says nothing of how far to trust the QP.
+    assumed = jnp.where(jnp.all(direction.d == direction.solution.d), assumed, 0.0)
+    s = jnp.where(model.current.singular | move.new.singular, 0.0, move.s)
+    return Secant(s, move.y, assumed, step.cut, step.cut_outside, model.scales.variable)
+
+
+def _counted(
+    problem: Problem, stats: Stats, direction: Direction, step: Step, move: Move, probes: Array
+) -> Stats:
+    on_grid = problem.mask(lambda block: isinstance(block, GridBlock))
+    working = jnp.sum(on_grid & jnp.isfinite(direction.subproblem.qp.b), dtype=jnp.int32)
+    rows = jnp.sum(move.new.point.live, dtype=jnp.int32) * (probes + (move.taken | move.retreated))
+    trials = (step.trials + probes) * bool(problem.constraints)
+    return Stats(
+        objective_evaluations=stats.objective_evaluations + step.objective_evaluations + probes,
+        constraint_evaluations=stats.constraint_evaluations + trials,
+        gradients=stats.gradients + direction.gradients + rows,
+        qp_steps=stats.qp_steps + direction.solution.steps + step.qp_steps,
+        working_set=working,
+        working_set_total=stats.working_set_total + working,
+    )

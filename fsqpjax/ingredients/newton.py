@@ -1,0 +1,96 @@
+"""The Newton step on the active set, with true curvature, by projected conjugate gradients.
+
+The QP's Hessian is only the preconditioner. So the step is the same whatever the Hessian model,
+the units, the origin or the orientation of the axes.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fsqpjax.ingredients.curvature import Curvature
+from fsqpjax.ingredients.scaling import generic_vector
+from fsqpjax.ingredients.types import Direction, LocalModel
+from fsqpjax.kernels.basis import normal_space
+from fsqpjax.kernels.numerics import epsilon, finite, norm, ratio
+
+MAX_CG_STEPS = 50
+CG_TOLERANCE = 1e-3
+
+
+class NewtonStep(NamedTuple):
+    step: Array  # (n,)
+    decrease: Array  # that the quadratic model promises: half the squared Newton decrement
+    downward: Array  # (n,) a direction of negative curvature, one radius long, or 0
+    curvature: Array  # along it
+
+
+class _CG(NamedTuple):
+    newton: NewtonStep
+    residual: Array  # (n,) in the variables u = Rd, as is
+    p: Array  # (n,) the conjugate direction
+    steps: Array
+    running: Array
+
+
+def newton_step(
+    model: LocalModel, direction: Direction, curvature: Curvature, gradient: Array, noise: Array
+) -> NewtonStep:
+    """`gradient` (n,) is the Lagrangian's, and `noise` (n,) is its rounding error.
+
+    The decrease is a sum over conjugate directions, whichever those are. They start from a mix of
+    the gradient and a generic vector, which finds the flat and the downward directions that the
+    gradient has too little of.
+    """
+    factor, normals = direction.subproblem.qp.factor, normal_space(direction.solution.active.basis)
+    eps, zero = epsilon(gradient), jnp.zeros_like(gradient)
+
+    def tangent(u: Array) -> Array:
+        return u - (normals @ u) @ normals
+
+    downhill = -gradient @ factor
+    generic = generic_vector(model.problem, model.point.x)
+    mixed = ratio(downhill, norm(downhill)) + generic / norm(generic)
+    first = tangent(mixed)
+    least = CG_TOLERANCE * norm(first)
+
+    def iterate(cg: _CG) -> _CG:
+        v = factor @ cg.p
+        product = curvature.times(v)
+        bend, rounding = v @ product, jnp.abs(v) @ curvature.rounding(v)
+        slope = gradient @ v
+        slope = jnp.sign(slope) * jnp.maximum(jnp.abs(slope) - noise @ jnp.abs(v), 0.0)
+        to_radius = 1 / jnp.max(jnp.abs(v) / model.radius)
+        size = jnp.maximum(jnp.abs(bend), rounding)
+        length = jnp.where(slope == 0, 0.0, jnp.abs(slope) / size)
+        negative = bend < -rounding
+        newton = NewtonStep(
+            cg.newton.step - jnp.sign(slope) * jnp.minimum(length, to_radius) * v,
+            cg.newton.decrease + jnp.abs(slope) * length / 2,
+            negative * to_radius * v,
+            negative * to_radius**2 * bend,
+        )
+        square = cg.residual @ cg.residual
+        residual = tangent(cg.residual - square / bend * (product @ factor))
+        p = residual + (residual @ residual) / square * cg.p
+        running = (bend > rounding) & (norm(residual) > least)
+        return _CG(newton, residual, p, cg.steps + 1, running)
+
+    nothing = NewtonStep(zero, zero[0], zero, zero[0])
+    start = _CG(nothing, first, first, jnp.int32(0), norm(first) > eps**0.5)
+    limit = min(2 * gradient.size, MAX_CG_STEPS)
+    newton = lax.while_loop(lambda cg: cg.running & (cg.steps < limit), iterate, start).newton
+    return newton._replace(step=finite(newton.step), downward=finite(newton.downward))
+
+
+def room_along(model: LocalModel, direction: Direction, step: Array) -> Array:
+    """The fraction of `step` (n,) that may be added to d before it meets an inactive row."""
+    qp, solution = direction.subproblem.qp, direction.solution
+    rise = jnp.sum(jnp.where(qp.objective, direction.duals.rows, 0.0) * (model.current.jacobian @ step))
+    before = qp.excess(solution.d, solution.gamma)
+    after = qp.excess(solution.d + step, solution.gamma + rise)
+    rounding = epsilon(step) ** 0.5 * qp.extend(jnp.abs(qp.a) @ jnp.abs(step), 0.0, 0.0)
+    held = jnp.any(solution.rows[:, None] == jnp.arange(before.size), axis=0)
+    blocks = ~held & (after > rounding) & (after > before)
+    return jnp.min(jnp.where(blocks, jnp.maximum(-before, 0.0) / (after - before), 1.0))

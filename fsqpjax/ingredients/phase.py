@@ -1,0 +1,238 @@
+"""Phases: the problem that each one solves, and every transition between them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from fsqpjax.ingredients.rounding import AFFINE_ROUNDING, is_violated
+from fsqpjax.ingredients.scaling import generic_vector
+from fsqpjax.ingredients.types import (
+    Direction,
+    Duals,
+    Linearisation,
+    LocalModel,
+    Phase,
+    PhaseProblem,
+    Scales,
+)
+from fsqpjax.kernels.numerics import epsilon, finite, first_max, indices, ratio
+from fsqpjax.model.problem import Problem
+from fsqpjax.model.status import Status
+
+PERTURBATION = 0.03  # in scales
+MAX_PERTURBATIONS = 2
+MAX_FLAT_PERTURBATIONS = 12
+GREATEST_PERTURBATION = 100.0  # times |x|
+BOUND_PUSH = 1e-2  # in scales
+ELASTIC_WEIGHT = 10.0  # in the scales of the objective and the row
+FIRST_LOAD = 1.0
+MAX_BLOCKED = 3
+LEAST_HEADWAY = 0.99
+
+PROJECT, FEASIBILITY, OPTIMISE, RESTORE, PERTURB = Phase
+SEEKING, ANY = (FEASIBILITY, RESTORE), tuple(Phase)
+
+
+class Events(NamedTuple):
+    """What an iteration found. The last three describe the point that it ended on."""
+
+    stationary: Array  # the phase's own problem is solved
+    flat: Array  # but only because nothing varies there
+    unbounded: Array
+    inconsistent: Array  # the affine rows and bounds provably are
+    out_of_iterations: Array
+    undefined: Array  # a function or a gradient is not finite, and there is no way round
+    stalled: Array  # several iterations in a row made no progress
+    qp_failed: Array
+    blocked: Array  # the violation of the soft rows will not fall
+    may_perturb: Array
+    on_affine: Array  # the affine rows hold, and the point was moved or is usable as it is
+    feasible: Array  # all the hard rows hold
+    violated: Array  # some soft row does not
+
+
+def transitions(e: Events) -> list[tuple[tuple[Phase, ...], Array, Phase | Status]]:
+    """In these phases, on this event, go there. The first row that applies is followed."""
+    return [
+        ((OPTIMISE,),    e.stationary,                          Status.CONVERGED),
+        ((OPTIMISE,),    e.unbounded,                           Status.UNBOUNDED),
+        ((PROJECT,),     e.inconsistent,                        Status.INFEASIBLE_LINEAR),
+        (ANY,            e.out_of_iterations,                   Status.MAX_ITER),
+        (ANY,            e.undefined,                           Status.NONFINITE),
+        ((PERTURB,),     e.feasible & e.violated,               RESTORE),
+        ((PROJECT, FEASIBILITY, PERTURB), e.feasible,           OPTIMISE),
+        ((PROJECT, PERTURB), e.on_affine,                       FEASIBILITY),
+        ((FEASIBILITY, PERTURB), ~e.on_affine,                  PROJECT),
+        ((RESTORE,),     ~e.violated,                           OPTIMISE),
+        ((OPTIMISE,),    e.violated & (e.blocked | e.stalled),  RESTORE),
+        (SEEKING,        e.may_perturb & (e.stationary | e.stalled), PERTURB),
+        (SEEKING,        e.stationary & ~e.flat,                Status.INFEASIBLE),
+        (ANY,            e.stalled & e.qp_failed,               Status.QP_FAILED),
+        (ANY,            e.stalled | e.stationary,              Status.LINE_SEARCH_FAILED),
+    ]  # fmt: skip
+
+
+def transition(phase: Array, events: Events) -> tuple[Array, Array]:
+    """The next phase and the status."""
+    following, status = phase, jnp.int32(Status.RUNNING)
+    for phases, happened, target in reversed(transitions(events)):
+        applies = happened & ((sum(1 << p for p in phases) >> phase) & 1 == 1)
+        ends = isinstance(target, Status)
+        following = jnp.where(applies, phase if ends else jnp.int32(target), following)
+        status = jnp.where(applies, jnp.int32(target if ends else Status.RUNNING), status)
+    return following, status
+
+
+class PhaseState(NamedTuple):
+    phase: Array
+    entering: Array  # this is the phase's first iteration
+    weight: Array  # (m,) of each row's violation; fixed while a phase minimises them
+    bound_push: Array  # in scales; positive once the functions prove undefined on a bound
+    perturbations: Array
+    flat: Array  # the last stationary point of the violation was on a plateau
+    restorations: Array
+    elastic: Array  # the last plain QP led nowhere
+    blocked: Array  # elastic steps since the violation was last halved
+    reference: Array  # (m,) the violations then
+
+
+def first_phase(problem: Problem, current: Linearisation, soft: Array) -> PhaseState:
+    point, zero, no = current.point, jnp.int32(0), jnp.bool_(False)
+    push = ~point.finite & jnp.any(problem.is_on_bound(point.x))
+    phase = jnp.where(is_on_affine(problem, current, soft), FEASIBILITY, PROJECT)
+    phase = jnp.where(push, PROJECT, jnp.where(point.admitted, OPTIMISE, phase)).astype(jnp.int32)
+    violations = problem.violations(point.values)
+    return PhaseState(phase, ~no, 0 * violations, push * jnp.array(BOUND_PUSH, point.x.dtype), zero, no, zero, no, zero, violations)
+
+
+def is_on_affine(problem: Problem, current: Linearisation, soft: Array) -> Array:
+    """Whether it is the nonlinear hard rows, and no affine one, that keep the point infeasible."""
+    values = current.point.values
+    excess = problem.violations(values) - AFFINE_ROUNDING * current.noise
+    broken = jnp.any(problem.is_nonlinear & ~soft & (values > 0))
+    return broken & ~jnp.any(problem.is_affine & (excess > 0))
+
+
+def objective_rows(problem: Problem, phase: Array, soft: Array) -> Array:
+    """(m,) the rows whose largest, or for the soft rows whose summed violation, is minimised."""
+    rows = jnp.where(phase == RESTORE, soft, problem.is_objective & (phase == OPTIMISE))
+    return jnp.where(phase == FEASIBILITY, problem.is_nonlinear & ~soft, rows)
+
+
+def first_multipliers(problem: Problem, current: Linearisation, phase: Array, soft: Array) -> Duals:
+    """Before a phase's first QP: equal shares for the largest objectives, or the violated rows.
+
+    The equalities are guessed active, so that every null space is taken along them.
+    """
+    point = current.point
+    violated = problem.violations(point.values) > 0
+    top = jnp.where(problem.is_objective, point.values >= point.fun, violated)
+    top &= objective_rows(problem, phase, soft) & point.live
+    shares = ratio(top, jnp.sum(top).astype(point.x.dtype))
+    rows = jnp.where(top & ~problem.is_objective, shares / point.values, shares)
+    # So that the first step knows of their curvature, inequalities are guessed to share the load.
+    terms = jnp.abs(current.jacobian) @ jnp.abs(point.x)
+    curved = problem.is_nonlinear & ~problem.is_equality & point.live & (phase == OPTIMISE)
+    load = FIRST_LOAD * (shares @ terms) / max(1, int(problem.is_nonlinear.sum()))
+    rows = jnp.where(curved, finite(ratio(load, jnp.abs(point.values) + terms)), rows)
+
+    n, equal = point.x.size, problem.is_equality & point.live
+    if problem.bounded:
+        equal = jnp.concatenate([equal, problem.lower == problem.upper])
+    active = jnp.full(n + 1, -1, jnp.int32)
+    if problem.equality_rows.size or problem.bounded:
+        candidates = jnp.concatenate([problem.equality_rows, problem.size + indices(n * problem.bounded)])
+        equal = jnp.take(equal, candidates, mode="clip")
+        order = indices(candidates.size)
+        rank = jnp.sum(equal[None] & (order[None] < order[:, None]), axis=1)
+        slots = equal[None] & (rank[None] == indices(n + 1)[:, None]) & (rank < n)[None]
+        active = jnp.where(jnp.any(slots, axis=1), jnp.take(candidates, first_max(slots), mode="clip"), -1)
+    return Duals(rows, jnp.zeros_like(point.x), active)
+
+
+def reformulate(
+    problem: Problem, state: PhaseState, current: Linearisation, scales: Scales, soft: Array
+) -> tuple[PhaseState, PhaseProblem]:
+    """The problem that the current phase solves. `soft` (m,) are the rows iterates may violate."""
+    point, phase, x = current.point, state.phase, current.point.x
+    optimising, restoring = phase == OPTIMISE, phase == RESTORE
+    rows, hard = objective_rows(problem, phase, soft), ~problem.is_objective & ~soft
+
+    # Violations are weighed by their rows' scales, and start at 1. The last attempt at feasibility
+    # is in the user's units, so that it ends at the least violation that the user would measure.
+    last_attempt = (phase == FEASIBILITY) & (state.perturbations >= MAX_PERTURBATIONS) & ~state.flat
+    weight = jnp.where(last_attempt, 1.0, 1 / scales.row)
+    violations = rows * weight * problem.violations(point.values)
+    weight = ratio(weight, jnp.where(restoring, jnp.sum(violations), jnp.max(violations)), 1.0)
+    state = state._replace(weight=jnp.where(state.entering, weight, state.weight))
+
+    # Each failure to reach the soft rows raises the price of missing them.
+    rise = 10 ** jnp.minimum(state.blocked + state.restorations, 6).astype(x.dtype)
+    elastic_weight = ELASTIC_WEIGHT * rise * scales.objective / scales.row
+    push = jnp.minimum(scales.variable, problem.upper - problem.lower) * state.bound_push
+    push *= (phase < OPTIMISE) & (state.bound_push > epsilon(x))
+    aside = jnp.where(
+        state.perturbations % 2 == 1, generic_vector(problem, x), generic_vector(problem, x, 2)
+    )
+    slope = (jnp.sign(point.values) * (problem.violations(point.values) > 0) / scales.row) @ current.jacobian
+    inward = jnp.sign(finite((problem.upper - x) - (x - problem.lower), jnp.isfinite(problem.lower) * 1.0 - jnp.isfinite(problem.upper)))
+    way = jnp.where(slope != 0, -jnp.sign(slope), inward).astype(x.dtype)
+    aside = jnp.where(state.flat & (way != 0), way * jnp.abs(aside), aside)
+    far = jnp.where(x != 0, GREATEST_PERTURBATION * jnp.abs(x), jnp.inf)
+    aside *= jnp.minimum(PERTURBATION * scales.variable, jnp.where(state.flat, far, jnp.inf))
+    soft = soft & (optimising | restoring)
+    return state, PhaseProblem(
+        objective=rows & ~restoring,
+        weight=jnp.where(optimising, 1.0, state.weight),
+        enforced=problem.is_affine | (hard & point.admitted) | soft,
+        hard=hard,
+        soft=soft,
+        elastic_weight=jnp.where(restoring, state.weight, elastic_weight),
+        elastic=restoring | state.elastic,
+        perturbation=(phase == PERTURB) * aside,
+        bound_push=push,
+        optimising=optimising,
+        minimising=optimising | restoring | (phase == FEASIBILITY),
+        projecting=phase == PROJECT,
+    )
+
+
+def is_blocked(model: LocalModel, direction: Direction) -> Array:
+    """Whether the elastic step would trade the soft rows away, and hardly lower their violation."""
+    problem, values, weight = model.problem, model.point.values, model.phase.soft / model.scales.row
+    linearised = values + model.current.jacobian @ direction.d
+    now, then = (weight @ problem.violations(at) for at in (values, linearised))
+    violated = jnp.any(model.phase.soft & is_violated(problem, model.current))
+    return model.phase.optimising & direction.elastic & violated & (then > LEAST_HEADWAY * now)
+
+
+def with_violation_record(
+    state: PhaseState, violations: Array, scales: Scales, violated: Array, elastic: Array
+) -> PhaseState:
+    """Count the `elastic` steps that have not halved the soft rows' `violations` (m,)."""
+    halved = ~violated | (jnp.sum(violations / scales.row) <= jnp.sum(state.reference / scales.row) / 2)
+    renew = halved | state.entering | jnp.all(state.reference == 0)
+    return state._replace(
+        blocked=jnp.where(halved, 0, state.blocked + elastic),
+        reference=jnp.where(renew, violations * violated, state.reference),
+    )
+
+
+def with_bound_push(state: PhaseState, needed: Array, too_deep: Array) -> PhaseState:
+    """Begin to push off the bounds if that is `needed`. Ease a push that leaves the rows no room."""
+    push = jnp.where(needed, BOUND_PUSH, state.bound_push * jnp.where(too_deep, BOUND_PUSH, 1.0))
+    return state._replace(bound_push=push.astype(state.bound_push.dtype))
+
+
+def entered(state: PhaseState, phase: Array) -> PhaseState:
+    """The state for the next iteration, which is in `phase`."""
+    entering = phase != state.phase
+    return state._replace(
+        phase=phase,
+        entering=entering,
+        perturbations=state.perturbations + (entering & (phase == PERTURB)),
+        restorations=state.restorations + (entering & (phase == RESTORE)),
+        elastic=state.elastic & ~entering,
+        blocked=jnp.where(entering, 0, state.blocked),
+    )

@@ -1,0 +1,151 @@
+"""The termination test: a function of the point, its derivatives and its multipliers.
+
+With r the gradient of the Lagrangian, H its true Hessian and Z a basis for the moves along the
+active rows, a feasible point is stationary if the Newton step is spent and the residual is small:
+
+    Σ|λ_i c_i| + r'Z(Z'HZ)⁻¹Z'r / 2  <=  resolution
+    |r_j|  <=  tol·Σ|λ_i J_ij| + √(2·resolution·|H_jj|) + rounding
+
+The resolution is what rounding hides of the objective, plus tol²·|f|. docs/statuses.md has it all.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from fsqpjax.ingredients.curvature import Curvature, differenced_curvature, exact_curvature
+from fsqpjax.ingredients.evidence import is_flat, is_irregular
+from fsqpjax.ingredients.hessian import Observation
+from fsqpjax.ingredients.newton import newton_step, room_along
+from fsqpjax.ingredients.probes import off_saddle, off_singularity
+from fsqpjax.ingredients.rounding import ROUNDING
+from fsqpjax.ingredients.subproblem import least_squares_multipliers
+from fsqpjax.ingredients.types import Direction, Duals, Limits, LocalModel
+from fsqpjax.kernels.control import when
+from fsqpjax.kernels.numerics import epsilon, finite, ratio
+from fsqpjax.model.problem import Problem
+
+SAME_MULTIPLIERS = 0.1  # a Hessian from multipliers this near the present ones stands for theirs
+TOO_STIFF = 2.0  # the Newton step replaces a QP's that promises so many times less
+
+
+class Termination(NamedTuple):
+    duals: Duals
+    optimality: Array
+    resolution: Array  # the decrease that counts as none
+    stationary: Array  # the point passes the test
+    polished: Array  # and so well that one more step is not worth trying
+    irregular: Array  # it would pass, but for multipliers that grow without bound
+    flat: Array  # nothing varies here, so passing proves nothing about the points around
+    step: Array  # (n,) one that the test found and the QP missed, or 0
+    probe: Array  # that step only looks for a way down from a stationary point
+    curvature: Array  # along it, if that is negative
+    gradients: Array  # points differentiated for the test
+
+
+def default_tol(eps: float) -> float:
+    """About the square root of the rounding unit, where the test meets rounding."""
+    return 1e-8 if eps < 1e-10 else 1e-4
+
+
+def termination_test(
+    model: LocalModel, direction: Direction, seen: Observation, limits: Limits
+) -> Termination:
+    problem, current, phase = model.problem, model.current, model.phase
+    eps = epsilon(limits.tol)
+    tol = jnp.maximum(limits.tol, default_tol(eps))
+    duals, model_decrease = least_squares_multipliers(model, direction)
+    unbalanced = duals.rows @ current.jacobian
+    gradient, terms = unbalanced + duals.bounds, jnp.abs(duals.rows) @ jnp.abs(current.jacobian)
+    gap = complementarity(model, duals)
+    violations = jnp.where(phase.soft & phase.optimising, problem.violations(model.point.values), 0)
+    violation = jnp.max(_relative(violations, ROUNDING * current.noise))
+    testable = phase.minimising & direction.solved & model.point.finite
+    testable &= ~jnp.any(current.undefined & (duals.rows != 0))
+    # What is left of the gradient is the error to be judged, and no excuse for it.
+    noise = jnp.abs(duals.rows) @ current.noise - eps * jnp.abs(unbalanced) @ model.magnitude
+    level, spacing = jnp.abs(model.level), eps * model.magnitude + limits.resolution
+    noise = ROUNDING * jnp.maximum(noise, eps * level) + tol * tol * level
+
+    def judged(decrease: Array, diagonal: Array, rounding: Array | float) -> tuple[Array, Array]:
+        """The optimality, which is `tol` where the worst condition just holds; the resolution."""
+        resolution = noise + jnp.abs(diagonal) @ (spacing * spacing / 2)
+        hidden = jnp.sqrt(2 * resolution) * jnp.sqrt(jnp.abs(diagonal)) + ROUNDING * rounding
+        residual = jnp.max(_relative(jnp.abs(gradient), tol * terms + hidden))
+        spent = jnp.sqrt(jnp.maximum(_relative(decrease, resolution), violation))
+        return jnp.where(testable, tol * jnp.maximum(residual, spent), jnp.inf), resolution
+
+    def with_true_curvature() -> Termination:
+        curvature, up_to_date = _true_curvature(model, direction, duals, seen)
+        newton = newton_step(model, direction, curvature, gradient, eps**0.75 * terms)
+        decrease, rounding = gap + newton.decrease, curvature.rounding(model.magnitude)
+        optimality, resolution = judged(decrease, curvature.diagonal, rounding)
+        passes = (optimality <= tol) & up_to_date
+        irregular = passes & is_irregular(model, direction, duals, curvature)
+        polished = jnp.all(jnp.abs(gradient) <= limits.tol * terms) & (decrease <= resolution / 2)
+
+        down, bend = off_saddle(model, gradient, curvature, newton.downward)
+        away = off_singularity(model, direction, gradient, terms, curvature, resolution)
+        saddle = passes & (-bend / 2 > resolution)
+        probe = saddle | (passes & phase.optimising & jnp.any(away != 0))
+        too_stiff = newton.decrease > TOO_STIFF * (model_decrease + gap)
+        step = too_stiff * newton.step * room_along(model, direction, newton.step)
+        return Termination(
+            duals, optimality, resolution, passes & ~irregular,
+            polished | (limits.tol > default_tol(eps)), irregular,
+            is_flat(model, gradient, terms, curvature, bend, resolution),
+            jnp.where(saddle, down, jnp.where(probe, away, step)), probe, saddle * bend,
+            jnp.int32(0 if problem.has_second_derivatives else gradient.size + 1),
+        )  # fmt: skip
+
+    # True curvature is dear. Until the QP's own step is nearly spent, or fails, the Hessian model
+    # gives an estimate of the optimality, with which no point can pass.
+    decrease, no, zero = gap + model_decrease, jnp.bool_(False), jnp.zeros_like(gap)
+    optimality, resolution = judged(decrease, seen.diagonal, 0.0)
+    estimate = Termination(
+        duals, optimality, zero, no, no, no, no, jnp.zeros_like(gradient), no, zero, jnp.int32(0)
+    )
+    nearly_spent = decrease <= resolution + eps * jnp.abs(seen.diagonal) @ model.magnitude**2
+    return when(testable & (nearly_spent | (model.stalls > 0)), with_true_curvature, estimate)
+
+
+def complementarity(model: LocalModel, duals: Duals) -> Array:
+    """The phase objective less the Lagrangian: what moving onto the active rows would gain."""
+    problem, point, phase = model.problem, model.point, model.phase
+    level = jnp.where(problem.is_objective, model.level, 0.0)
+    optimising = jnp.abs(duals.rows) @ jnp.abs(point.values - level)
+    penalty = jnp.where(phase.soft, phase.elastic_weight * problem.violations(point.values), 0.0)
+    seeking = jnp.abs(model.level + jnp.sum(penalty - duals.rows * point.values))
+    gap = jnp.where(phase.optimising, optimising, seeking)
+    return gap + jnp.sum(bound_gaps(problem, point.x, duals.bounds)) if problem.bounded else gap
+
+
+def bound_gaps(problem: Problem, x: Array, bounds: Array) -> Array:
+    """(n,) each multiplier in `bounds` times the distance to its bound."""
+    distance = jnp.where(bounds > 0, problem.upper - x, x - problem.lower)
+    return jnp.where(bounds != 0, jnp.abs(bounds) * distance, 0.0)
+
+
+def _true_curvature(
+    model: LocalModel, direction: Direction, duals: Duals, seen: Observation
+) -> tuple[Curvature, Array]:
+    """The Hessian, and whether it is that of these multipliers.
+
+    An exact model has just computed it for the last ones. That serves if they have hardly moved,
+    or if x has not.
+    """
+    problem = model.problem
+    if seen.exact is None:
+        if problem.has_second_derivatives:
+            return exact_curvature(problem, model.point, duals), jnp.bool_(True)
+        return differenced_curvature(model, direction, duals), jnp.bool_(True)
+    weights = problem.is_nonlinear * model.scales.row
+    old, new = (jnp.abs(rows) @ weights for rows in (model.duals.rows, duals.rows))
+    guessed = model.restart & bool(problem.is_objective.sum() > 1)
+    same = (jnp.abs(new - old) <= SAME_MULTIPLIERS * new) & ~guessed
+    return seen.exact, same | (model.stalls > 0)
+
+
+def _relative(error: Array, size: Array) -> Array:
+    return jnp.where(error == 0, 0.0, finite(ratio(error, finite(size), jnp.inf), jnp.inf))

@@ -1,0 +1,134 @@
+"""What the parts of an iteration say to each other."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from fsqpjax.kernels.qp import SOLVED, QPSolution, TiltedQP
+from fsqpjax.model.problem import Point, Problem
+
+
+class Phase(enum.IntEnum):
+    """Each phase is the same iteration on a reformulated problem."""
+
+    PROJECT = 0  # onto the bounds and affine rows
+    FEASIBILITY = 1  # minimise the worst violation of the hard inequalities
+    OPTIMISE = 2
+    RESTORE = 3  # minimise the summed violation of the soft rows
+    PERTURB = 4  # step aside from a stationary point of the violation
+
+
+class Limits(NamedTuple):
+    tol: Array
+    max_iter: Array
+    resolution: Array  # (n,) how finely inexact gradients can place a minimiser; else 0
+
+
+class Linearisation(NamedTuple):
+    point: Point
+    jacobian: Array  # (m, n), made finite
+    noise: Array  # (m,) the rounding error in each row
+    undefined: Array  # (m,) bool: the gradient had a NaN
+    singular: Array  # some gradient had a NaN or an infinity
+    linearity: Array  # (m,) 1 if the gradient has stayed the same, -1 if not, 0 before any step
+
+
+class Duals(NamedTuple):
+    rows: Array  # (m,) λ
+    bounds: Array  # (n,)
+    active: Array  # (n + 1,) the QP's active rows
+
+
+class Scales(NamedTuple):
+    """Typical sizes. They shape the steps, and have no say in whether a point is a solution."""
+
+    variable: Array  # (n,)
+    row: Array  # (m,)
+    objective: Array  # of the phase objective
+
+
+class PhaseProblem(NamedTuple):
+    """Minimise the largest `weight·value` of the objective rows, subject to the enforced ones."""
+
+    objective: Array  # (m,) bool
+    weight: Array  # (m,)
+    enforced: Array  # (m,) bool
+    hard: Array  # (m,) bool: rows that must hold before the user's objective is evaluated
+    soft: Array  # (m,) bool: enforced rows that iterates may violate
+    elastic_weight: Array  # (m,) the cost of violating each soft row in the elastic QP
+    elastic: Array  # do not try the plain QP first
+    perturbation: Array  # (n,) a step to take for want of an objective
+    bound_push: Array  # (n,) how far inside the bounds to stay
+    optimising: Array  # the objective is the user's
+    minimising: Array  # there is something to minimise; if not, any step that holds is taken
+    projecting: Array
+
+    def value(self, point: Point) -> Array:
+        """The phase objective, or 0 if it has no rows."""
+        rows = self.objective & point.live
+        largest = jnp.max(jnp.where(rows, self.weight * point.values, -jnp.inf))
+        return jnp.where(jnp.any(rows), largest, 0.0)
+
+
+class LocalModel(NamedTuple):
+    """The iterate, as every part sees it."""
+
+    problem: Problem
+    current: Linearisation
+    duals: Duals  # from the last QP, or a first guess
+    phase: PhaseProblem
+    level: Array  # the phase objective at the iterate
+    scales: Scales
+    magnitude: Array  # (n,) |x|, with a floor: rounding errors are relative to this
+    restart: Array  # a new phase, or a failure: parts forget what they have learnt
+    stalls: Array  # iterations in a row without progress
+
+    @property
+    def point(self) -> Point:
+        return self.current.point
+
+    @property
+    def radius(self) -> Array:
+        """(n,) a long step."""
+        return jnp.maximum(self.scales.variable, jnp.abs(self.point.x))
+
+
+class Subproblem(NamedTuple):
+    qp: TiltedQP
+    row_scale: Array  # (m,) each QP row is this multiple of the problem's row
+    elastic_cost: Array  # (m,) the signed weight of each violated soft row in the QP's objective
+
+
+class Direction(NamedTuple):
+    d: Array  # (n,)
+    curvature: Array  # d'Hd, if d is a direction of negative curvature; else 0
+    probe: Array  # d only looks for a way down from a stationary point
+    duals: Duals
+    subproblem: Subproblem
+    solution: QPSolution
+    elastic: Array
+    omega: Array  # the decrease that a smooth merit function asks of d
+    gradients: Array  # rows differentiated to renew the working sets
+
+    @property
+    def solved(self) -> Array:
+        return self.solution.status == SOLVED
+
+
+class Step(NamedTuple):
+    """What a globalisation returns."""
+
+    point: Point  # the last trial
+    accepted: Array
+    t: Array  # the fraction of d
+    cut: Array  # the fraction that is left of the first trial's t
+    change: Array  # in the merit function
+    noise: Array  # (m,) the rounding errors that rejected trials showed
+    cut_by: Array  # (m,) bool: constraints that rejected a trial
+    cut_by_merit: Array
+    cut_outside: Array  # the last cut came from a row outside the working set
+    trials: Array
+    objective_evaluations: Array
+    qp_steps: Array

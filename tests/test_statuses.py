@@ -1,0 +1,182 @@
+"""Inputs on which a status was once untrue. Each stands for a kind, and both methods get it."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize
+
+import fsqpjax as fq
+
+F32, F64 = np.float32, np.float64
+both_methods = pytest.mark.parametrize("method", [fq.FSQP(), fq.SQP()], ids=["FSQP", "SQP"])
+
+
+def square(x):
+    return x @ x
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def valley(method, x0, centre, stiffness):
+    def rosenbrock(x):
+        u, v = x - centre
+        return (1 - u) ** 2 + stiffness * (v - u**2) ** 2
+
+    return fq.minimize(rosenbrock, x0, method=method)
+
+
+@both_methods
+@pytest.mark.parametrize(
+    ("dtype", "centre", "stiffness"), [(F32, 100, 100), (F32, 0, 1e5), (F64, 1000, 1e6)]
+)
+def test_valley_that_is_stiff_or_far_from_the_origin(method, dtype, centre, stiffness):
+    x0 = np.array([centre - 1.2, centre + 1], dtype)
+    solution = valley(method, x0, dtype(centre), dtype(stiffness))
+    assert solution.success and solution.fun <= {F32: 1e-6, F64: 1e-16}[dtype]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def least_with_product(method, x0):
+    return fq.minimize(square, x0, constraints=fq.Inequality(jnp.prod, lower=1), method=method)
+
+
+@both_methods
+@pytest.mark.parametrize("start", [F64(1e-3), F32(0.05)], ids=["float64", "float32"])
+def test_a_path_through_huge_values_does_not_loosen_the_test(method, start):
+    solution = least_with_product(method, np.full(6, start))
+    assert solution.success and solution.fun == pytest.approx(6, rel=1e-5)
+
+
+@both_methods
+def test_saddle_of_the_violation(method):
+    solution = least_with_product(method, np.zeros(6))
+    assert solution.success and solution.fun == pytest.approx(6) and solution.iterations < 50
+
+
+@both_methods
+def test_a_flat_constraint_is_no_proof_of_infeasibility(method):
+    far = fq.Inequality(lambda x: jnp.exp(-square(x - 1e30)), lower=0.5)
+    solution = fq.minimize(square, [0, 0], constraints=far, method=method)
+    assert solution.status == fq.Status.LINE_SEARCH_FAILED and solution.iterations < 30
+    assert "flat" in solution.message
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def best_fit(method, basis, values):
+    error = fq.Max(lambda c: basis @ c - values, abs=True)
+    return fq.minimize(error, jnp.zeros_like(basis[0]), method=method)
+
+
+@both_methods
+@pytest.mark.parametrize("slope", [F64(1e10), F32(1e6)], ids=["float64", "float32"])
+def test_steep_rows_at_zero(method, slope):
+    solution = best_fit(method, np.full((1, 1), slope), np.ones(1, slope.dtype))
+    assert solution.success and solution.fun <= 1e-6
+    assert solution.x[0] == pytest.approx(1 / slope, rel=1e-6, abs=0)
+
+
+@both_methods
+@pytest.mark.parametrize(("dtype", "end"), [(F64, 1e4), (F64, 1e-3), (F32, 300)])
+def test_raw_units_at_zero(method, dtype, end):
+    t = np.linspace(0, end, 21)
+    values = np.sin(3 * t / end) + t / (2 * end)
+    solution = best_fit(method, np.vander(t, 4).astype(dtype), values.astype(dtype))
+    assert solution.success and solution.fun == pytest.approx(0.0234861, rel=1e-4)
+
+
+@both_methods
+@pytest.mark.parametrize("dtype", [F64, F32])
+def test_multipliers_without_bound_are_no_certificate(method, dtype):
+    solution = fq.minimize(
+        lambda x: 3 * x[0] + x[1], np.array([0.5, 0.5], dtype), bounds=(-1, 1),
+        constraints=fq.Equality(lambda x: x[0] ** 2 + x[1] - 1), method=method,
+    )  # fmt: skip
+    assert solution.success
+    assert_allclose(solution.x, [-1, 0], atol=1e-6)
+
+
+@both_methods
+@pytest.mark.parametrize("tiny", [F64(1e-13), F32(1e-6)], ids=["float64", "float32"])
+def test_a_tiny_entry_in_the_start(method, tiny):
+    rows = [fq.Linear([1, 1], 2, 2), fq.Linear([0, 1], 1, 1), fq.Linear([1, 0], lower=0)]
+    solution = fq.minimize(square, np.array([tiny, 0.5], tiny.dtype), constraints=rows, method=method)
+    assert solution.success
+    assert_allclose(solution.x, 1, rtol=1e-6)
+
+
+@both_methods
+def test_stepping_into_a_dead_zone(method):
+    row = fq.Inequality(lambda x: jnp.prod(x**1.5), lower=1)
+    solution = fq.minimize(jnp.sum, [10, 20, 30], constraints=row, bounds=(0, None), method=method)
+    assert solution.success
+    assert_allclose(solution.x, 1, rtol=1e-6)
+
+
+@both_methods
+@pytest.mark.parametrize("upper", [F64(60), F32(26)], ids=["float64", "float32"])
+def test_large_but_bounded(method, upper):
+    solution = fq.minimize(lambda x: -jnp.exp(x), upper / upper, bounds=(0, upper), method=method)
+    assert solution.success and solution.x == upper
+
+
+@both_methods
+def test_infinite_slope_on_a_bound(method):
+    a = np.linspace(-1, 1, 100)
+    moments = np.stack([a**0, a, a**2, 3 * a**3 - 2 * a, a < 0])
+    rows = fq.Linear(moments, [1, -0.1, 0.5, -0.3, 0.3], [1, 0.1, 0.6, -0.2, 0.4])
+    solution = fq.minimize(
+        lambda p: p @ jnp.log(p), np.ones(100), constraints=rows, bounds=(0, None), method=method
+    )
+    assert solution.success and solution.fun == pytest.approx(-4.386294338, abs=1e-8)
+
+
+def hand(angles):
+    """A seven-joint arm that turns about z and y alternately."""
+    tip = jnp.zeros(3, angles.dtype)
+    for i, length in reversed(list(enumerate([0.34, 0, 0.4, 0, 0.4, 0, 0.13]))):
+        c, s, (x, y, z) = jnp.cos(angles[i]), jnp.sin(angles[i]), tip
+        turned = (c * x + s * z, y, c * z - s * x) if i % 2 else (c * x - s * y, s * x + c * y, z)
+        tip = jnp.stack(turned) + jnp.array([0, 0, length], angles.dtype)
+        if i == 2:
+            elbow = jnp.array([0, 0, length], angles.dtype)
+        elif i < 2:
+            x, y, z = elbow
+            turned = (c * x + s * z, y, c * z - s * x) if i % 2 else (c * x - s * y, s * x + c * y, z)
+            elbow = jnp.stack(turned) + jnp.array([0, 0, length], angles.dtype)
+    return tip, elbow
+
+
+@both_methods
+def test_an_arm_reaches_what_slsqp_reaches(method):
+    limits, pose = np.array([2.9, 2, 2.9, 2, 2.9, 2, 3], F32), np.array([0, 0.5, 0, -1, 0, 0.8, 0], F32)
+    ball = np.array([0.25, 0.2, 0.55], F32)
+
+    def clearance(q):
+        return square(hand(q)[1] - ball) - 0.15**2
+
+    def reach(target):
+        rows = [fq.Equality(lambda q: hand(q)[0] - target), fq.Inequality(clearance, lower=0)]
+        options = {"constraints": rows, "bounds": (-limits, limits), "method": method}
+        return fq.minimize(lambda q: square(q - pose), pose, **options)
+
+    poses = (limits * np.random.default_rng(0).uniform(-1, 1, (600, 7))).astype(F32)
+    targets = jax.jit(jax.vmap(hand))(poses)[0][jax.jit(jax.vmap(clearance))(poses) > 0]
+    solutions = jax.vmap(reach)(targets)
+    assert np.max(solutions.violation, where=np.array(solutions.success), initial=0) < 1e-5
+    tip, gap = jax.jit(lambda q: hand(q)[0]), jax.jit(clearance)
+    missed = np.array(targets)[~np.array(solutions.success)]
+    by_slsqp = [
+        optimize.minimize(
+            lambda q: square(q - pose), pose, bounds=optimize.Bounds(-limits, limits),
+            constraints=[
+                {"type": "eq", "fun": lambda q, target=target: tip(q) - target},
+                {"type": "ineq", "fun": gap},
+            ],
+        ).success
+        for target in missed
+    ]  # fmt: skip
+    print(len(targets), solutions.status[~solutions.success], by_slsqp, solutions.iterations.mean())
+    assert len(missed) <= 0.005 * len(targets)
