@@ -66,7 +66,7 @@ class Case:
         f = units.objective * self.f(x) + units.offset
         return f, units.equalities * h, units.inequalities * g
 
-    def solve(self, x0, units, method=None):
+    def solve(self, x0, units, **options):
         """With default options, and no row marked as affine."""
         constraints = []
         if units.equalities.size:
@@ -79,7 +79,7 @@ class Case:
             x0 * units.variables,
             constraints=constraints,
             bounds=tuple(side * units.variables for side in self.bounds) if bounded else None,
-            method=method,
+            **options,
         )
 
     @cached_property

@@ -89,7 +89,10 @@ def on_one_core(function, *arguments):
 
 def in_parallel(function, items):
     """Map over all cores. For counts, not timings: the code is compiled without optimisation."""
-    flags = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+    flags = (
+        "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
+        "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
+    )
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}"
     with _pool(min(os.cpu_count(), 8)) as pool:
         return list(pool.map(_then_release, [function] * len(items), items))

@@ -3,9 +3,9 @@ import os
 # Tests are mostly compile time, and their problems are too small to need optimised code.
 os.environ["XLA_FLAGS"] = (
     "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops "
     "--xla_force_host_platform_device_count=4"
 )
-os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ["MPLBACKEND"] = "Agg"
 
 import jax

@@ -141,13 +141,14 @@ class ArcSearch:
         error, wanted = measured_error(
             model, direction, merit, arc.correction, trial, step.t, *rejection
         )
+        reach = reach_of_inactive_rows(model, direction, rejection.excess)
         correction, size, qp_steps = self.correct(
-            direction, arc, error, wanted, model.scales.variable
+            direction, arc, error, wanted & (reach >= 0.5), model.scales.variable
         )
         kept, descent = size <= GREATEST_CORRECTION, -merit.predicted(step.t)
         interpolated = jnp.clip(ratio(descent, 2 * (step.change + descent), 0.5), 0.1, 0.5)
         interpolated = jnp.where(direction.probe, 0.1, interpolated)
-        too_curved = jnp.where(jnp.isfinite(size), jnp.clip(0.4 / size, 0.1, 0.5), 0.5)
+        too_curved = jnp.clip(jnp.where(jnp.isfinite(size), 0.4 / size, reach), 0.1, 0.5)
         undefined = jnp.where(step.trials == 1, TO_BOUNDARY, 0.25)
         cut = jnp.where(rejection.feasible, interpolated, too_curved)
         cut = jnp.where(kept, 1.0, jnp.where(trial.finite, cut, undefined))
@@ -176,6 +177,14 @@ class ArcSearch:
     def blamed(self, problem: Problem, trial: Point, culprit: Array) -> Point:
         """A rejected trial, with any note of the row that rejected it."""
         return trial
+
+
+def reach_of_inactive_rows(model: LocalModel, direction: Direction, excess: Array) -> Array:
+    """The fraction of a trial at which rows that no correction holds would break, if quadratic."""
+    room = jnp.maximum(-model.point.values, 0.0)
+    broken = (excess > 0) & model.phase.enforced & model.problem.is_steady
+    broken &= ~model.problem.pooled(direction.duals.rows != 0) & (room > 0)
+    return jnp.sqrt(jnp.min(jnp.where(broken, room / (room + excess), 1.0)))
 
 
 class _Tolerances(NamedTuple):

@@ -48,7 +48,8 @@ def is_flat(
     notable = resolution * eps ** (-2 / 3)
     curved = x @ curvature.rounding(x) > eps * notable
     concave = (bend < 0) & (~curved | (-bend > notable))
-    return ~balanced & (concave | jnp.all(curvature.diagonal <= 0))
+    rounding = model.phase.objective.any() & (model.level <= ROUNDING * resolution)
+    return rounding | (~balanced & (concave | jnp.all(curvature.diagonal <= 0)))
 
 
 def proves_inconsistent(model: LocalModel, direction: Direction) -> Array:
@@ -76,7 +77,10 @@ def proves_unbounded(model: LocalModel, new: Linearisation, y: Array, x0: Array)
     it (`y` (n,) is the change in the gradient), or x has neared overflow with f still falling.
     """
     problem, x, eps = model.problem, new.point.x, epsilon(y)
-    ray = jnp.where(eps * jnp.abs(x) > jnp.maximum(jnp.abs(x0), 1.0), x - model.point.x, 0.0)
+    s, huge = x - model.point.x, float(jnp.finfo(x.dtype).max) ** 0.4
+    plunging = new.point.fun < -(huge**2)
+    lost = eps * jnp.abs(x) > jnp.maximum(jnp.abs(x0), 1.0)
+    ray = jnp.where(lost | (plunging & (y * s < -huge)), s, 0.0)
     ahead = jnp.where(ray > 0, problem.upper, problem.lower)
     unbounded = jnp.any(ray != 0) & ~jnp.any((ray != 0) & jnp.isfinite(ahead))
 
@@ -84,5 +88,5 @@ def proves_unbounded(model: LocalModel, new: Linearisation, y: Array, x0: Array)
     rises = jnp.where(problem.is_objective, rates > -rounding, problem.violations(rates) > rounding)
     straight = ~jnp.any(rises & new.point.live) & (y @ ray <= 0)
     falling = new.point.fun - model.point.fun < STEADY_FALL * jnp.minimum(new.point.fun, 0.0)
-    overflowing = jnp.max(jnp.abs(x)) > float(jnp.finfo(x.dtype).max) ** 0.4
+    overflowing = jnp.max(jnp.abs(x)) > huge
     return unbounded & falling & (straight | (overflowing & (new.point.fun < 0)))

@@ -19,6 +19,9 @@ from fsqpjax.model.problem import Problem
 from fsqpjax.model.solution import Stats
 
 
+LONGEST = True
+
+
 def iterate(
     parts: Parts, problem: Problem, state: State, limits: Limits, x0: Array, warm: WarmStart | None
 ) -> State:
@@ -54,7 +57,7 @@ def local_model(
     parts: Parts, problem: Problem, state: State, x0: Array, warm: WarmStart | None
 ) -> tuple[State, LocalModel, Observation]:
     current, point, phase = state.current, state.point, state.phase.phase
-    guess = phases.first_multipliers(problem, current, phase, parts.soft)
+    guess = phases.first_multipliers(problem, point, phase, parts.soft)
     duals = choose(state.phase.entering | jnp.all(state.duals.rows == 0), guess, state.duals)
     restart = state.phase.entering | state.stall.restart
     if warm is not None:
@@ -66,7 +69,7 @@ def local_model(
     weights = duals.rows * phases.objective_rows(problem, phase, parts.soft)
     scales = measure_scales(
         problem, current, weights, seen.diagonal, state.scale,
-        optimising=phase == Phase.OPTIMISE, longest=state.stall.restart & (state.stall.count % 2 == 1),
+        optimising=phase == Phase.OPTIMISE, longest=state.stall.restart & (state.stall.count % 2 == 1) & LONGEST,
     )  # fmt: skip
     stalls = state.stall.count
     phase_state, posed = phases.reformulate(problem, state.phase, current, scales, parts.soft)

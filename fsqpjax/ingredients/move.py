@@ -28,7 +28,7 @@ def move_to(
     """Differentiate at the accepted point. `pushed` says that a bound push has been tried."""
     problem, current, duals = model.problem, model.current, direction.duals.rows
     no, zero = jnp.bool_(False), jnp.zeros_like(model.point.x)
-    noise = jnp.maximum(current.noise, problem.pooled(jnp.where(step.accepted, 0.0, step.noise)))
+    noise = jnp.maximum(current.noise, problem.pooled(step.noise))
     stay = Move(current._replace(noise=noise), no, no, no, no, zero, zero)
 
     def moved() -> Move:
@@ -36,14 +36,15 @@ def move_to(
         new = linearise(problem, step.point, size, current.linearity)
         s, y = new.point.x - current.point.x, duals @ (new.jacobian - current.jacobian)
         short = is_short(model, direction.d, 3)
-        frozen, noise = shown_by_step(model, new, short & (step.change >= -merit.noise))
+        idle = step.change >= -merit.noise
+        frozen, shown = shown_by_step(model, new, short & idle)
+        # A step that was cut until it changed nothing leaves the search's findings standing.
+        shown = jnp.maximum(shown, jnp.where(idle & (step.cut < 1), noise, 0.0))
         new = new._replace(
-            noise=jnp.maximum(new.noise, problem.pooled(noise)),
+            noise=jnp.maximum(new.noise, problem.pooled(shown)),
             linearity=observed_linearity(problem, current, new),
         )
-        # A merit function that may not rise cannot cycle, so any fall in it is progress.
-        least = jnp.where(jnp.any(model.phase.soft), merit.noise, 0.0)
-        fell = step.change < -least - ALLOWANCE * jnp.abs(duals) @ frozen
+        fell = _fell(model, new, step, merit, ALLOWANCE * jnp.abs(duals), frozen)
         steepened = (s @ y < 0) & (step.change <= 0) & (step.cut == 1) & ~short
         move = Move(new, ~no, no, fell, steepened, s, y)
         return choose(must_retreat(model, new, pushed), stay._replace(retreated=~no), move)
@@ -51,6 +52,19 @@ def move_to(
     elsewhere = jnp.any(step.point.x != model.point.x)
     elsewhere |= step.point.admitted != model.point.admitted
     return when(step.accepted & elsewhere, moved, stay)
+
+
+def _fell(
+    model: LocalModel, new: Linearisation, step: Step, merit: Merit, weights: Array, frozen: Array
+) -> Array:
+    """Whether the step gained more than the rows' noise, at these `weights` (m,), could fake."""
+    soft = model.phase.soft
+    # A merit function that may not rise cannot cycle, so any fall in it is progress.
+    least = weights @ frozen + jnp.where(jnp.any(soft), merit.noise, 0.0)
+    # Between feasible points the objective can show what the penalties' rounding hides.
+    holds = ~jnp.any(soft & (is_violated(model.problem, model.current) | is_violated(model.problem, new)))
+    lower = model.phase.value(new.point) < model.level - weights @ new.noise
+    return (step.change < -least) | (jnp.any(soft) & holds & lower)
 
 
 def must_retreat(model: LocalModel, new: Linearisation, pushed: Array) -> Array:

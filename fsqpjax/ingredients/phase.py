@@ -17,7 +17,7 @@ from fsqpjax.ingredients.types import (
     Scales,
 )
 from fsqpjax.kernels.numerics import epsilon, finite, first_max, indices, ratio
-from fsqpjax.model.problem import Problem
+from fsqpjax.model.problem import Point, Problem
 from fsqpjax.model.status import Status
 
 PERTURBATION = 0.03  # in scales
@@ -26,7 +26,6 @@ MAX_FLAT_PERTURBATIONS = 12
 GREATEST_PERTURBATION = 100.0  # times |x|
 BOUND_PUSH = 1e-2  # in scales
 ELASTIC_WEIGHT = 10.0  # in the scales of the objective and the row
-FIRST_LOAD = 1.0
 MAX_BLOCKED = 3
 LEAST_HEADWAY = 0.99
 
@@ -46,6 +45,7 @@ class Events(NamedTuple):
     stalled: Array  # several iterations in a row made no progress
     qp_failed: Array
     blocked: Array  # the violation of the soft rows will not fall
+    drifted: Array  # no step mends what long ones left in the affine rows
     may_perturb: Array
     on_affine: Array  # the affine rows hold, and the point was moved or is usable as it is
     feasible: Array  # all the hard rows hold
@@ -64,6 +64,7 @@ def transitions(e: Events) -> list[tuple[tuple[Phase, ...], Array, Phase | Statu
         ((PROJECT, FEASIBILITY, PERTURB), e.feasible,           OPTIMISE),
         ((PROJECT, PERTURB), e.on_affine,                       FEASIBILITY),
         ((FEASIBILITY, PERTURB), ~e.on_affine,                  PROJECT),
+        ((OPTIMISE,),    e.drifted,                             PROJECT),
         ((RESTORE,),     ~e.violated,                           OPTIMISE),
         ((OPTIMISE,),    e.violated & (e.blocked | e.stalled),  RESTORE),
         (SEEKING,        e.may_perturb & (e.stationary | e.stalled), PERTURB),
@@ -120,22 +121,16 @@ def objective_rows(problem: Problem, phase: Array, soft: Array) -> Array:
     return jnp.where(phase == FEASIBILITY, problem.is_nonlinear & ~soft, rows)
 
 
-def first_multipliers(problem: Problem, current: Linearisation, phase: Array, soft: Array) -> Duals:
+def first_multipliers(problem: Problem, point: Point, phase: Array, soft: Array) -> Duals:
     """Before a phase's first QP: equal shares for the largest objectives, or the violated rows.
 
     The equalities are guessed active, so that every null space is taken along them.
     """
-    point = current.point
     violated = problem.violations(point.values) > 0
     top = jnp.where(problem.is_objective, point.values >= point.fun, violated)
     top &= objective_rows(problem, phase, soft) & point.live
     shares = ratio(top, jnp.sum(top).astype(point.x.dtype))
     rows = jnp.where(top & ~problem.is_objective, shares / point.values, shares)
-    # So that the first step knows of their curvature, inequalities are guessed to share the load.
-    terms = jnp.abs(current.jacobian) @ jnp.abs(point.x)
-    curved = problem.is_nonlinear & ~problem.is_equality & point.live & (phase == OPTIMISE)
-    load = FIRST_LOAD * (shares @ terms) / max(1, int(problem.is_nonlinear.sum()))
-    rows = jnp.where(curved, finite(ratio(load, jnp.abs(point.values) + terms)), rows)
 
     n, equal = point.x.size, problem.is_equality & point.live
     if problem.bounded:

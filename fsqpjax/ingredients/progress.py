@@ -6,7 +6,7 @@ from jax import Array
 from fsqpjax.ingredients import phase as phases
 from fsqpjax.ingredients.evidence import proves_inconsistent, proves_unbounded
 from fsqpjax.ingredients.move import Move
-from fsqpjax.ingredients.rounding import is_violated
+from fsqpjax.ingredients.rounding import AFFINE_ROUNDING, is_violated
 from fsqpjax.ingredients.state import Stall, State
 from fsqpjax.ingredients.termination import Termination
 from fsqpjax.ingredients.types import Direction, LocalModel, Step
@@ -15,6 +15,8 @@ from fsqpjax.model.status import Status
 
 MAX_STALLS = 4
 WORTH_POLISHING = 0.1
+STEEPEN = True
+HALVED = True
 CRAWL = 1e-5  # a step cut to this fraction has gone nowhere
 ELASTIC_CUT = 1e-2  # after a step cut to this, the next QP is elastic
 
@@ -52,6 +54,7 @@ def concluded(
         stalled=stalled,
         qp_failed=~direction.solved,
         blocked=(phase.blocked >= phases.MAX_BLOCKED) | phases.is_blocked(model, direction),
+        drifted=stall.restart & jnp.any(~soft & (problem.violations(new.point.values) > AFFINE_ROUNDING * new.noise)),
         may_perturb=phase.perturbations < jnp.where(test.flat, phases.MAX_FLAT_PERTURBATIONS, phases.MAX_PERTURBATIONS),
         on_affine=on_affine & new.point.finite,
         feasible=new.point.admitted & new.point.finite,
@@ -82,9 +85,9 @@ def _stall(
     halved = jnp.sum(after / model.scales.row) < jnp.sum(before / model.scales.row) / 2
     halved &= jnp.any(model.phase.soft & is_violated(model.problem, model.current))
     crawled = (step.cut < CRAWL) & ~step.cut_outside & (step.t * jnp.max(jnp.abs(direction.d) / model.scales.variable) < CRAWL)
-    fell = move.fell & (~test.stationary | (-step.change > WORTH_POLISHING * test.resolution)) | move.steepened
+    fell = move.fell & (~test.stationary | (-step.change > WORTH_POLISHING * test.resolution)) | (move.steepened & STEEPEN)
     mended = move.new.point.finite | ~move.new.point.admitted
-    progress = move.taken & (fell | halved | (~model.phase.minimising & mended)) & ~crawled
+    progress = move.taken & (fell | (halved & HALVED) | (~model.phase.minimising & mended)) & ~crawled
     progress |= jnp.any(model.phase.bound_push > 0) & ~direction.solved
     stuck = (~move.taken | crawled) & ~move.retreated & ~test.stationary
     return Stall(

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fsqpjax.ingredients.rounding import ROUNDING
+from fsqpjax.ingredients.rounding import AFFINE_ROUNDING, ROUNDING
 from fsqpjax.ingredients.types import Direction, Duals, LocalModel, Subproblem
 from fsqpjax.kernels.basis import minimiser
 from fsqpjax.kernels.numerics import epsilon, indices, norm, ratio, take
@@ -28,11 +28,14 @@ def build_subproblem(
     objective, enforced = phase.objective & used, phase.enforced & used
     equality = problem.is_equality & enforced
 
-    # Rounding is never repaired at the objective's expense: d = 0 is feasible for hard rows.
     margin = MARGIN * current.noise
     room = -values - jnp.where(phase.hard & ~equality & (values < 0), margin, 0.0)
-    room = jnp.where((jnp.abs(values) <= margin) & ~phase.soft, 0.0, room)
-    room = jnp.where(phase.hard & point.admitted & ~equality, jnp.maximum(room, 0.0), room)
+    # Rounding is not repaired at the objective's expense, so that d = 0 is feasible for hard rows.
+    # More than rounding is left in an affine row by a long step from afar.
+    excused = jnp.where(model.stalls > 0, AFFINE_ROUNDING, ROUNDING) * point.admitted
+    holds = (values >= -margin) | equality
+    holds &= problem.violations(values) <= jnp.maximum(margin, excused * current.noise)
+    room = jnp.where(holds & ~phase.soft, 0.0, room)
 
     scale, cost = jnp.where(objective, phase.weight, 1.0), jnp.zeros_like(values)
     slope, offset = None, 0.0

@@ -19,7 +19,7 @@ from fsqpjax.ingredients.evidence import is_flat, is_irregular
 from fsqpjax.ingredients.hessian import Observation
 from fsqpjax.ingredients.newton import newton_step, room_along
 from fsqpjax.ingredients.probes import off_saddle, off_singularity
-from fsqpjax.ingredients.rounding import ROUNDING
+from fsqpjax.ingredients.rounding import AFFINE_ROUNDING, ROUNDING
 from fsqpjax.ingredients.subproblem import least_squares_multipliers
 from fsqpjax.ingredients.types import Direction, Duals, Limits, LocalModel
 from fsqpjax.kernels.control import when
@@ -27,6 +27,7 @@ from fsqpjax.kernels.numerics import epsilon, finite, ratio
 from fsqpjax.model.problem import Problem
 
 SAME_MULTIPLIERS = 0.1  # a Hessian from multipliers this near the present ones stands for theirs
+SPENT = 0.05
 TOO_STIFF = 2.0  # the Newton step replaces a QP's that promises so many times less
 
 
@@ -36,6 +37,7 @@ class Termination(NamedTuple):
     resolution: Array  # the decrease that counts as none
     stationary: Array  # the point passes the test
     polished: Array  # and so well that one more step is not worth trying
+    spent: Array  # the Newton step is far below the resolution, as it soon is near a solution
     irregular: Array  # it would pass, but for multipliers that grow without bound
     flat: Array  # nothing varies here, so passing proves nothing about the points around
     step: Array  # (n,) one that the test found and the QP missed, or 0
@@ -59,8 +61,9 @@ def termination_test(
     unbalanced = duals.rows @ current.jacobian
     gradient, terms = unbalanced + duals.bounds, jnp.abs(duals.rows) @ jnp.abs(current.jacobian)
     gap = complementarity(model, duals)
-    violations = jnp.where(phase.soft & phase.optimising, problem.violations(model.point.values), 0)
-    violation = jnp.max(_relative(violations, ROUNDING * current.noise))
+    violations = phase.optimising * problem.violations(model.point.values)
+    allowed = jnp.where(phase.soft, ROUNDING, AFFINE_ROUNDING) * current.noise
+    violation = jnp.max(_relative(violations, allowed))
     testable = phase.minimising & direction.solved & model.point.finite
     testable &= ~jnp.any(current.undefined & (duals.rows != 0))
     # What is left of the gradient is the error to be judged, and no excuse for it.
@@ -68,10 +71,12 @@ def termination_test(
     level, spacing = jnp.abs(model.level), eps * model.magnitude + limits.resolution
     noise = ROUNDING * jnp.maximum(noise, eps * level) + tol * tol * level
 
-    def judged(decrease: Array, diagonal: Array, rounding: Array | float) -> tuple[Array, Array]:
+    def judged(decrease: Array, diagonal: Array, rounding: Array | None) -> tuple[Array, Array]:
         """The optimality, which is `tol` where the worst condition just holds; the resolution."""
         resolution = noise + jnp.abs(diagonal) @ (spacing * spacing / 2)
-        hidden = jnp.sqrt(2 * resolution) * jnp.sqrt(jnp.abs(diagonal)) + ROUNDING * rounding
+        hidden = jnp.sqrt(2 * resolution) * jnp.sqrt(jnp.abs(diagonal))
+        if rounding is not None:
+            hidden += ROUNDING * rounding + multiplier_slack(model, duals, hidden)
         residual = jnp.max(_relative(jnp.abs(gradient), tol * terms + hidden))
         spent = jnp.sqrt(jnp.maximum(_relative(decrease, resolution), violation))
         return jnp.where(testable, tol * jnp.maximum(residual, spent), jnp.inf), resolution
@@ -93,7 +98,7 @@ def termination_test(
         step = too_stiff * newton.step * room_along(model, direction, newton.step)
         return Termination(
             duals, optimality, resolution, passes & ~irregular,
-            polished | (limits.tol > default_tol(eps)), irregular,
+            polished | (limits.tol > default_tol(eps)), newton.decrease <= SPENT * resolution, irregular,
             is_flat(model, gradient, terms, curvature, bend, resolution),
             jnp.where(saddle, down, jnp.where(probe, away, step)), probe, saddle * bend,
             jnp.int32(0 if problem.has_second_derivatives else gradient.size + 1),
@@ -102,19 +107,29 @@ def termination_test(
     # True curvature is dear. Until the QP's own step is nearly spent, or fails, the Hessian model
     # gives an estimate of the optimality, with which no point can pass.
     decrease, no, zero = gap + model_decrease, jnp.bool_(False), jnp.zeros_like(gap)
-    optimality, resolution = judged(decrease, seen.diagonal, 0.0)
+    optimality, resolution = judged(decrease, seen.diagonal, None)
     estimate = Termination(
-        duals, optimality, zero, no, no, no, no, jnp.zeros_like(gradient), no, zero, jnp.int32(0)
+        duals, optimality, zero, no, no, no, no, no, jnp.zeros_like(gradient), no, zero, jnp.int32(0)
     )
     nearly_spent = decrease <= resolution + eps * jnp.abs(seen.diagonal) @ model.magnitude**2
     return when(testable & (nearly_spent | (model.stalls > 0)), with_true_curvature, estimate)
+
+
+def multiplier_slack(model: LocalModel, duals: Duals, hidden: Array) -> Array:
+    """(n,) the residual due to that part of the multipliers which `hidden` slopes leave open."""
+    if not model.problem.constraints:
+        return jnp.zeros_like(hidden)
+    slopes, scale = jnp.abs(model.current.jacobian), model.scales.variable
+    uncertain = jnp.minimum(jnp.abs(duals.rows), ratio(jnp.max(hidden * scale), slopes @ scale))
+    return jnp.where(model.problem.is_objective, 0.0, uncertain) @ slopes
 
 
 def complementarity(model: LocalModel, duals: Duals) -> Array:
     """The phase objective less the Lagrangian: what moving onto the active rows would gain."""
     problem, point, phase = model.problem, model.point, model.phase
     level = jnp.where(problem.is_objective, model.level, 0.0)
-    optimising = jnp.abs(duals.rows) @ jnp.abs(point.values - level)
+    gaps = duals.rows * (level - point.values)
+    optimising = jnp.sum(jnp.where(phase.soft, jnp.abs(gaps), jnp.where(problem.is_equality, 0.0, jnp.maximum(gaps, 0.0))))
     penalty = jnp.where(phase.soft, phase.elastic_weight * problem.violations(point.values), 0.0)
     seeking = jnp.abs(model.level + jnp.sum(penalty - duals.rows * point.values))
     gap = jnp.where(phase.optimising, optimising, seeking)

@@ -1,0 +1,140 @@
+"""The switches. They are traced, so that one compiled solver runs every variant."""
+
+import contextlib
+import functools
+import importlib
+import sys
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fsqpjax.ingredients import iteration
+from fsqpjax.solve import driver
+from fsqpjax.solve.options import MAX_ITER
+
+INF = np.inf
+
+
+def _zeros(result, *_):
+    return jax.tree.map(jnp.zeros_like, result)
+
+
+# For a constant, the value that switches its effect off. For a function, what it would return.
+SWITCHES = {
+    "acceptance.ALLOWANCE": 0.0,
+    "acceptance.ARMIJO": 0.0,
+    "acceptance.GREATEST_VIOLATION": INF,
+    "acceptance.LEAST_PENALTY": 0.0,
+    "acceptance.SAFETY": 1.0,
+    "arc_search.GREATEST_CORRECTION": INF,
+    "arc_search.LONGEST_STEP": INF,
+    "arc_search.NEAR_MISSES": 1000,
+    "arc_search.TO_BOUNDARY": 0.25,
+    "arc_search.reach_of_inactive_rows": lambda reach, *_: jnp.ones_like(reach),
+    "convexify.ACROSS": 1.0,
+    "convexify.FIRST_SHIFT": 1.0,
+    "convexify._null_projector": lambda tangent, *_: jnp.eye(len(tangent), dtype=tangent.dtype),
+    "correction.DEEPEST": 0.0,
+    "correction.MAX_CORRECTIONS": 2,
+    "correction.MISS": 0.0,
+    "evidence.is_flat": _zeros,
+    "evidence.is_irregular": _zeros,
+    "hessian.FIRST_CURVATURE": 0.0,
+    "hessian.FIRST_REGULARISATION": 1e-6,
+    "hessian.GAUSS_NEWTON": False,
+    "hessian.LEAST_REGULARISATION": 0.0,
+    "hessian.LEAST_SIZING": 1.0,
+    "hessian.LEAST_SOFTENING": 1.0,
+    "hessian.REGULARISATION_DECAY": 1.0,
+    "hessian.ROUNDING_FLOOR": 0.0,
+    "hessian.SEEKING_CURVATURE": 1.0,
+    "hessian.SLOPE_FLOOR": 0.0,
+    "iteration.LONGEST": False,
+    "move.is_dead_zone": _zeros,
+    "phase.BOUND_PUSH": 0.0,
+    "phase.ELASTIC_WEIGHT": 1.0,
+    "phase.GREATEST_PERTURBATION": INF,
+    "phase.LEAST_HEADWAY": INF,
+    "phase.MAX_BLOCKED": 10**6,
+    "phase.MAX_FLAT_PERTURBATIONS": 2,
+    "phase.MAX_PERTURBATIONS": 0,
+    "probes.off_saddle": _zeros,
+    "probes.off_singularity": _zeros,
+    "progress.CRAWL": 0.0,
+    "progress.ELASTIC_CUT": 0.0,
+    "progress.HALVED": False,
+    "progress.MAX_STALLS": 2,
+    "progress.STEEPEN": False,
+    "progress.WORTH_POLISHING": 0.0,
+    "rounding.ROUNDING": 1.0,
+    "rounding.shown_by_step": _zeros,
+    "rounding.shown_by_trial": _zeros,
+    "scaling.AT_LEAST_X": 1.0,
+    "scaling.GROWTH": INF,
+    "scaling.LONE_TERM": INF,
+    "scaling.SHRINK": 0.0,
+    "scaling._median": _zeros,
+    "subproblem.MARGIN": 0.0,
+    "subproblem.OVERSHOOT": 0.0,
+    "subproblem.OVERSHOOT_NOISE": 0.0,
+    "subproblem_solver.DEAR": INF,
+    "subproblem_solver.MAX_ELASTIC_SOLVES": 2,
+    "subproblem_solver.OBJECTIVE_SLACK": 0.0,
+    "subproblem_solver.ROW_SLACK": 0.0,
+    "termination.SAME_MULTIPLIERS": 0.0,
+    "termination.SPENT": INF,
+    "termination.TOO_STIFF": INF,
+    "termination.multiplier_slack": _zeros,
+    "tilting.GREATEST_ANGLE": 0.0,
+    "tilting.GREATEST_LOSS": INF,
+    "tilting.LONG_STEP": 1.0,
+}
+
+
+def _original(name):
+    module, attribute = name.split(".")
+    package = "fsqp" if module == "tilting" else "ingredients"
+    return getattr(importlib.import_module(f"fsqpjax.{package}.{module}"), attribute)
+
+
+@contextlib.contextmanager
+def _switched_off(number):
+    """Trace the solver with the switch of this traced `number` off, wherever it was imported."""
+    with contextlib.ExitStack() as patches:
+        for i, (name, off) in enumerate(SWITCHES.items()):
+            on, attribute = _original(name), name.split(".")[1]
+
+            def either(*arguments, on=on, off=off, i=i):
+                result = on(*arguments)
+                pairs = off(result, *arguments), result
+                return jax.tree.map(lambda a, b: jnp.where(number == i, a, b), *pairs)
+
+            new = either if callable(on) else jnp.where(number == i, off, on)
+            for path, module in list(sys.modules.items()):
+                if path.startswith("fsqpjax.") and getattr(module, attribute, None) is on:
+                    patches.enter_context(mock.patch.object(module, attribute, new))
+        yield
+
+
+def with_switches(solve, *inputs):
+    """A function from a switch, or None, to `solve(*inputs, max_iter=...)` with that one off.
+
+    The switch's number reaches the iteration as an addition to `max_iter`.
+    """
+
+    def switched(parts, problem, state, limits, *rest):
+        with _switched_off(limits.max_iter - MAX_ITER - 1):
+            limits = limits._replace(max_iter=MAX_ITER)
+            return iteration.iterate(parts, problem, state, limits, *rest)
+
+    def members(max_iter, inputs):
+        return jax.vmap(functools.partial(solve, max_iter=max_iter))(*inputs)
+
+    # A solver traced earlier lacks the switches, and this one must not be met again.
+    jax.clear_caches()
+    with mock.patch.object(driver, "iterate", switched):
+        compiled = jax.jit(members).lower(0, inputs).compile()
+    jax.clear_caches()
+    return lambda name: compiled(MAX_ITER + [None, *SWITCHES].index(name), inputs)
