@@ -28,14 +28,9 @@ SUITES = {
 }
 
 
-def scores(job):
-    score = job[0](*job[1:])
-    return np.array([score(switch) for switch in (None, *SWITCHES)])
-
-
 def main(names):
     for name in names or SUITES:
-        results = np.array(in_parallel(scores, SUITES[name]))
+        results = np.array(in_parallel(suites.scores, SUITES[name]))
         np.save(f"/tmp/dev/ablation_{name}.npy", results)
         total, rows = results.sum(axis=0), []
         for i, switch in enumerate(SWITCHES, 1):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import fsqpjax as fq
-from experiments.ablation.switches import with_switches
+from experiments.ablation.switches import SWITCHES, with_switches
 from experiments.planted import draws
 from experiments.planted.families import FAMILIES
 
@@ -26,7 +26,13 @@ class Score(NamedTuple):
         return Score(int(np.sum(~solved)), int(np.sum(false)), int(np.sum(solutions.iterations + trials)))
 
 
-def family(name, dtype, method, count=100):
+def scores(job):
+    """(1 + switches, 3) for a suite and its arguments: with everything on, then with each off."""
+    score = job[0](*job[1:])
+    return np.array([score(switch) for switch in (None, *SWITCHES)])
+
+
+def family(name, dtype, method, count=64):
     chosen = FAMILIES[name]
     batch = draws.draws(chosen, count, dtype, seed=1)
     run = with_switches(functools.partial(draws.solve, chosen, METHODS[method]), batch)

@@ -177,3 +177,13 @@ def verdicts(family, batch, x, success):
     """Which draws are solved, and which are false successes."""
     right = np.array(errors(family, batch, x)) <= TOLERANCE[batch.x0.dtype.name]
     return np.array(success) & right, np.array(success) & ~right
+
+
+def gains_afresh(family, batch, solutions, solve):
+    """Which successes a new `solve` really improves: from the answer, or with the origin there."""
+    x, tolerance = np.array(solutions.x), TOLERANCE[batch.x0.dtype.name]
+    gained = np.zeros(len(x), bool)
+    for again in (batch._replace(x0=x), batch._replace(x0=0 * x, origin=batch.origin - x)):
+        before, after = (errors(family, again, at) for at in (again.x0, solve(again).x))
+        gained |= np.array(before - after > tolerance)
+    return gained & np.array(solutions.success)

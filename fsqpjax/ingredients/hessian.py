@@ -121,7 +121,7 @@ class Regularisation(NamedTuple):
         weight = self.weight * jnp.where(full, REGULARISATION_DECAY, 2 / jnp.sqrt(secant.cut))
         softening = self.softening * jnp.where(full & (secant.curvature_ratio < 0.3), 0.3, 3.0)
         return Regularisation(
-            jnp.maximum(weight, LEAST_REGULARISATION),
+            jnp.clip(weight, LEAST_REGULARISATION, 1 / epsilon(weight)),
             self.shift,
             jnp.clip(softening, LEAST_SOFTENING, 1.0),
         )

@@ -66,6 +66,9 @@ def termination_test(
     violation = jnp.max(_relative(violations, allowed))
     testable = phase.minimising & direction.solved & model.point.finite
     testable &= ~jnp.any(current.undefined & (duals.rows != 0))
+    # Rows with no room between them can balance each other's tilts, and leave the objective out.
+    qp = direction.subproblem.qp
+    testable &= jnp.abs(duals.rows) @ jnp.where(qp.objective, 0.0, qp.e) < 1
     # What is left of the gradient is the error to be judged, and no excuse for it.
     noise = jnp.abs(duals.rows) @ current.noise - eps * jnp.abs(unbalanced) @ model.magnitude
     level, spacing = jnp.abs(model.level), eps * model.magnitude + limits.resolution

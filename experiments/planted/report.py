@@ -1,0 +1,30 @@
+"""One family's scores, with one solver."""
+
+import functools
+
+import jax
+import numpy as np
+
+import fsqpjax as fq
+from experiments.planted import draws, peers
+from experiments.planted.families import FAMILIES
+
+METHODS = {"FSQP": fq.FSQP(), "SQP": fq.SQP()}
+PEERS = {"IPOPT": peers.ipopt, "SciPy": peers.slsqp}
+DRAWS, PEER_DRAWS, SEED = 250, 50, 2
+
+
+def score(job):
+    """The draws, those solved, the false successes, and the answers that a fresh solve improved."""
+    name, dtype, label = job
+    family = FAMILIES[name]
+    batch = draws.draws(family, DRAWS, dtype, SEED)
+    if label in PEERS:
+        batch = jax.tree.map(lambda leaf: leaf[:PEER_DRAWS], batch)
+        members = (jax.tree.map(lambda leaf, i=i: leaf[i], batch) for i in range(PEER_DRAWS))
+        x, success = map(np.array, zip(*(PEERS[label](family, d) for d in members), strict=True))
+        return PEER_DRAWS, *map(np.sum, draws.verdicts(family, batch, x, success)), 0
+    solve = jax.jit(jax.vmap(functools.partial(draws.solve, family, METHODS[label])))
+    solutions = solve(batch)
+    verdicts = draws.verdicts(family, batch, solutions.x, solutions.success)
+    return DRAWS, *map(np.sum, verdicts), np.sum(draws.gains_afresh(family, batch, solutions, solve))
