@@ -1,4 +1,5 @@
 import os
+from importlib.metadata import version
 
 # Tests are mostly compile time, and their problems are too small to need optimised code.
 os.environ["XLA_FLAGS"] = (
@@ -6,6 +7,8 @@ os.environ["XLA_FLAGS"] = (
     "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops "
     "--xla_force_host_platform_device_count=4"
 )
+if version("jaxlib").startswith("0.10."):
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ["MPLBACKEND"] = "Agg"
 
 import jax

@@ -102,7 +102,9 @@ def test_multipliers_without_bound_are_no_certificate(method, dtype):
 @pytest.mark.parametrize("tiny", [F64(1e-13), F32(1e-6)], ids=["float64", "float32"])
 def test_a_tiny_entry_in_the_start(method, tiny):
     rows = [fq.Linear([1, 1], 2, 2), fq.Linear([0, 1], 1, 1), fq.Linear([1, 0], lower=0)]
-    solution = fq.minimize(square, np.array([tiny, 0.5], tiny.dtype), constraints=rows, method=method)
+    solution = fq.minimize(
+        square, np.array([tiny, 0.5], tiny.dtype), constraints=rows, method=method
+    )
     assert solution.success
     assert_allclose(solution.x, 1, rtol=1e-6)
 
@@ -133,50 +135,44 @@ def test_infinite_slope_on_a_bound(method):
     assert solution.success and solution.fun == pytest.approx(-4.386294338, abs=1e-8)
 
 
-def hand(angles):
-    """A seven-joint arm that turns about z and y alternately."""
-    tip = jnp.zeros(3, angles.dtype)
-    for i, length in reversed(list(enumerate([0.34, 0, 0.4, 0, 0.4, 0, 0.13]))):
-        c, s, (x, y, z) = jnp.cos(angles[i]), jnp.sin(angles[i]), tip
-        turned = (c * x + s * z, y, c * z - s * x) if i % 2 else (c * x - s * y, s * x + c * y, z)
-        tip = jnp.stack(turned) + jnp.array([0, 0, length], angles.dtype)
-        if i == 2:
-            elbow = jnp.array([0, 0, length], angles.dtype)
-        elif i < 2:
-            x, y, z = elbow
-            turned = (c * x + s * z, y, c * z - s * x) if i % 2 else (c * x - s * y, s * x + c * y, z)
-            elbow = jnp.stack(turned) + jnp.array([0, 0, length], angles.dtype)
-    return tip, elbow
+LINKS = np.array([0.34, 0, 0.4, 0, 0.4, 0, 0.13], F32)
+LIMITS = np.array([2.9, 2, 2.9, 2, 2.9, 2, 3], F32)
+POSE, BALL = np.array([0, 0.5, 0, -1, 0, 0.8, 0], F32), np.array([0.25, 0.2, 0.55], F32)
+
+
+def end_of_arm(angles, joints=7):
+    """The joints turn about z and y alternately."""
+    x = y = z = 0
+    for i in reversed(range(joints)):
+        c, s = jnp.cos(angles[i]), jnp.sin(angles[i])
+        x, y, z = (c * x + s * z, y, c * z - s * x) if i % 2 else (c * x - s * y, s * x + c * y, z)
+        z = z + LINKS[i]
+    return jnp.stack([x, y, z])
+
+
+def clearance(angles):
+    return square(end_of_arm(angles, 3) - BALL) - 0.15**2
 
 
 @both_methods
-def test_an_arm_reaches_what_slsqp_reaches(method):
-    limits, pose = np.array([2.9, 2, 2.9, 2, 2.9, 2, 3], F32), np.array([0, 0.5, 0, -1, 0, 0.8, 0], F32)
-    ball = np.array([0.25, 0.2, 0.55], F32)
-
-    def clearance(q):
-        return square(hand(q)[1] - ball) - 0.15**2
-
+def test_an_arm_reaches_whatever_slsqp_reaches(method):
     def reach(target):
-        rows = [fq.Equality(lambda q: hand(q)[0] - target), fq.Inequality(clearance, lower=0)]
-        options = {"constraints": rows, "bounds": (-limits, limits), "method": method}
-        return fq.minimize(lambda q: square(q - pose), pose, **options)
+        rows = [fq.Equality(lambda q: end_of_arm(q) - target), fq.Inequality(clearance, lower=0)]
+        options = {"constraints": rows, "bounds": (-LIMITS, LIMITS), "method": method}
+        return fq.minimize(lambda q: square(q - POSE), POSE, **options)
 
-    poses = (limits * np.random.default_rng(0).uniform(-1, 1, (600, 7))).astype(F32)
-    targets = jax.jit(jax.vmap(hand))(poses)[0][jax.jit(jax.vmap(clearance))(poses) > 0]
-    solutions = jax.vmap(reach)(targets)
-    assert np.max(solutions.violation, where=np.array(solutions.success), initial=0) < 1e-5
-    tip, gap = jax.jit(lambda q: hand(q)[0]), jax.jit(clearance)
-    missed = np.array(targets)[~np.array(solutions.success)]
-    by_slsqp = [
-        optimize.minimize(
-            lambda q: square(q - pose), pose, bounds=optimize.Bounds(-limits, limits),
-            constraints=[
-                {"type": "eq", "fun": lambda q, target=target: tip(q) - target},
-                {"type": "ineq", "fun": gap},
-            ],
-        ).success
-        for target in missed
-    ]  # fmt: skip
-    print(len(targets), solutions.status[~solutions.success], by_slsqp, solutions.iterations.mean())
-    assert len(missed) <= 0.005 * len(targets)
+    poses = (LIMITS * np.random.default_rng(0).uniform(-1, 1, (600, 7))).astype(F32)
+    tip, gap = jax.jit(end_of_arm), jax.jit(clearance)
+    targets = np.array([tip(pose) for pose in poses if gap(pose) > 0])
+    solutions = jax.device_get(jax.vmap(reach)(targets))
+    assert solutions.success.mean() > 0.99 and solutions.violation[solutions.success].max() < 1e-5
+    for target in targets[~solutions.success]:
+        rows = [
+            {"type": "eq", "fun": lambda q, target=target: tip(q) - target},
+            {"type": "ineq", "fun": gap},
+        ]
+        box = optimize.Bounds(-LIMITS, LIMITS)
+        peer = optimize.minimize(
+            lambda q: square(q - POSE), POSE.astype(F64), bounds=box, constraints=rows
+        )
+        assert not peer.success

@@ -23,7 +23,9 @@ class Score(NamedTuple):
     @staticmethod
     def of(solutions, solved, false):
         trials = np.maximum(*solutions.stats[:2])
-        return Score(int(np.sum(~solved)), int(np.sum(false)), int(np.sum(solutions.iterations + trials)))
+        return Score(
+            int(np.sum(~solved)), int(np.sum(false)), int(np.sum(solutions.iterations + trials))
+        )
 
 
 def scores(job):

@@ -1,4 +1,4 @@
-"""Both methods on every family in both dtypes, beside IPOPT and SciPy. Name solvers to run those."""
+"""Both methods on every family, beside IPOPT and SciPy. Name solvers to run only those."""
 
 import sys
 

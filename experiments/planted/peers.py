@@ -33,7 +33,9 @@ class _Posed:
     def __init__(self, family, draw):
         self.family, self.draw, self.last = family, jax.device_put(draw), None
         n = draw.x0.size
-        self.lower, self.upper = draw.box(family) if family.bounds else np.full((2, n), np.inf) * [[-1], [1]]
+        self.lower, self.upper = (
+            draw.box(family) if family.bounds else np.full((2, n), np.inf) * [[-1], [1]]
+        )
         self.y0 = np.clip(draw.x0, self.lower, self.upper)
         if jax.eval_shape(family.values, draw.x0, draw.p)[0].size > 1:
             self.lower, self.upper = np.append(self.lower, -np.inf), np.append(self.upper, np.inf)
@@ -66,7 +68,11 @@ def slsqp(family, draw):
     """The point, and whether success was reported."""
     posed = _Posed(family, draw)
     constraints = [
-        {"type": kind, "fun": lambda y, i=i: -posed.at(y)[0][i], "jac": lambda y, i=i: -posed.at(y)[1][i]}
+        {
+            "type": kind,
+            "fun": lambda y, i=i: -posed.at(y)[0][i],
+            "jac": lambda y, i=i: -posed.at(y)[1][i],
+        }
         for i, kind in ((1, "ineq"), (2, "eq"))
         if posed.at(posed.y0)[0][i].size
     ]

@@ -27,4 +27,8 @@ def score(job):
     solve = jax.jit(jax.vmap(functools.partial(draws.solve, family, METHODS[label])))
     solutions = solve(batch)
     verdicts = draws.verdicts(family, batch, solutions.x, solutions.success)
-    return DRAWS, *map(np.sum, verdicts), np.sum(draws.gains_afresh(family, batch, solutions, solve))
+    return (
+        DRAWS,
+        *map(np.sum, verdicts),
+        np.sum(draws.gains_afresh(family, batch, solutions, solve)),
+    )

@@ -24,7 +24,9 @@ class FeasibleArcSearch(ArcSearch):
         if not self.maximisers:
             return trial
         sites = tuple(
-            block.blame(at, at, culprit - span.start) if isinstance(block, SampledBlock) else at
+            block.blame(at, at, culprit - span.start)
+            if isinstance(block, SampledBlock) and at is not None
+            else at
             for (block, span), at in zip(problem.spans(), trial.sites, strict=True)
         )
         return trial._replace(sites=sites)

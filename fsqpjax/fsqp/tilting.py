@@ -13,8 +13,9 @@ from fsqpjax.model.block import GridBlock
 from fsqpjax.model.problem import Problem
 from fsqpjax.model.working_set import SampledBlock
 
-GREATEST_LOSS = 0.02
-LONG_STEP, GREATEST_ANGLE = 1e-2, 0.1
+GREATEST_LOSS = 0.02  # of the QP's decrease
+LONG_STEP = 1e-2  # in scales; beyond it the tilt stops growing, as the thesis's does beyond ε_l
+GREATEST_ANGLE = 0.1
 LEAST_FACTOR, GREATEST_FACTOR, GROWTH = 1e-3, 1e3, 10.0  # the thesis's values
 EPSILON_ACTIVE = {"epsilon_active": 0.1, "maximisers": 1.0}  # likewise
 

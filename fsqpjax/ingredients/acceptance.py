@@ -1,4 +1,4 @@
-"""Acceptance: whether a trial point is better than the iterate. A rule knows nothing of the search."""
+"""Acceptance: whether a trial point is better than the iterate, however it was found."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,10 +11,10 @@ from fsqpjax.ingredients.types import Direction, LocalModel
 from fsqpjax.model.block import Block
 from fsqpjax.model.problem import Point, Problem
 
-ARMIJO = 0.1
+ARMIJO = 0.1  # the share of the predicted decrease that a step must make
 ALLOWANCE = 2.0  # a difference of two values holds two rounding errors
 SAFETY = 1.5  # a penalty must exceed its multiplier
-LEAST_PENALTY = 1e-4  # in the scales of the objective and the row
+LEAST_PENALTY = 1e-4  # in scales; a row with no multiplier must still be worth meeting
 GREATEST_VIOLATION = 2.0  # of a row, in its own scale
 
 
@@ -46,7 +46,8 @@ class FeasibleDescent:
     def merit(self, state: Any, model: LocalModel, direction: Direction) -> Merit:
         def judge(trial: Point, t: Array) -> Judgement:
             change = model.phase.value(trial) - model.level
-            return Judgement(change <= jnp.minimum(armijo(merit, t, model, direction), 0.0), change, state)
+            allowed = jnp.minimum(armijo(merit, t, model, direction), 0.0)
+            return Judgement(change <= allowed, change, state)
 
         noise = ALLOWANCE * jnp.abs(direction.duals.rows) @ model.current.noise
         merit = Merit(objective_slope(model, direction), direction.curvature, noise, judge)
@@ -61,7 +62,8 @@ class ExactPenalty(FeasibleDescent):
         return jnp.zeros(problem.size, problem.lower.dtype)
 
     def merit(self, state: Any, model: LocalModel, direction: Direction) -> Merit:
-        problem, phase, scales, values = model.problem, model.phase, model.scales, model.point.values
+        problem, phase, scales = model.problem, model.phase, model.scales
+        values = model.point.values
         size, least = jnp.abs(direction.duals.rows), LEAST_PENALTY * scales.objective / scales.row
         remembered = jnp.where(model.restart, 0.0, jnp.sqrt(state) * jnp.sqrt(size + least))
         penalty = jnp.maximum(SAFETY * size, remembered) + least
@@ -70,10 +72,12 @@ class ExactPenalty(FeasibleDescent):
         def violation(values: Array) -> Array:
             """A family counts by its worst point, unless the QP summed its violations."""
             each = problem.violations(values)
-            return penalty @ jnp.where(direction.elastic, each, problem.pooled(each, Block.is_family))
+            worst = problem.pooled(each, Block.is_family)
+            return penalty @ jnp.where(direction.elastic, each, worst)
 
         def judge(trial: Point, t: Array) -> Judgement:
-            change = phase.value(trial) - model.level + (violation(trial.values) - violation(values))
+            change = phase.value(trial) - model.level
+            change += violation(trial.values) - violation(values)
             allowed = armijo(merit, t, model, direction)
             allowed = jnp.where(jnp.any(phase.soft), allowed, jnp.minimum(allowed, 0.0))
             return Judgement((change <= allowed) & stays_near(model, trial), change, penalty)

@@ -19,10 +19,10 @@ from fsqpjax.kernels.numerics import entry, epsilon, first_max, ratio
 from fsqpjax.model.problem import Point, Problem
 
 MAX_TRIALS = 80
-LONGEST_STEP = 100.0  # in scales
-GREATEST_CORRECTION = 0.7  # beside the step
-TO_BOUNDARY = 0.9  # the fraction of a step to take when the functions are undefined at its end
-NEAR_MISSES = 2
+LONGEST_STEP = 100.0  # in scales: a nearly linear model must not send the user's code far afield
+GREATEST_CORRECTION = 0.7  # beside the step; a longer one shows that the step is too long
+TO_BOUNDARY = 0.9  # of a step whose end is undefined, which is usually so on a bound alone
+NEAR_MISSES = 2  # after so many, affine rows that were not declared so are allowed their rounding
 
 
 class Arc(NamedTuple):
@@ -141,14 +141,13 @@ class ArcSearch:
         error, wanted = measured_error(
             model, direction, merit, arc.correction, trial, step.t, *rejection
         )
-        reach = reach_of_inactive_rows(model, direction, rejection.excess)
         correction, size, qp_steps = self.correct(
-            direction, arc, error, wanted & (reach >= 0.5), model.scales.variable
+            direction, arc, error, wanted, model.scales.variable
         )
         kept, descent = size <= GREATEST_CORRECTION, -merit.predicted(step.t)
         interpolated = jnp.clip(ratio(descent, 2 * (step.change + descent), 0.5), 0.1, 0.5)
         interpolated = jnp.where(direction.probe, 0.1, interpolated)
-        too_curved = jnp.clip(jnp.where(jnp.isfinite(size), 0.4 / size, reach), 0.1, 0.5)
+        too_curved = jnp.clip(jnp.where(jnp.isfinite(size), 0.4 / size, 0.5), 0.1, 0.5)
         undefined = jnp.where(step.trials == 1, TO_BOUNDARY, 0.25)
         cut = jnp.where(rejection.feasible, interpolated, too_curved)
         cut = jnp.where(kept, 1.0, jnp.where(trial.finite, cut, undefined))
@@ -177,14 +176,6 @@ class ArcSearch:
     def blamed(self, problem: Problem, trial: Point, culprit: Array) -> Point:
         """A rejected trial, with any note of the row that rejected it."""
         return trial
-
-
-def reach_of_inactive_rows(model: LocalModel, direction: Direction, excess: Array) -> Array:
-    """The fraction of a trial at which rows that no correction holds would break, if quadratic."""
-    room = jnp.maximum(-model.point.values, 0.0)
-    broken = (excess > 0) & model.phase.enforced & model.problem.is_steady
-    broken &= ~model.problem.pooled(direction.duals.rows != 0) & (room > 0)
-    return jnp.sqrt(jnp.min(jnp.where(broken, room / (room + excess), 1.0)))
 
 
 class _Tolerances(NamedTuple):

@@ -9,9 +9,7 @@ from fsqpjax.ingredients.types import LocalModel
 from fsqpjax.kernels.cholesky import first_definite, inverse_cholesky, is_safe
 from fsqpjax.kernels.numerics import epsilon, ratio, safe_norm, take
 
-SHIFT_GROWTH = 5.0
-FIRST_SHIFT = 1e-3  # of the reduced Hessian's largest entry
-ACROSS = 0.1
+FIRST_SHIFT, SHIFT_GROWTH = 1e-3, 5.0  # of the reduced Hessian's largest entry
 
 
 class Convexified(NamedTuple):
@@ -31,17 +29,19 @@ def convexify(model: LocalModel, scaled: Array, floor: Array, last_shift: Array)
     plain = inverse_cholesky(scaled + floor * identity)
 
     def modified() -> tuple[Array, Array]:
-        tangent = _null_projector(model)
+        tangent = null_projector(model)
         across = jnp.max(jnp.abs(scaled)) * (identity - tangent)
         reduced = tangent @ scaled @ tangent
         size = jnp.max(jnp.abs(reduced))
-        first = jnp.where(last_shift > 0, jnp.maximum(last_shift / SHIFT_GROWTH**2, eps), FIRST_SHIFT)
+        first = jnp.where(
+            last_shift > 0, jnp.maximum(last_shift / SHIFT_GROWTH**2, eps), FIRST_SHIFT
+        )
 
         def shift(k: Array) -> Array:
             return jnp.where(k > 1, first * SHIFT_GROWTH ** (k - 2).astype(size.dtype), 0.0)
 
         def candidate(k: Array) -> tuple[Array, Array]:
-            matrix = jnp.where(k == 0, scaled + across, reduced + ACROSS * across)
+            matrix = jnp.where(k == 0, scaled + across, reduced + across / 10)
             added = shift(k) * (size + least)
             return matrix + (floor + added) * identity, (least + added) / 2
 
@@ -52,7 +52,7 @@ def convexify(model: LocalModel, scaled: Array, floor: Array, last_shift: Array)
     return Convexified(factor, shift)
 
 
-def _null_projector(model: LocalModel) -> Array:
+def null_projector(model: LocalModel) -> Array:
     """(n, n) the projector onto the moves that keep the active rows so, in scaled variables."""
     duals, jacobian, scale = model.duals, model.current.jacobian, model.scales.variable
     free, eps = duals.bounds == 0, epsilon(scale)

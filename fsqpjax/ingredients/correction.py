@@ -13,9 +13,9 @@ from fsqpjax.kernels.least_squares import second_order_correction
 from fsqpjax.kernels.numerics import norm, ratio
 from fsqpjax.model.problem import Point
 
-MAX_CORRECTIONS = 3  # at one step length
+MAX_CORRECTIONS = 3  # at one step length; each is cheaper than the iteration that a cut costs
 DEEPEST = 0.2  # how far inside a row to aim, as a fraction of what is being corrected
-MISS = 1.5
+MISS = 1.5  # times the violation of a row whose curvature is unknown, as a new grid point's is
 
 
 class Correction(NamedTuple):

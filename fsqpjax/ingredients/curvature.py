@@ -80,7 +80,9 @@ def differenced_curvature(model: LocalModel, direction: Direction, duals: Duals)
         return weights @ problem.jacobian(probe), probe.admitted
 
     both, admitted = lax.map(gradients, jnp.arange(-1, base.size))
-    rates = finite((both[1:] - both[0]) * ratio(jnp.sign(moved - base), jnp.abs(moved - base))[:, None, None])
+    rates = finite(
+        (both[1:] - both[0]) * ratio(jnp.sign(moved - base), jnp.abs(moved - base))[:, None, None]
+    )
     of_objectives = jnp.where((admitted[1:] & admitted[0])[:, None], rates[:, 0], 0.0)
     matrices = of_objectives + rates[:, 1], rates[:, 1]
     return Curvature(*((matrix + matrix.T) / 2 for matrix in matrices))

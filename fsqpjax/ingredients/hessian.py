@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from fsqpjax.ingredients.convexify import convexify
 from fsqpjax.ingredients.curvature import Curvature, exact_curvature
+from fsqpjax.ingredients.rounding import ROUNDING
 from fsqpjax.ingredients.types import Duals, LocalModel
 from fsqpjax.kernels.bfgs import bfgs_update
 from fsqpjax.kernels.control import choose, when
@@ -15,16 +16,13 @@ from fsqpjax.kernels.numerics import epsilon, finite, norm, ratio
 from fsqpjax.model.problem import Point, Problem
 
 EXACT_SIZE = 256  # beyond it, second derivatives pay only beside a Jacobian of comparable size
-FIRST_CURVATURE = 1.0
-SEEKING_CURVATURE = 0.1
+SEEKING_CURVATURE = 0.1  # the first step towards feasibility may be ten scales long
 FIRST_REGULARISATION = 3e-3
-LEAST_REGULARISATION = 1e-6
-REGULARISATION_DECAY = 0.1
-SLOPE_FLOOR = 2.0
-ROUNDING_FLOOR = 4.0
-GAUSS_NEWTON = True
+REGULARISATION_DECAY = 0.1  # after a full step; otherwise a linear program takes many short ones
+SLOPE_FLOOR = 2.0  # the QP works with R⁻¹, so even a linear program needs some curvature
+LEAST_SOFTENING = 1e-3  # lets steps grow along a concave direction, where a shift sets their length
+LEAST_SIZING = 0.1  # an estimate too stiff along one step is likely to be so along the others
 FEW_VARIABLES = 16
-LEAST_SIZING, LEAST_SOFTENING = 0.1, 1e-3
 
 
 class Observation(NamedTuple):
@@ -83,7 +81,7 @@ def hessian_model(kind: str, problem: Problem) -> HessianModel:
     if kind == "auto":
         affordable = problem.layout.size <= max(EXACT_SIZE, 4 * problem.size)
         kind = "exact" if problem.has_second_derivatives and affordable else "bfgs"
-    return {"exact": Exact, "bfgs": BFGS, "sr1": SR1}[kind]()
+    return {"exact": Exact(), "bfgs": BFGS(), "sr1": SR1()}[kind]
 
 
 class Regularisation(NamedTuple):
@@ -100,17 +98,13 @@ class Regularisation(NamedTuple):
     def applied(self, model: LocalModel, matrix: Array) -> tuple["Regularisation", Quadratic]:
         old = choose(model.restart, Regularisation.first(matrix.dtype), self)
         scale, duals, eps = model.scales.variable, model.duals, epsilon(matrix)
-        # The first step towards feasibility is the shortest to the linearised rows (Gauss-Newton).
-        scaled = finite(matrix * jnp.outer(scale, scale)) * ~(model.restart & ~model.phase.optimising & GAUSS_NEWTON)
+        scaled = finite(matrix * jnp.outer(scale, scale)) * ~is_gauss_newton(model)
         residual = jnp.max(jnp.abs(duals.rows @ model.current.jacobian + duals.bounds) * scale)
         slope = jnp.max((jnp.abs(duals.rows) @ jnp.abs(model.current.jacobian)) * scale)
-        # The QP works with R⁻¹, so even a linear program needs some curvature.
-        least = SLOPE_FLOOR * eps**0.5 * slope + ROUNDING_FLOOR * eps * jnp.max(jnp.abs(scaled))
+        least = SLOPE_FLOOR * eps**0.5 * slope + ROUNDING * eps * jnp.max(jnp.abs(scaled))
         floor = old.weight * residual + least
         floor = jnp.where(floor > 0, floor, 1.0)
-        # Without multipliers, the constraints' curvature is missing from the first matrix.
-        diagonal = jnp.sum(scaled * jnp.eye(scale.size, dtype=scale.dtype), axis=0)
-        missing = model.restart * jnp.maximum(_first_curvature(model) - jnp.abs(diagonal), 0.0)
+        missing = missing_curvature(model, scaled)
         factor, shift = convexify(model, scaled, floor + missing, old.shift)
         softening = jnp.where(shift > 0, old.softening, 1.0)
         factor = scale[:, None] * factor * lax.rsqrt(softening)
@@ -121,7 +115,7 @@ class Regularisation(NamedTuple):
         weight = self.weight * jnp.where(full, REGULARISATION_DECAY, 2 / jnp.sqrt(secant.cut))
         softening = self.softening * jnp.where(full & (secant.curvature_ratio < 0.3), 0.3, 3.0)
         return Regularisation(
-            jnp.clip(weight, LEAST_REGULARISATION, 1 / epsilon(weight)),
+            jnp.clip(weight, epsilon(weight), 1 / epsilon(weight)),
             self.shift,
             jnp.clip(softening, LEAST_SOFTENING, 1.0),
         )
@@ -165,7 +159,6 @@ class BFGS(HessianModel):
         return _first_diagonal(model, seen)
 
     def update(self, state: Any, secant: Secant) -> Any:
-        # An estimate that is far too stiff along one step is likely to be so along the others.
         stiff = (secant.cut == 1) & (secant.curvature_ratio > 0)
         sizing = jnp.where(stiff, jnp.clip(2 * secant.curvature_ratio, LEAST_SIZING, 1.0), 1.0)
         return bfgs_update(state * lax.rsqrt(sizing), secant.s, secant.y)
@@ -205,10 +198,20 @@ def _observe(
     return Observation(diagonal, None)
 
 
+def is_gauss_newton(model: LocalModel) -> Array:
+    """The first step towards feasibility is the shortest one to the linearised rows."""
+    return model.restart & ~model.phase.optimising
+
+
+def missing_curvature(model: LocalModel, scaled: Array) -> Array:
+    """(n,) Without multipliers, a first Hessian `scaled` (n, n) lacks the constraints' share."""
+    diagonal = Curvature(scaled, scaled).diagonal
+    return model.restart * jnp.maximum(_first_curvature(model) - jnp.abs(diagonal), 0.0)
+
+
 def _first_curvature(model: LocalModel) -> Array:
     """In scaled variables, the curvature that keeps a first step to about one scale."""
-    share = jnp.where(model.phase.optimising, FIRST_CURVATURE, SEEKING_CURVATURE)
-    return share * model.scales.objective
+    return jnp.where(model.phase.optimising, 1.0, SEEKING_CURVATURE) * model.scales.objective
 
 
 def _first_diagonal(model: LocalModel, seen: Observation) -> Array:

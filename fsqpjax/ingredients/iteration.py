@@ -19,9 +19,6 @@ from fsqpjax.model.problem import Problem
 from fsqpjax.model.solution import Stats
 
 
-LONGEST = True
-
-
 def iterate(
     parts: Parts, problem: Problem, state: State, limits: Limits, x0: Array, warm: WarmStart | None
 ) -> State:
@@ -43,8 +40,9 @@ def iterate(
     move = move_to(model, direction, merit, step, x0, state.phase.bound_push > 0)
 
     # Each part learns from the step, and the table of transitions says what follows.
+    secant = _secant(model, direction, step, move)
     memory = Memory(
-        when(move.taken, lambda: parts.hessian.update(hessian, _secant(model, direction, step, move)), hessian),
+        when(move.taken, lambda: parts.hessian.update(hessian, secant), hessian),
         parts.subproblem.update(state.memory.subproblem, model, direction, step),
         merit.judge(step.point, step.t * move.taken).state,
     )
@@ -58,7 +56,8 @@ def local_model(
 ) -> tuple[State, LocalModel, Observation]:
     current, point, phase = state.current, state.point, state.phase.phase
     guess = phases.first_multipliers(problem, point, phase, parts.soft)
-    duals = choose(state.phase.entering | jnp.all(state.duals.rows == 0), guess, state.duals)
+    guessing = state.phase.entering | jnp.all(state.duals.rows == 0)
+    duals = choose(guessing, guess, state.duals)
     restart = state.phase.entering | state.stall.restart
     if warm is not None:
         due = state.warm & (phase == Phase.OPTIMISE)
@@ -67,14 +66,15 @@ def local_model(
 
     seen = parts.hessian.observe(state.memory.hessian, problem, point, duals, restart)
     weights = duals.rows * phases.objective_rows(problem, phase, parts.soft)
-    scales = measure_scales(
-        problem, current, weights, seen.diagonal, state.scale,
-        optimising=phase == Phase.OPTIMISE, longest=state.stall.restart & (state.stall.count % 2 == 1) & LONGEST,
-    )  # fmt: skip
-    stalls = state.stall.count
+    optimising = phase == Phase.OPTIMISE
+    scales = measure_scales(problem, current, weights, seen.diagonal, state.scale, optimising)
+    stalls = state.stall.length
     phase_state, posed = phases.reformulate(problem, state.phase, current, scales, parts.soft)
     size = magnitude(point.x, x0, scales.variable)
-    model = LocalModel(problem, current, duals, posed, posed.value(point), scales, size, restart, stalls)
+    model = LocalModel(
+        problem, current, duals, posed, posed.value(point), scales, size, restart, stalls,
+        retested=(stalls > 0) & ~guessing,
+    )  # fmt: skip
     return state._replace(phase=phase_state, scale=scales.variable), model, seen
 
 

@@ -18,7 +18,9 @@ def linearise(problem: Problem, point: Point, magnitude: Array, linearity: Array
     undefined = jnp.any(jnp.isnan(jacobian) & (problem.lower < problem.upper)[None], axis=1)
     singular = ~jnp.all(jnp.isfinite(jacobian))
     typical = ratio(terms, jnp.max(magnitude))
-    stand_in = jnp.where(typical > 0, typical, 1.0)[:, None] * _singular_slopes(problem, point, jacobian)
+    stand_in = jnp.where(typical > 0, typical, 1.0)[:, None] * _singular_slopes(
+        problem, point, jacobian
+    )
     return Linearisation(
         point, finite(jacobian, stand_in), problem.pooled(noise), undefined, singular, linearity
     )

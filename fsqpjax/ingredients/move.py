@@ -7,7 +7,7 @@ from jax import Array
 
 from fsqpjax.ingredients.acceptance import ALLOWANCE, Merit
 from fsqpjax.ingredients.linearise import linearise, observed_linearity
-from fsqpjax.ingredients.rounding import is_short, is_violated, magnitude, shown_by_step
+from fsqpjax.ingredients.rounding import is_violated, magnitude
 from fsqpjax.ingredients.types import Direction, Linearisation, LocalModel, Step
 from fsqpjax.kernels.control import choose, when
 
@@ -17,7 +17,6 @@ class Move(NamedTuple):
     taken: Array
     retreated: Array  # the step was accepted, but its end has no usable gradient
     fell: Array  # the merit function did, by more than rounding
-    steepened: Array  # it did not rise, and its slope grew: a plateau is being left
     s: Array  # (n,) the change in x
     y: Array  # (n,) the change in the Lagrangian's gradient
 
@@ -29,24 +28,19 @@ def move_to(
     problem, current, duals = model.problem, model.current, direction.duals.rows
     no, zero = jnp.bool_(False), jnp.zeros_like(model.point.x)
     noise = jnp.maximum(current.noise, problem.pooled(step.noise))
-    stay = Move(current._replace(noise=noise), no, no, no, no, zero, zero)
+    stay = Move(current._replace(noise=noise), no, no, no, zero, zero)
 
     def moved() -> Move:
         size = magnitude(step.point.x, x0, model.scales.variable)
         new = linearise(problem, step.point, size, current.linearity)
         s, y = new.point.x - current.point.x, duals @ (new.jacobian - current.jacobian)
-        short = is_short(model, direction.d, 3)
-        idle = step.change >= -merit.noise
-        frozen, shown = shown_by_step(model, new, short & idle)
         # A step that was cut until it changed nothing leaves the search's findings standing.
-        shown = jnp.maximum(shown, jnp.where(idle & (step.cut < 1), noise, 0.0))
+        idle = (step.change >= -merit.noise) & (step.cut < 1)
         new = new._replace(
-            noise=jnp.maximum(new.noise, problem.pooled(shown)),
+            noise=jnp.maximum(new.noise, idle * noise),
             linearity=observed_linearity(problem, current, new),
         )
-        fell = _fell(model, new, step, merit, ALLOWANCE * jnp.abs(duals), frozen)
-        steepened = (s @ y < 0) & (step.change <= 0) & (step.cut == 1) & ~short
-        move = Move(new, ~no, no, fell, steepened, s, y)
+        move = Move(new, ~no, no, _fell(model, direction, new, step, merit), s, y)
         return choose(must_retreat(model, new, pushed), stay._replace(retreated=~no), move)
 
     elsewhere = jnp.any(step.point.x != model.point.x)
@@ -55,15 +49,16 @@ def move_to(
 
 
 def _fell(
-    model: LocalModel, new: Linearisation, step: Step, merit: Merit, weights: Array, frozen: Array
+    model: LocalModel, direction: Direction, new: Linearisation, step: Step, merit: Merit
 ) -> Array:
-    """Whether the step gained more than the rows' noise, at these `weights` (m,), could fake."""
-    soft = model.phase.soft
+    """Whether the step gained more than the rows' noise could fake."""
+    problem, soft = model.problem, model.phase.soft
     # A merit function that may not rise cannot cycle, so any fall in it is progress.
-    least = weights @ frozen + jnp.where(jnp.any(soft), merit.noise, 0.0)
+    least = jnp.where(jnp.any(soft), merit.noise, 0.0)
     # Between feasible points the objective can show what the penalties' rounding hides.
-    holds = ~jnp.any(soft & (is_violated(model.problem, model.current) | is_violated(model.problem, new)))
-    lower = model.phase.value(new.point) < model.level - weights @ new.noise
+    holds = ~jnp.any(soft & (is_violated(problem, model.current) | is_violated(problem, new)))
+    noise = ALLOWANCE * jnp.abs(direction.duals.rows) @ new.noise
+    lower = model.phase.value(new.point) < model.level - noise
     return (step.change < -least) | (jnp.any(soft) & holds & lower)
 
 

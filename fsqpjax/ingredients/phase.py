@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fsqpjax.ingredients.rounding import AFFINE_ROUNDING, is_violated
@@ -16,18 +17,15 @@ from fsqpjax.ingredients.types import (
     PhaseProblem,
     Scales,
 )
-from fsqpjax.kernels.numerics import epsilon, finite, first_max, indices, ratio
+from fsqpjax.kernels.numerics import epsilon, first_max, indices, ratio, take
 from fsqpjax.model.problem import Point, Problem
 from fsqpjax.model.status import Status
 
 PERTURBATION = 0.03  # in scales
-MAX_PERTURBATIONS = 2
-MAX_FLAT_PERTURBATIONS = 12
-GREATEST_PERTURBATION = 100.0  # times |x|
-BOUND_PUSH = 1e-2  # in scales
-ELASTIC_WEIGHT = 10.0  # in the scales of the objective and the row
-MAX_BLOCKED = 3
-LEAST_HEADWAY = 0.99
+MAX_PERTURBATIONS = 2  # a stationary point of the violation may be a saddle, or a shallow minimum
+MAX_FLAT_PERTURBATIONS = 12  # on a plateau each is longer than the last
+BOUND_PUSH = 1e-2  # in scales, off a bound on which the functions are undefined
+LEAST_HEADWAY = 0.99  # an elastic step that leaves more of the violation calls for restoration
 
 PROJECT, FEASIBILITY, OPTIMISE, RESTORE, PERTURB = Phase
 SEEKING, ANY = (FEASIBILITY, RESTORE), tuple(Phase)
@@ -94,8 +92,6 @@ class PhaseState(NamedTuple):
     flat: Array  # the last stationary point of the violation was on a plateau
     restorations: Array
     elastic: Array  # the last plain QP led nowhere
-    blocked: Array  # elastic steps since the violation was last halved
-    reference: Array  # (m,) the violations then
 
 
 def first_phase(problem: Problem, current: Linearisation, soft: Array) -> PhaseState:
@@ -103,8 +99,8 @@ def first_phase(problem: Problem, current: Linearisation, soft: Array) -> PhaseS
     push = ~point.finite & jnp.any(problem.is_on_bound(point.x))
     phase = jnp.where(is_on_affine(problem, current, soft), FEASIBILITY, PROJECT)
     phase = jnp.where(push, PROJECT, jnp.where(point.admitted, OPTIMISE, phase)).astype(jnp.int32)
-    violations = problem.violations(point.values)
-    return PhaseState(phase, ~no, 0 * violations, push * jnp.array(BOUND_PUSH, point.x.dtype), zero, no, zero, no, zero, violations)
+    weight, depth = jnp.zeros_like(point.values), push * jnp.array(BOUND_PUSH, point.x.dtype)
+    return PhaseState(phase, ~no, weight, depth, zero, no, zero, no)
 
 
 def is_on_affine(problem: Problem, current: Linearisation, soft: Array) -> Array:
@@ -132,18 +128,22 @@ def first_multipliers(problem: Problem, point: Point, phase: Array, soft: Array)
     shares = ratio(top, jnp.sum(top).astype(point.x.dtype))
     rows = jnp.where(top & ~problem.is_objective, shares / point.values, shares)
 
+    return Duals(rows, jnp.zeros_like(point.x), _equalities(problem, point))
+
+
+def _equalities(problem: Problem, point: Point) -> Array:
+    """(n + 1,) the first n equalities and fixed variables, as an active set."""
     n, equal = point.x.size, problem.is_equality & point.live
+    candidates = problem.equality_rows
     if problem.bounded:
         equal = jnp.concatenate([equal, problem.lower == problem.upper])
-    active = jnp.full(n + 1, -1, jnp.int32)
-    if problem.equality_rows.size or problem.bounded:
-        candidates = jnp.concatenate([problem.equality_rows, problem.size + indices(n * problem.bounded)])
-        equal = jnp.take(equal, candidates, mode="clip")
-        order = indices(candidates.size)
-        rank = jnp.sum(equal[None] & (order[None] < order[:, None]), axis=1)
-        slots = equal[None] & (rank[None] == indices(n + 1)[:, None]) & (rank < n)[None]
-        active = jnp.where(jnp.any(slots, axis=1), jnp.take(candidates, first_max(slots), mode="clip"), -1)
-    return Duals(rows, jnp.zeros_like(point.x), active)
+        candidates = np.concatenate([candidates, problem.bound_rows[0]])
+    if not candidates.size:
+        return jnp.full(n + 1, -1, jnp.int32)
+    equal, order = take(equal, jnp.asarray(candidates)), indices(candidates.size)
+    rank = jnp.sum(equal[None] & (order[None] < order[:, None]), axis=1)
+    slots = equal[None] & (rank[None] == indices(n + 1)[:, None]) & (rank < n)[None]
+    return jnp.where(jnp.any(slots, axis=1), take(jnp.asarray(candidates), first_max(slots)), -1)
 
 
 def reformulate(
@@ -163,19 +163,10 @@ def reformulate(
     state = state._replace(weight=jnp.where(state.entering, weight, state.weight))
 
     # Each failure to reach the soft rows raises the price of missing them.
-    rise = 10 ** jnp.minimum(state.blocked + state.restorations, 6).astype(x.dtype)
-    elastic_weight = ELASTIC_WEIGHT * rise * scales.objective / scales.row
+    rise = 10 ** jnp.minimum(1 + state.restorations, 7).astype(x.dtype)
+    elastic_weight = rise * scales.objective / scales.row
     push = jnp.minimum(scales.variable, problem.upper - problem.lower) * state.bound_push
     push *= (phase < OPTIMISE) & (state.bound_push > epsilon(x))
-    aside = jnp.where(
-        state.perturbations % 2 == 1, generic_vector(problem, x), generic_vector(problem, x, 2)
-    )
-    slope = (jnp.sign(point.values) * (problem.violations(point.values) > 0) / scales.row) @ current.jacobian
-    inward = jnp.sign(finite((problem.upper - x) - (x - problem.lower), jnp.isfinite(problem.lower) * 1.0 - jnp.isfinite(problem.upper)))
-    way = jnp.where(slope != 0, -jnp.sign(slope), inward).astype(x.dtype)
-    aside = jnp.where(state.flat & (way != 0), way * jnp.abs(aside), aside)
-    far = jnp.where(x != 0, GREATEST_PERTURBATION * jnp.abs(x), jnp.inf)
-    aside *= jnp.minimum(PERTURBATION * scales.variable, jnp.where(state.flat, far, jnp.inf))
     soft = soft & (optimising | restoring)
     return state, PhaseProblem(
         objective=rows & ~restoring,
@@ -185,12 +176,26 @@ def reformulate(
         soft=soft,
         elastic_weight=jnp.where(restoring, state.weight, elastic_weight),
         elastic=restoring | state.elastic,
-        perturbation=(phase == PERTURB) * aside,
+        perturbation=(phase == PERTURB) * _perturbation(problem, state, current, scales),
         bound_push=push,
         optimising=optimising,
         minimising=optimising | restoring | (phase == FEASIBILITY),
         projecting=phase == PROJECT,
     )
+
+
+def _perturbation(
+    problem: Problem, state: PhaseState, current: Linearisation, scales: Scales
+) -> Array:
+    """(n,) a step with no symmetry. On a plateau it follows any slope, or leaves the bounds."""
+    x, values = current.point.x, current.point.values
+    first, second = generic_vector(problem, x), generic_vector(problem, x, 2)
+    aside = jnp.where(state.perturbations % 2 == 1, first, second)
+    slope = (jnp.sign(values) * (problem.violations(values) > 0) / scales.row) @ current.jacobian
+    above, below = problem.upper - x, x - problem.lower
+    way = jnp.where(slope != 0, -jnp.sign(slope), (above > below).astype(x.dtype) - (above < below))
+    aside = jnp.where(state.flat & (way != 0), way * jnp.abs(aside), aside)
+    return PERTURBATION * scales.variable * aside
 
 
 def is_blocked(model: LocalModel, direction: Direction) -> Array:
@@ -202,20 +207,8 @@ def is_blocked(model: LocalModel, direction: Direction) -> Array:
     return model.phase.optimising & direction.elastic & violated & (then > LEAST_HEADWAY * now)
 
 
-def with_violation_record(
-    state: PhaseState, violations: Array, scales: Scales, violated: Array, elastic: Array
-) -> PhaseState:
-    """Count the `elastic` steps that have not halved the soft rows' `violations` (m,)."""
-    halved = ~violated | (jnp.sum(violations / scales.row) <= jnp.sum(state.reference / scales.row) / 2)
-    renew = halved | state.entering | jnp.all(state.reference == 0)
-    return state._replace(
-        blocked=jnp.where(halved, 0, state.blocked + elastic),
-        reference=jnp.where(renew, violations * violated, state.reference),
-    )
-
-
 def with_bound_push(state: PhaseState, needed: Array, too_deep: Array) -> PhaseState:
-    """Begin to push off the bounds if that is `needed`. Ease a push that leaves the rows no room."""
+    """Push off the bounds if that is `needed`. Ease a push that leaves the rows no room."""
     push = jnp.where(needed, BOUND_PUSH, state.bound_push * jnp.where(too_deep, BOUND_PUSH, 1.0))
     return state._replace(bound_push=push.astype(state.bound_push.dtype))
 
@@ -229,5 +222,4 @@ def entered(state: PhaseState, phase: Array) -> PhaseState:
         perturbations=state.perturbations + (entering & (phase == PERTURB)),
         restorations=state.restorations + (entering & (phase == RESTORE)),
         elastic=state.elastic & ~entering,
-        blocked=jnp.where(entering, 0, state.blocked),
     )

@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from fsqpjax.ingredients.curvature import Curvature
@@ -27,7 +26,7 @@ def off_saddle(
         penalty = (phase.enforced * point.live * phase.elastic_weight) @ rows
         return step, bend, gradient @ step + bend / 2 + penalty
 
-    steps, bends, merits = jax.vmap(tried)(np.array([1, -1], downward.dtype))
+    steps, bends, merits = jax.vmap(tried)(jnp.array([1, -1], downward.dtype))
     return choose(merits[0] <= merits[1], (steps[0], bends[0]), (steps[1], bends[1]))
 
 

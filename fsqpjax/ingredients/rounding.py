@@ -1,4 +1,4 @@
-"""Rounding errors: what a function's value and slope suggest, and what short steps reveal.
+"""Rounding errors: what a function's value and slope suggest, and what short trials reveal.
 
 Terms that cancel inside a function, as in cosh(x) - 1, leave it noisier than its value suggests.
 Only a row that fails to follow its own derivatives over a short step is taken to be so.
@@ -53,17 +53,3 @@ def shown_by_trial(
     miss = jnp.abs(change - model.current.jacobian @ s)
     frozen = jnp.where(known, jnp.where(change == 0, jnp.maximum(frozen, miss), 0.0), frozen)
     return frozen, jnp.where(known & (change != 0), miss * is_short(model, s, 2), jitter)
-
-
-def shown_by_step(model: LocalModel, new: Linearisation, idle: Array) -> tuple[Array, Array]:
-    """(m,) what the trapezoid rule misses of each row's change on the way to `new`, twice.
-
-    The first is for rows that are frozen. The second is for all, if the step was short and `idle`.
-    """
-    old = model.current
-    s, turn = new.point.x - old.point.x, new.jacobian - old.jacobian
-    change = new.point.values - old.point.values
-    known = model.problem.is_steady & new.point.live & old.point.live & ~new.singular & ~old.singular
-    miss = jnp.where(known, jnp.abs(change - (old.jacobian + turn / 2) @ s), 0.0)
-    frozen = jnp.where((change == 0) & (jnp.abs(turn) @ jnp.abs(s) < miss), miss, 0.0)
-    return frozen, jnp.where(idle, miss, frozen)

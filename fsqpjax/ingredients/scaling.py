@@ -8,21 +8,18 @@ from fsqpjax.ingredients.types import Linearisation, Scales
 from fsqpjax.kernels.numerics import epsilon, finite, ratio
 from fsqpjax.model.problem import Problem
 
-SHRINK = 1.0
 LONE_TERM = 0.99  # a row that one variable makes up alone, such as x >= 0, has no size of its own
-AT_LEAST_X = 0.0
-GROWTH = 1e3
+GROWTH = 1e3  # in an iteration; a slope that has all but vanished says little of the distance to go
 
 
 def measure_scales(
     problem: Problem, current: Linearisation, weights: Array, curvature: Array, previous: Array,
-    *, optimising: Array, longest: Array,
+    optimising: Array,
 ) -> Scales:  # fmt: skip
     """A variable's scale is the shortest move that changes some row by that row's own size.
 
     The phase objective is `weights @ values` (m,), and the Lagrangian's Hessian has the diagonal
-    `curvature` (n,). Where nothing gives a scale, the `previous` one (n,) stands. With `longest`,
-    take the longest such move, in case the shortest was so by accident.
+    `curvature` (n,). Where nothing gives a scale, the `previous` one (n,) stands.
     """
     point, slopes = current.point, jnp.abs(current.jacobian)
     x, weights, curvature = point.x, jnp.abs(weights), jnp.abs(curvature)
@@ -30,19 +27,17 @@ def measure_scales(
     # The objective's level is arbitrary. The spread of a minimax, or a typical variable's Newton
     # decrease, stands in for it.
     gradient = weights @ slopes
-    decrease = finite(_median(ratio(gradient**2, curvature * (gradient > 0), jnp.inf)))
+    decrease = finite(median(ratio(gradient**2, curvature * (gradient > 0), jnp.inf)))
     lowest = jnp.min(jnp.where(problem.is_objective & point.live, point.values, jnp.inf))
     spread = jnp.where(optimising, point.fun - lowest, 0.0)
     level = jnp.where(problem.is_objective, decrease + spread, jnp.abs(point.values))
-    constant = jnp.where(problem.is_objective, level, jnp.abs(point.values - current.jacobian @ x))
+    constant = jnp.abs(point.values - current.jacobian @ x)
     ignored = problem.is_objective & ~optimising
 
     def scales_given(known: Array) -> Array:
         size, terms = level + slopes @ known, constant + slopes @ known
         lone = (slopes * known > LONE_TERM * terms[:, None]) & ~problem.is_objective[:, None]
-        rates = jnp.where(ignored[:, None] | lone, 0.0, ratio(slopes, size[:, None]))
-        slowest = finite(jnp.min(jnp.where(rates > 0, rates, jnp.inf), axis=0))
-        rate = jnp.where(longest, slowest, jnp.max(rates, axis=0))
+        rate = jnp.max(jnp.where(ignored[:, None] | lone, 0.0, ratio(slopes, size[:, None])), 0)
         rate = jnp.maximum(rate, jnp.sqrt(ratio(curvature, 2 * weights @ size)))
         return finite(ratio(1.0, rate))
 
@@ -50,9 +45,7 @@ def measure_scales(
     variable = jnp.where(variable > 0, variable, scales_given(jnp.maximum(variable, jnp.abs(x))))
     variable = jnp.where(variable > 0, variable, jnp.where(previous > 0, previous, jnp.abs(x)))
     variable = jnp.where(variable > 0, variable, 1.0)
-    variable = jnp.maximum(variable, AT_LEAST_X * jnp.abs(x))
-    variable = jnp.maximum(variable, SHRINK * epsilon(x) ** (1 / 3) * previous)
-    variable = jnp.where(previous > 0, jnp.minimum(variable, GROWTH * jnp.maximum(previous, jnp.abs(x))), variable)
+    variable = limited_change(variable, previous, x)
     width = problem.upper - problem.lower
     variable = jnp.where(width > 0, jnp.minimum(variable, width), variable)
 
@@ -60,6 +53,12 @@ def measure_scales(
     row = problem.pooled(jnp.where(problem.is_objective, 0.0, level) + change)
     objective = weights @ change + curvature @ (variable * variable / 2)
     return Scales(variable, jnp.where(row > 0, row, 1.0), jnp.where(objective > 0, objective, 1.0))
+
+
+def limited_change(scale: Array, previous: Array, x: Array) -> Array:
+    """(n,) A step that lands on a zero of a row or of its slope must not wipe out the scale."""
+    highest = jnp.where(previous > 0, GROWTH * jnp.maximum(previous, jnp.abs(x)), jnp.inf)
+    return jnp.clip(scale, epsilon(x) ** (1 / 3) * previous, highest)
 
 
 def generic_vector(problem: Problem, x: Array, seed: int = 1) -> Array:
@@ -70,7 +69,7 @@ def generic_vector(problem: Problem, x: Array, seed: int = 1) -> Array:
     return jnp.where(x <= problem.lower, size, jnp.where(x >= problem.upper, -size, vector))
 
 
-def _median(values: Array) -> Array:
+def median(values: Array) -> Array:
     """The upper median of the finite `values` (n,), or inf. A sort would stop XLA fusing."""
     known = jnp.isfinite(values)
     not_above = jnp.sum(values[None] <= values[:, None], axis=1)

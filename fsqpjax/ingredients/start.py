@@ -34,7 +34,7 @@ class WarmStart(NamedTuple):
 
 
 def clipped_start(problem: Problem, x0: Array) -> Array:
-    """(n,) With no box to be inside, or no point, any finite stand-in does: the solve ends at once."""
+    """(n,) For an empty box or a NaN any finite stand-in does, as the solve ends at once."""
     x = jnp.clip(x0, problem.lower, problem.upper)
     return finite(x, finite(jnp.clip(jnp.zeros_like(x), problem.lower, problem.upper)))
 

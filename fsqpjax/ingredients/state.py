@@ -39,7 +39,7 @@ class Memory(NamedTuple):
 class Stall(NamedTuple):
     """The record of recent trouble."""
 
-    count: Array  # iterations in a row without progress
+    length: Array  # iterations in a row without progress
     restart: Array  # the last one found no step at all
     retreated: Array  # it reached a point with no gradient, and went back
     probed: Array  # it followed negative curvature, and gained nothing

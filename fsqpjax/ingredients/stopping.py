@@ -23,6 +23,12 @@ class StoppingRule:
     ) -> tuple[Array, Direction]:  # fmt: skip
         """Whether to stop, and if not, the direction with any step that the test found."""
         saddle = test.probe & ~probed
-        done = test.stationary & ~saddle & (test.polished | (model.stalls > jnp.where(test.spent, 0, 2)))
+        done = (
+            test.stationary
+            & ~saddle
+            & (test.polished | (model.stalls > jnp.where(test.spent, 0, 2)))
+        )
         step = jnp.where(saddle | ~test.probe, test.step, 0.0)
-        return done, direction._replace(d=direction.d + step, curvature=saddle * test.curvature, probe=saddle)
+        return done, direction._replace(
+            d=direction.d + step, curvature=saddle * test.curvature, probe=saddle
+        )

@@ -12,7 +12,6 @@ from fsqpjax.kernels.qp import ActiveSet, TiltedQP
 
 MARGIN = 2.0  # aim this many rounding errors inside a hard inequality, or the trial may fail it
 OVERSHOOT = 0.1  # aim this fraction of the violation past the boundary, to arrive in finite time
-OVERSHOOT_NOISE = 64.0
 
 
 def build_subproblem(
@@ -38,11 +37,13 @@ def build_subproblem(
     room = jnp.where(holds & ~phase.soft, 0.0, room)
 
     scale, cost = jnp.where(objective, phase.weight, 1.0), jnp.zeros_like(values)
-    slope, offset = None, 0.0
+    slope = None
     if sides is not None:
         elastic = sides != 0
         cost = sides * phase.elastic_weight * (equality | (sides > 0))
-        offset = jnp.sum(cost * values - elastic * phase.elastic_weight * problem.violations(values))
+        offset = jnp.sum(
+            cost * values - elastic * phase.elastic_weight * problem.violations(values)
+        )
         scale, room = jnp.where(elastic, -sides, scale), jnp.where(elastic, sides * values, room)
         slope, equality = cost @ current.jacobian, equality & ~elastic
 
@@ -50,7 +51,7 @@ def build_subproblem(
     b = jnp.where(objective, model.level - scale * values, jnp.where(enforced, room, jnp.inf))
     # Outside the optimisation, the first objective's row is free to serve as a floor under γ.
     spare = (np.arange(values.size) == 0) & ~phase.optimising
-    depth = OVERSHOOT_NOISE * jnp.max(jnp.where(objective, scale * current.noise, 0.0))
+    depth = AFFINE_ROUNDING * jnp.max(jnp.where(objective, scale * current.noise, 0.0))
     a = jnp.where(spare[:, None], _slope_towards(phase.perturbation, factor)[None], a)
     b = jnp.where(spare, (1 + OVERSHOOT) * model.level + depth, b)
     objective = objective | spare
@@ -60,7 +61,9 @@ def build_subproblem(
     e = jnp.where(objective, 1.0, tilt)
     box = problem.lower + phase.bound_push - point.x, problem.upper - phase.bound_push - point.x
     tolerance = jnp.abs(scale) * current.noise
-    qp = TiltedQP(factor, a, e, b, objective, equality, tolerance, *(box if problem.bounded else ()))
+    qp = TiltedQP(
+        factor, a, e, b, objective, equality, tolerance, *(box if problem.bounded else ())
+    )
     return Subproblem(qp, jnp.where(spare, 0.0, scale), cost)
 
 

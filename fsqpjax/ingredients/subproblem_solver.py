@@ -19,7 +19,6 @@ from fsqpjax.model.working_set import SampledBlock
 
 MAX_EXCHANGES = 40
 MAX_ELASTIC_SOLVES = 8
-DEAR = 10.0
 OBJECTIVE_SLACK, ROW_SLACK = 1e-2, 1e-4
 
 
@@ -68,7 +67,9 @@ class DualActiveSet:
         current, subproblem, solution, exchanges = result
         duals = multipliers(subproblem, solution.active)
         solved = solution.status == kernel.SOLVED
-        duals = duals._replace(rows=finite(solved * duals.rows), bounds=finite(solved * duals.bounds))
+        duals = duals._replace(
+            rows=finite(solved * duals.rows), bounds=finite(solved * duals.bounds)
+        )
         gradients = exchanges * jnp.sum(current.point.live, dtype=jnp.int32)
         return model._replace(current=current), Direction(
             solution.d, 0 * model.level, jnp.bool_(False), duals, subproblem, solution, elastic,
@@ -88,7 +89,9 @@ class DualActiveSet:
         first_sides = jnp.where(soft, jnp.where(values > 0, 1, -1), 0).astype(values.dtype)
         cost_of_crossing = phase.elastic_weight * (1 + model.problem.is_equality)
 
-        def attempt(carry: tuple[Array, Array, Array, _Solve]) -> tuple[Array, Array, Array, _Solve]:
+        def attempt(
+            carry: tuple[Array, Array, Array, _Solve],
+        ) -> tuple[Array, Array, Array, _Solve]:
             _, count, sides, last = carry
             elastic = jnp.any(sides != 0)
             # While soft rows are violated, only the elastic QP has the γ <= 0 that a tilt needs.
@@ -98,11 +101,8 @@ class DualActiveSet:
             solution = result.solution
             duals = jnp.abs(solution.multipliers(values.size)) * soft
             solved = solution.status == kernel.SOLVED
-            # A QP that is nearly inconsistent has a long step and huge multipliers.
-            dear = jnp.any(duals > DEAR * phase.elastic_weight)
-            unusable = ~solved | (dear & jnp.any(jnp.abs(solution.d) > model.radius))
             crossing = solved & (duals > cost_of_crossing)
-            again = jnp.where(elastic, jnp.any(crossing), unusable & jnp.any(soft))
+            again = jnp.where(elastic, jnp.any(crossing), ~solved & jnp.any(soft))
             again &= count < MAX_ELASTIC_SOLVES
             new_sides = jnp.where(elastic, jnp.where(crossing, -sides, sides), first_sides)
             result = result._replace(

@@ -12,6 +12,7 @@ The resolution is what rounding hides of the objective, plus tol²·|f|. docs/st
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fsqpjax.ingredients.curvature import Curvature, differenced_curvature, exact_curvature
@@ -27,7 +28,7 @@ from fsqpjax.kernels.numerics import epsilon, finite, ratio
 from fsqpjax.model.problem import Problem
 
 SAME_MULTIPLIERS = 0.1  # a Hessian from multipliers this near the present ones stands for theirs
-SPENT = 0.05
+SPENT = 0.05  # of the resolution; in a curved valley the Newton step shows only part of the gain
 TOO_STIFF = 2.0  # the Newton step replaces a QP's that promises so many times less
 
 
@@ -35,7 +36,8 @@ class Termination(NamedTuple):
     duals: Duals
     optimality: Array
     resolution: Array  # the decrease that counts as none
-    stationary: Array  # the point passes the test
+    passes: Array  # the inequalities of the test hold
+    stationary: Array  # and their Hessian and multipliers can be trusted
     polished: Array  # and so well that one more step is not worth trying
     spent: Array  # the Newton step is far below the resolution, as it soon is near a solution
     irregular: Array  # it would pass, but for multipliers that grow without bound
@@ -79,7 +81,7 @@ def termination_test(
         resolution = noise + jnp.abs(diagonal) @ (spacing * spacing / 2)
         hidden = jnp.sqrt(2 * resolution) * jnp.sqrt(jnp.abs(diagonal))
         if rounding is not None:
-            hidden += ROUNDING * rounding + multiplier_slack(model, duals, hidden)
+            hidden += ROUNDING * rounding
         residual = jnp.max(_relative(jnp.abs(gradient), tol * terms + hidden))
         spent = jnp.sqrt(jnp.maximum(_relative(decrease, resolution), violation))
         return jnp.where(testable, tol * jnp.maximum(residual, spent), jnp.inf), resolution
@@ -89,7 +91,8 @@ def termination_test(
         newton = newton_step(model, direction, curvature, gradient, eps**0.75 * terms)
         decrease, rounding = gap + newton.decrease, curvature.rounding(model.magnitude)
         optimality, resolution = judged(decrease, curvature.diagonal, rounding)
-        passes = (optimality <= tol) & up_to_date
+        holds = optimality <= tol
+        passes = holds & up_to_date
         irregular = passes & is_irregular(model, direction, duals, curvature)
         polished = jnp.all(jnp.abs(gradient) <= limits.tol * terms) & (decrease <= resolution / 2)
 
@@ -100,9 +103,9 @@ def termination_test(
         too_stiff = newton.decrease > TOO_STIFF * (model_decrease + gap)
         step = too_stiff * newton.step * room_along(model, direction, newton.step)
         return Termination(
-            duals, optimality, resolution, passes & ~irregular,
-            polished | (limits.tol > default_tol(eps)), newton.decrease <= SPENT * resolution, irregular,
-            is_flat(model, gradient, terms, curvature, bend, resolution),
+            duals, optimality, resolution, holds, passes & ~irregular,
+            polished | (limits.tol > default_tol(eps)), newton.decrease <= SPENT * resolution,
+            irregular, is_flat(model, gradient, terms, curvature, bend, resolution),
             jnp.where(saddle, down, jnp.where(probe, away, step)), probe, saddle * bend,
             jnp.int32(0 if problem.has_second_derivatives else gradient.size + 1),
         )  # fmt: skip
@@ -111,20 +114,10 @@ def termination_test(
     # gives an estimate of the optimality, with which no point can pass.
     decrease, no, zero = gap + model_decrease, jnp.bool_(False), jnp.zeros_like(gap)
     optimality, resolution = judged(decrease, seen.diagonal, None)
-    estimate = Termination(
-        duals, optimality, zero, no, no, no, no, no, jnp.zeros_like(gradient), no, zero, jnp.int32(0)
-    )
+    still = jnp.zeros_like(gradient)
+    estimate = Termination(duals, optimality, zero, *[no] * 6, still, no, zero, jnp.int32(0))
     nearly_spent = decrease <= resolution + eps * jnp.abs(seen.diagonal) @ model.magnitude**2
     return when(testable & (nearly_spent | (model.stalls > 0)), with_true_curvature, estimate)
-
-
-def multiplier_slack(model: LocalModel, duals: Duals, hidden: Array) -> Array:
-    """(n,) the residual due to that part of the multipliers which `hidden` slopes leave open."""
-    if not model.problem.constraints:
-        return jnp.zeros_like(hidden)
-    slopes, scale = jnp.abs(model.current.jacobian), model.scales.variable
-    uncertain = jnp.minimum(jnp.abs(duals.rows), ratio(jnp.max(hidden * scale), slopes @ scale))
-    return jnp.where(model.problem.is_objective, 0.0, uncertain) @ slopes
 
 
 def complementarity(model: LocalModel, duals: Duals) -> Array:
@@ -132,7 +125,8 @@ def complementarity(model: LocalModel, duals: Duals) -> Array:
     problem, point, phase = model.problem, model.point, model.phase
     level = jnp.where(problem.is_objective, model.level, 0.0)
     gaps = duals.rows * (level - point.values)
-    optimising = jnp.sum(jnp.where(phase.soft, jnp.abs(gaps), jnp.where(problem.is_equality, 0.0, jnp.maximum(gaps, 0.0))))
+    hard = jnp.where(problem.is_equality, 0.0, jnp.maximum(gaps, 0.0))
+    optimising = jnp.sum(jnp.where(phase.soft, jnp.abs(gaps), hard))
     penalty = jnp.where(phase.soft, phase.elastic_weight * problem.violations(point.values), 0.0)
     seeking = jnp.abs(model.level + jnp.sum(penalty - duals.rows * point.values))
     gap = jnp.where(phase.optimising, optimising, seeking)
@@ -151,18 +145,16 @@ def _true_curvature(
     """The Hessian, and whether it is that of these multipliers.
 
     An exact model has just computed it for the last ones. That serves if they have hardly moved,
-    or if x has not.
+    or if they were this test's own, at a point from which no progress was made.
     """
     problem = model.problem
     if seen.exact is None:
         if problem.has_second_derivatives:
             return exact_curvature(problem, model.point, duals), jnp.bool_(True)
         return differenced_curvature(model, direction, duals), jnp.bool_(True)
-    weights = problem.is_nonlinear * model.scales.row
-    old, new = (jnp.abs(rows) @ weights for rows in (model.duals.rows, duals.rows))
-    guessed = model.restart & bool(problem.is_objective.sum() > 1)
-    same = (jnp.abs(new - old) <= SAME_MULTIPLIERS * new) & ~guessed
-    return seen.exact, same | (model.stalls > 0)
+    groups = np.stack([problem.is_objective, problem.is_nonlinear]) * model.scales.row
+    change, size = groups @ jnp.abs(duals.rows - model.duals.rows), groups @ jnp.abs(duals.rows)
+    return seen.exact, jnp.all(change <= SAME_MULTIPLIERS * size) | model.retested
 
 
 def _relative(error: Array, size: Array) -> Array:

@@ -84,6 +84,7 @@ class LocalModel(NamedTuple):
     magnitude: Array  # (n,) |x|, with a floor: rounding errors are relative to this
     restart: Array  # a new phase, or a failure: parts forget what they have learnt
     stalls: Array  # iterations in a row without progress
+    retested: Array  # the last made none, and `duals` are its termination test's
 
     @property
     def point(self) -> Point:

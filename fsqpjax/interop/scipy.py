@@ -18,7 +18,7 @@ from fsqpjax.model.build import as_list
 from fsqpjax.model.statements import Inequality, Linear
 from fsqpjax.model.status import Status
 from fsqpjax.solve.options import MAX_ITER
-from fsqpjax.solve.stepping import init, step
+from fsqpjax.solve.stepping import init, step, with_resolution
 
 SLSQP_ONLY = ("eps", "iprint", "finite_diff_rel_step", "workers")  # accepted, and not needed
 
@@ -99,6 +99,11 @@ class _Bridge:
             *(self._function(i + 1, size) for i, size in enumerate(shapes)),
         ]
 
+    def resolution(self, x: np.ndarray) -> np.ndarray:
+        """(n,) that of the coarsest gradient."""
+        host = [f for f in self.functions if isinstance(f, HostFunction)]
+        return np.max([function.resolution(x) for function in host], axis=0)
+
     def _function(self, index: int, size: int) -> Callable[..., Any]:
         def call(what: str, x: np.ndarray) -> np.ndarray:
             """An exception cannot cross the compiled loop, so it waits here while NaN ends that."""
@@ -149,7 +154,7 @@ def _iterate(state: Any, bridge: _Bridge, report: Callable[[Any], None] | None) 
                 return jax.device_get(solution), True
         if done:
             return jax.device_get(state.solution), False
-        state = step(state)
+        state = step(with_resolution(state, bridge.resolution))
 
 
 def _reporter(callback: Any, optimize: Any) -> Callable[[Any], None] | None:

@@ -45,6 +45,11 @@ class HostFunction:
         """(k, n)"""
         return self._remembered("jacobian", x, self._jacobian)
 
+    def resolution(self, x: np.ndarray) -> np.ndarray:
+        """(n,) how finely the Jacobian can place a minimiser."""
+        size = np.maximum(np.abs(x), np.minimum(1.0, self.box[1] - self.box[0]))
+        return np.zeros(x.size) if callable(self.jac) else np.finfo(float).eps ** 0.5 * size
+
     def _remembered(self, name: str, x: np.ndarray, compute: Callable[..., Any]) -> np.ndarray:
         if name not in self._last or self._last[name][0] != x.tobytes():
             self._last[name] = x.tobytes(), compute(x)

@@ -106,7 +106,13 @@ def solve_indefinite_qp(
     status = jnp.where(sound, SOLVED, FAILED).astype(jnp.int32)
     active = ActiveSet(basis, duals - negative, sigma)
     solved = QPSolution(
-        qp.factor @ end[:-1], sigma * end[-1], norm(end[:-1]), active, status, added, jnp.int32(EMPTY)
+        qp.factor @ end[:-1],
+        sigma * end[-1],
+        norm(end[:-1]),
+        active,
+        status,
+        added,
+        jnp.int32(EMPTY),
     )
     gain = (w - w0) @ convex @ (w - w0) - 2 * gamma * sigma * descent[-1]
     return IndefiniteStep(solved, qp.factor @ w[:-1], shift, gain)

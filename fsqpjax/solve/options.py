@@ -54,7 +54,8 @@ def prepare(
             "with over=, of which only a working set is differentiated."
         )
     tol = method.default_tol(epsilon(x)) if tol is None else tol
-    limits = Limits(_read_tol(tol, x.dtype), read_count(max_iter, "max_iter"), np.zeros(x.size, x.dtype))
+    exact: Any = np.zeros(x.size, x.dtype)
+    limits = Limits(_read_tol(tol, x.dtype), read_count(max_iter, "max_iter"), exact)
     driver = Driver(method, _hashable(callback), int(max_iter) + 1 if history else None)
     return driver, Task(problem, x, limits, _read_warm_start(warm_start))
 

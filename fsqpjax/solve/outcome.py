@@ -41,13 +41,13 @@ class Outcome(NamedTuple):
         return replace(self.rest, x=unflatten(x), fun=fun, multipliers=multipliers)
 
 
-def outcome_of(
-    problem: Problem, method: Method, state: State, history: Iterate | None
-) -> Outcome:
+def outcome_of(problem: Problem, method: Method, state: State, history: Iterate | None) -> Outcome:
     point = state.point
     violations = problem.violations(point.values)
     beyond_rounding = is_violated(problem, state.current)
-    excluding = ~point.admitted & (violations > jnp.where(problem.is_affine, state.current.noise, 0.0))
+    excluding = ~point.admitted & (
+        violations > jnp.where(problem.is_affine, state.current.noise, 0.0)
+    )
     broken = jnp.where(method.parts(problem).soft, beyond_rounding, excluding)
     by_constraint = [
         jnp.max(jnp.where(broken, violations, 0.0)[span], initial=0.0)

@@ -1,10 +1,12 @@
 """A solve in single iterations, for those who own the loop."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array, lax
 
 from fsqpjax.kernels.numerics import full_precision
@@ -56,6 +58,13 @@ def step(state: SolverState) -> SolverState:
     data = lax.stop_gradient((state._task, state._progress))
     progress = advance(*data) if in_lockstep(state._driver) else in_turn(advance, *data)
     return replace(state, _progress=progress)
+
+
+def with_resolution(state: SolverState, resolution: Callable[[np.ndarray], Any]) -> SolverState:
+    """Say how finely inexact gradients can place a minimiser (n,), as a function of the point."""
+    task, x = state._task, np.asarray(state._progress.state.point.x)
+    limits = task.limits._replace(resolution=resolution(x))
+    return replace(state, _task=task._replace(limits=limits))
 
 
 @functools.partial(jax.jit, static_argnums=0)

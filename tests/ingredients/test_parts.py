@@ -42,7 +42,9 @@ def at_start(read, objective, x0, **options):
 
 def test_the_exact_model_sees_the_hessian_and_hands_on_a_convex_one():
     indefinite = MATRIX - 3.5 * np.eye(2)
-    matrix, factor = at_start(lambda at: at.quadratic[1::-1], lambda x: x @ indefinite @ x / 2, [1, 2])
+    matrix, factor = at_start(
+        lambda at: at.quadratic[1::-1], lambda x: x @ indefinite @ x / 2, [1, 2]
+    )
     assert_allclose(matrix, indefinite)
     assert np.linalg.eigvalsh(np.linalg.inv(factor @ factor.T) - indefinite).min() > 0
 
@@ -55,16 +57,21 @@ def test_the_secant_models_meet_the_secant_equation():
     assert_allclose(sr1[0] @ s, secant.y)
 
 
-def test_the_elastic_qp_gives_up_a_row_that_holds_if_two_others_gain():
-    rows = fq.Equality(lambda x: jnp.stack([x, x - 1, x - 1]) * jnp.array([1, 1, 1]))
-    direction = at_start(lambda at: at.direction, lambda x: 0 * x, 0.0, constraints=rows, method=fq.SQP())
+def test_the_elastic_qp_gives_up_a_row_that_holds_if_three_others_gain():
+    rows = fq.Equality(lambda x: x - jnp.array([0, 1, 1, 1]))
+    direction = at_start(
+        lambda at: at.direction, lambda x: 0 * x, 0.0, constraints=rows, method=fq.SQP()
+    )
     assert direction.elastic and direction.solved
     assert_allclose(direction.d, 1)
 
 
 def test_feasible_descent_allows_no_rise_and_the_penalty_trades_one_for_feasibility():
     def passes(at):
-        trials = [at.model.problem.evaluate(np.array([x]), (None, None), np.full(2, np.inf)) for x in (0.9, 2.0)]
+        trials = [
+            at.model.problem.evaluate(np.array([x]), (None, None), np.full(2, np.inf))
+            for x in (0.9, 2.0)
+        ]
         return [at.merit.judge(trial, 0.1).passed for trial in trials]
 
     row = fq.Inequality(lambda x: x, lower=1)
@@ -79,9 +86,14 @@ def test_the_arc_search_corrects_a_full_step_back_into_the_disc():
         return step, at.model.point.x + at.direction.d
 
     x0 = (1 - 1e-12) * np.array([np.cos(0.1), np.sin(0.1)])
-    step, straight = at_start(searched, lambda x: -x[0], x0, constraints=fq.Inequality(lambda x: x @ x - 1))
+    step, straight = at_start(
+        searched,
+        lambda x: (x[0] - 1.2) ** 2 + x[1] ** 2,
+        x0,
+        constraints=fq.Inequality(lambda x: x @ x - 1),
+    )
     assert straight @ straight > 1 >= step.point.x @ step.point.x
-    assert step.accepted and step.t == 1 and step.point.fun < -x0[0]
+    assert step.accepted and step.t == 1 and step.change < 0
 
 
 @pytest.mark.parametrize("kind", ["exact", "bfgs"])
@@ -91,7 +103,9 @@ def test_the_termination_test_finds_the_newton_step_whatever_the_hessian_model(k
 
     test = at_start(tested, lambda x: 1 + bowl(x), [1e-4, -2e-4], method=fq.FSQP(hessian=kind))
     assert not test.stationary
-    assert test.optimality >= 1e-8 * np.sqrt(bowl(np.array([1e-4, -2e-4])) / test.resolution) * 0.999
+    assert (
+        test.optimality >= 1e-8 * np.sqrt(bowl(np.array([1e-4, -2e-4])) / test.resolution) * 0.999
+    )
     assert test.resolution == pytest.approx(4 * np.finfo(float).eps + 1e-16, rel=1e-3, abs=0)
 
 
