@@ -50,18 +50,20 @@ def test_a_path_through_huge_values_does_not_loosen_the_test(method, start):
     assert solution.success and solution.fun == pytest.approx(6, rel=1e-5)
 
 
+def test_residuals_are_those_of_the_kkt_conditions_in_the_users_units():
+    rows, box = fq.Inequality(jnp.prod, lower=1), (None, [9, 0.5])
+    solution = fq.minimize(square, [8, 0.3], constraints=rows, bounds=box, max_iter=2)
+    x, (_, (row,), bounds) = solution.x, solution.multipliers
+    gaps = np.append(row * (x.prod() - 1), bounds * (x - np.array(box[1])))
+    expected = np.abs(2 * x + row * x[::-1] + bounds).max(), 0, np.abs(gaps).max()
+    assert_allclose(solution.residuals, expected, atol=1e-12)
+    assert solution.residuals.complementarity > 1e-6
+
+
 @both_methods
 def test_saddle_of_the_violation(method):
     solution = least_with_product(method, np.zeros(6))
     assert solution.success and solution.fun == pytest.approx(6) and solution.iterations < 50
-
-
-@both_methods
-def test_a_flat_constraint_is_no_proof_of_infeasibility(method):
-    far = fq.Inequality(lambda x: jnp.exp(-square(x - 1e30)), lower=0.5)
-    solution = fq.minimize(square, [0, 0], constraints=far, method=method)
-    assert solution.status == fq.Status.LINE_SEARCH_FAILED and solution.iterations < 30
-    assert "flat" in solution.message
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -23,7 +23,9 @@ SUITES = {
         for method in ("FSQP", "SQP")[: 1 + bool(family.inequality and not family.linear)]
     ]
     + [(suites.family, "stiff_with_balls", "float64", "BFGS")],
-    "small": [(suites.small, dtype, method) for dtype in DTYPES for method in ("FSQP", "SQP")],
+    "small": [
+        (suites.small_inputs, dtype, method) for dtype in DTYPES for method in ("FSQP", "SQP")
+    ],
     "problems": [(suites.hock_schittkowski, name) for name in hs_set.TABLE],
 }
 
@@ -31,7 +33,6 @@ SUITES = {
 def main(names):
     for name in names or SUITES:
         results = np.array(in_parallel(suites.scores, SUITES[name]))
-        np.save(f"/tmp/dev/ablation_{name}.npy", results)
         total, rows = results.sum(axis=0), []
         for i, switch in enumerate(SWITCHES, 1):
             unsolved, false, _ = total[i] - total[0]

@@ -4,10 +4,10 @@ import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import fsqpjax as fq
+from experiments.ablation.small import SMALL, STARTS, solve_case
 from experiments.ablation.switches import SWITCHES, with_switches
 from experiments.planted import draws
 from experiments.planted.families import FAMILIES
@@ -65,76 +65,20 @@ def hock_schittkowski(name):
     return score
 
 
-def _square(x):
-    return x @ x
+def small_inputs(dtype, method):
+    """Each of the `SMALL` cases; or with `only`, one of them."""
+    cases, ranks = list(SMALL.values()), np.arange(STARTS)
+    run = with_switches(
+        functools.partial(solve_case, METHODS[method]), ranks, cases[0].starts(dtype)
+    )
 
+    def of_case(switch, case):
+        numbers = np.full_like(ranks, cases.index(case))
+        solutions = jax.device_get(run(switch, numbers, case.starts(dtype)))
+        return Score.of(solutions, *case.verdicts(solutions, 10 * draws.TOLERANCE[dtype]))
 
-def _infeasible_pair(x):
-    return jnp.stack([x @ x - 1, 4 - x[0] * x[1]])
-
-
-# name: objective, inequalities, equalities, and the optimum or the right status. All are posed in
-# two variables on [-1, 1] x [-1, 1] or the plane, so that they share one compiled solver.
-SMALL = {
-    "tangent rows": (lambda x: 3 * x[0] + x[1], None, lambda x: x[0] ** 2 + x[1] - 1, 1, -3.0),
-    "saddle": (lambda x: x[0] ** 2 - x[1] ** 2, None, None, 1, -1.0),
-    "cancelling terms": (lambda x: jnp.sum(jnp.cosh(x - 0.3) - 1), None, None, np.inf, 0.0),
-    "hidden origin": (
-        lambda x: jnp.sum(x + 1e4) - 2e4, None, lambda x: _square((x + 1e4) - 9999) - 2, np.inf, -4.0,
-    ),
-    "expanded square": (
-        lambda x: _square(x + 30) - 60.6 * jnp.sum(x + 30) + 2 * 30.3**2, None, None, np.inf, 0.0,
-    ),
-    "quartic": (lambda x: (x[0] - x[1]) ** 2 + (x[0] + x[1] - 1) ** 4, None, None, np.inf, 0.0),
-    "no room": (
-        lambda x: _square(x - 1), lambda x: (0.3 * x[0] + 0.7 * x[1] - 0.1) * jnp.array([1, -3]),
-        None, np.inf, 0.81 / 0.58,
-    ),
-    "well": (lambda x: 1 - jnp.exp(-_square(x - 3)), None, None, np.inf, 0.0),
-    "concave": (lambda x: -jnp.exp(x[0]) + x[1] ** 2, None, None, np.inf, fq.Status.UNBOUNDED),
-    "infeasible rows": (jnp.sum, _infeasible_pair, None, np.inf, fq.Status.INFEASIBLE),
-    "infeasible equality": (jnp.prod, None, lambda x: x @ x + 1, np.inf, fq.Status.INFEASIBLE),
-    "flat row": (
-        _square, lambda x: 0.5 - jnp.exp(-_square(x - 1e9)) * jnp.ones(2), None, np.inf,
-        fq.Status.LINE_SEARCH_FAILED,
-    ),
-    "no interior": (jnp.sum, lambda x: (x @ x - 1) * jnp.array([1, -1]), None, np.inf, -(2**0.5)),
-}  # fmt: skip
-
-
-def small(dtype, method, starts=16):
-    """Inputs of kinds that the families lack, each from the origin and from random starts."""
-    cases = list(SMALL.values())
-
-    def solve(number, x0, max_iter):
-        def part(index, shape):
-            functions = [case[index] or (lambda x: jnp.zeros(shape, x.dtype)) for case in cases]
-            typed = [lambda x, f=f: f(x).astype(x.dtype) for f in functions]
-            return lambda x: jax.lax.switch(number, typed, x)
-
-        used = [jnp.array([case[index] is not None for case in cases])[number] for index in (1, 2)]
-        limits = [jnp.where(is_used, 0, np.inf) for is_used in used]
-        rows = [
-            fq.Inequality(part(1, 2), upper=limits[0]),
-            fq.Inequality(part(2, ()), lower=-limits[1], upper=limits[1]),
-        ]
-        box = jnp.array([case[3] for case in cases], float)[number]
-        options = {"constraints": rows, "bounds": (-box, box), "method": METHODS[method]}
-        return fq.minimize(part(0, ()), x0, max_iter=max_iter, **options)
-
-    numbers = np.repeat(np.arange(len(cases)), starts)
-    x0 = np.random.default_rng(0).uniform(0, 1, (numbers.size, 2)).astype(dtype)
-    x0[::starts] = 0
-    run = with_switches(solve, numbers, x0)
-    ends = [case[4] for case in cases]
-    status = np.array([end if isinstance(end, fq.Status) else 0 for end in ends])[numbers]
-    optimum = np.array([-np.inf if isinstance(end, fq.Status) else end for end in ends])[numbers]
-
-    def score(switch):
-        solutions = jax.device_get(run(switch))
-        right = np.abs(solutions.fun - optimum) <= 10 * draws.TOLERANCE[dtype]
-        solved = (solutions.status == status) & (right | (status != 0))
-        score.last = solutions, solved
-        return Score.of(solutions, solved, solutions.success & ~right)
+    def score(switch, only=None):
+        chosen = [SMALL[only]] if only else cases
+        return Score(*np.sum([of_case(switch, case) for case in chosen], axis=0))
 
     return score

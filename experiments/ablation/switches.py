@@ -26,6 +26,7 @@ SWITCHES = {
     "acceptance.ALLOWANCE": 0.0,
     "acceptance.ARMIJO": 0.0,
     "acceptance.GREATEST_VIOLATION": INF,
+    "acceptance.FAR": INF,
     "acceptance.LEAST_PENALTY": 0.0,
     "acceptance.SAFETY": 1.0,
     "arc_search.GREATEST_CORRECTION": 1e30,
@@ -34,7 +35,6 @@ SWITCHES = {
     "arc_search.TO_BOUNDARY": 0.51,
     "convexify.FIRST_SHIFT": 1.0,
     "convexify.null_projector": lambda tangent, *_: jnp.eye(len(tangent), dtype=tangent.dtype),
-    "correction.DEEPEST": 0.0,
     "correction.MAX_CORRECTIONS": 1,
     "correction.MISS": 0.0,
     "evidence.is_flat": _zeros,
@@ -104,7 +104,8 @@ def _switched_off(number):
 def with_switches(solve, *inputs):
     """A function from a switch, or None, to `solve(*inputs, max_iter=...)` with that one off.
 
-    The switch's number reaches the iteration as an addition to `max_iter`.
+    Other inputs of the same shapes may follow the switch. Its number reaches the iteration as an
+    addition to `max_iter`.
     """
 
     def switched(parts, problem, state, limits, *rest):
@@ -120,4 +121,6 @@ def with_switches(solve, *inputs):
     with mock.patch.object(driver, "iterate", switched):
         compiled = jax.jit(members).lower(0, inputs).compile()
     jax.clear_caches()
-    return lambda name: compiled(MAX_ITER + [None, *SWITCHES].index(name), inputs)
+    return lambda name, *others: compiled(
+        MAX_ITER + [None, *SWITCHES].index(name), others or inputs
+    )

@@ -35,6 +35,8 @@ class TiltedActiveSet(DualActiveSet):
 
     def tilt(self, state: Any, model: LocalModel, factor: Array, limits: Limits) -> Array:
         """(m,) η_j = C_j·|d|², with d, the rows and the objective each in its own scale."""
+        if not model.problem.is_nonlinear.any():
+            return jnp.zeros_like(state.factors)
         angle = jnp.minimum(state.factors * jnp.minimum(state.size, LONG_STEP) ** 2, GREATEST_ANGLE)
         # An affine row needs no tilt, and after repeated stalls the tilt itself is the suspect.
         tilted = tiltable(model) & (model.current.linearity <= 0) & (model.stalls < 2)
@@ -47,6 +49,8 @@ class TiltedActiveSet(DualActiveSet):
 
     def update(self, state: Any, model: LocalModel, direction: Direction, step: Step) -> Tilting:
         """Raise C_j if row j cut the step; if only the objective did, lower it (section 3.4)."""
+        if not model.problem.is_nonlinear.any():
+            return Tilting(*state)
         lowered = jnp.where(step.cut_by_merit, state.factors / GROWTH, state.factors)
         factors = jnp.where(model.problem.pooled(step.cut_by), state.factors * GROWTH, lowered)
         measured = direction.solved & model.phase.optimising

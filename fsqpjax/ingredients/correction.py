@@ -10,11 +10,10 @@ from fsqpjax.ingredients.subproblem import MARGIN
 from fsqpjax.ingredients.types import Direction, LocalModel
 from fsqpjax.kernels import qp as kernel
 from fsqpjax.kernels.least_squares import second_order_correction
-from fsqpjax.kernels.numerics import norm, ratio
+from fsqpjax.kernels.numerics import norm
 from fsqpjax.model.problem import Point
 
 MAX_CORRECTIONS = 3  # at one step length; each is cheaper than the iteration that a cut costs
-DEEPEST = 0.2  # how far inside a row to aim, as a fraction of what is being corrected
 MISS = 1.5  # times the violation of a row whose curvature is unknown, as a new grid point's is
 
 
@@ -35,21 +34,17 @@ def measured_error(
 
     The `trial` broke hard rows by `excess` (m,), or was `feasible` and failed on its merit.
     """
-    problem, current, scale = model.problem, model.current, model.scales.variable
-    duals = direction.duals.rows
+    problem, current, duals = model.problem, model.current, direction.duals.rows
     known = problem.is_steady & trial.live & current.point.live
     linear = current.jacobian @ (trial.x - current.point.x)
     curved = jnp.where(known, trial.values - current.point.values - linear, 0.0)
 
-    # Corrections converge linearly, so hard rows aim inside by what the next one would find.
+    # Corrections converge linearly, so a hard row that is still broken aims further inside.
     hard = model.phase.hard & model.phase.enforced & ~problem.is_equality
-    distance = ratio(jnp.abs(curved), jnp.abs(current.jacobian) @ scale)
-    farthest = jnp.max(jnp.where(hard & (duals != 0), distance, 0.0))
-    rate = jnp.minimum(ratio(farthest, t * jnp.max(jnp.abs(direction.d) / scale)), DEEPEST)
     again, excess = correction.rounds > 0, jnp.maximum(excess, 0.0)
     missed = problem.pooled(jnp.where(known & ~again, 0.0, excess))
     broken = problem.pooled(excess) > 0
-    margin = rate * jnp.abs(curved) + MISS * missed + jnp.where(broken, MARGIN * current.noise, 0.0)
+    margin = MISS * missed + jnp.where(broken, MARGIN * current.noise, 0.0)
     shift = direction.subproblem.row_scale * (curved + jnp.where(hard, margin, 0.0))
     error = jnp.where(known | ~problem.is_objective, shift - correction.shift, 0.0)
     error = jnp.where(hard & again, jnp.maximum(error, jnp.where(broken, margin, 0.0)), error)

@@ -13,7 +13,7 @@ from fsqpjax.ingredients.types import Direction, LocalModel, Step
 from fsqpjax.kernels.control import choose
 from fsqpjax.model.status import Status
 
-MAX_STALLS = 4  # enough to test the point again, restart the parts, and test it once more
+MAX_STALLS = 5  # enough to restart the parts, and then to test two neighbouring floats
 WORTH_POLISHING = 0.1  # of the resolution; x⁴ would otherwise be polished until it underflows
 
 

@@ -93,7 +93,7 @@ def termination_test(
         optimality, resolution = judged(decrease, curvature.diagonal, rounding)
         holds = optimality <= tol
         passes = holds & up_to_date
-        irregular = passes & is_irregular(model, direction, duals, curvature)
+        irregular = holds & is_irregular(model, direction, duals, curvature)
         polished = jnp.all(jnp.abs(gradient) <= limits.tol * terms) & (decrease <= resolution / 2)
 
         down, bend = off_saddle(model, gradient, curvature, newton.downward)
@@ -115,7 +115,9 @@ def termination_test(
     decrease, no, zero = gap + model_decrease, jnp.bool_(False), jnp.zeros_like(gap)
     optimality, resolution = judged(decrease, seen.diagonal, None)
     still = jnp.zeros_like(gradient)
-    estimate = Termination(duals, optimality, zero, *[no] * 6, still, no, zero, jnp.int32(0))
+    estimate = Termination(
+        duals, optimality, zero, no, no, no, no, no, no, still, no, zero, jnp.int32(0)
+    )
     nearly_spent = decrease <= resolution + eps * jnp.abs(seen.diagonal) @ model.magnitude**2
     return when(testable & (nearly_spent | (model.stalls > 0)), with_true_curvature, estimate)
 
@@ -154,7 +156,9 @@ def _true_curvature(
         return differenced_curvature(model, direction, duals), jnp.bool_(True)
     groups = np.stack([problem.is_objective, problem.is_nonlinear]) * model.scales.row
     change, size = groups @ jnp.abs(duals.rows - model.duals.rows), groups @ jnp.abs(duals.rows)
-    return seen.exact, jnp.all(change <= SAME_MULTIPLIERS * size) | model.retested
+    growth = ratio(size[1], groups[1] @ jnp.abs(model.duals.rows))
+    curvature = seen.exact._replace(of_constraints=growth * seen.exact.of_constraints)
+    return curvature, jnp.all(change <= SAME_MULTIPLIERS * size) | model.retested
 
 
 def _relative(error: Array, size: Array) -> Array:

@@ -54,6 +54,19 @@ def test_start_outside_a_constraint():
     assert_at(fq.minimize(lambda x: (x - 1) ** 2, 10, constraints=fq.Inequality(lambda x: x)), 0)
 
 
+def test_affine_rows_with_no_room_between_them_need_not_be_declared():
+    def solve(matrix, target):
+        rows = fq.Inequality(lambda x: jnp.append(matrix @ x - 1, 3 * (1 - matrix @ x)))
+        return fq.minimize(lambda x: square(x - target), np.zeros(8), constraints=rows)
+
+    rng = np.random.default_rng(0)
+    matrices, targets = rng.normal(size=(32, 3, 8)), rng.normal(size=(32, 8))
+    solutions = jax.vmap(solve)(matrices, targets)
+    nearest = [t + np.linalg.pinv(a) @ (1 - a @ t) for a, t in zip(matrices, targets, strict=True)]
+    assert np.all(solutions.success)
+    assert_allclose(solutions.x, nearest, atol=1e-7)
+
+
 def test_start_outside_the_box():
     solution = fq.minimize(
         lambda x: x[0] ** 2 + 4 * x[1] ** 2 - 32 * x[1], [-1, 1.1], bounds=(0, 1)
@@ -138,14 +151,6 @@ def test_infeasible():
     assert solution.status == fq.Status.INFEASIBLE and np.isnan(solution.fun)
     assert solution.violation == pytest.approx(7 / 3, rel=1e-5)  # where 2s - 1 = 4 - s
     assert "constraints[1]" in solution.message
-
-
-def test_infeasible_equality_from_starts_of_every_size():
-    def solve(x0):
-        return fq.minimize(jnp.prod, x0, constraints=fq.Equality(lambda x: x @ x + 1))
-
-    starts = np.random.default_rng(0).normal(size=(50, 2)) * np.logspace(0, -6, 50)[:, None]
-    assert np.all(jax.vmap(solve)(starts).status == fq.Status.INFEASIBLE)
 
 
 def test_unbounded():

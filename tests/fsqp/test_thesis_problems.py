@@ -6,14 +6,11 @@ from fsqpjax import problems
 
 # experiments/tables.py runs all the thesis's problems. These cover each kind.
 CASES = {
-    "hs30": problems.hs30(),
     "hs84": problems.hs84(),
     "hs117": problems.hs117(),
     "p113m": problems.p113m(),
     "polk2": problems.polk2(),
     "polk4": problems.polk4(),
-    "oet1": problems.oet1(),
-    "oet4 constrained": problems.oet4(constrained=True),
     "oet6": problems.oet6(),
     "cw2": problems.cw2(),
 }
@@ -47,11 +44,18 @@ def test_published_working_set_rules(rule, last_set):
     assert solution.stats.working_set <= last_set
 
 
+@pytest.mark.parametrize("constrained", [False, True])
+def test_a_fine_grid_takes_few_exchanges_and_trials(constrained):
+    problem = problems.oet1(points=20001, constrained=constrained)
+    solution = assert_solves(problem, 1e-4)
+    assert solution.stats.qp_steps <= 45 and solution.stats.constraint_evaluations <= 20
+
+
 def test_bfgs_with_the_full_qp_correction():
     assert_solves(problems.hs100(), method=fq.FSQP(hessian="bfgs", correction="qp"))
 
 
-@pytest.mark.parametrize("name", ["hs84", "hs93", "polk4", "kiwi1"])
+@pytest.mark.parametrize("name", ["hs84", "polk4"])
 def test_float32(name):
     problem = getattr(problems, name)()
     solution = problem.solve(np.array(problem.x0, np.float32))

@@ -57,6 +57,13 @@ def test_the_secant_models_meet_the_secant_equation():
     assert_allclose(sr1[0] @ s, secant.y)
 
 
+def test_bfgs_softens_along_every_direction_when_one_proves_far_too_stiff():
+    s = np.array([1.0, 0.0])
+    secant = hessian.Secant(s, s / 4, s @ s, jnp.ones(()), jnp.bool_(False), np.ones(2))
+    factor = hessian.BFGS().update(jnp.eye(2), secant)
+    assert_allclose(np.linalg.inv(factor @ factor.T), np.diag([0.25, 0.5]), atol=1e-15)
+
+
 def test_the_elastic_qp_gives_up_a_row_that_holds_if_three_others_gain():
     rows = fq.Equality(lambda x: x - jnp.array([0, 1, 1, 1]))
     direction = at_start(
@@ -66,17 +73,48 @@ def test_the_elastic_qp_gives_up_a_row_that_holds_if_three_others_gain():
     assert_allclose(direction.d, 1)
 
 
-def test_feasible_descent_allows_no_rise_and_the_penalty_trades_one_for_feasibility():
-    def passes(at):
-        trials = [
-            at.model.problem.evaluate(np.array([x]), (None, None), np.full(2, np.inf))
-            for x in (0.9, 2.0)
-        ]
-        return [at.merit.judge(trial, 0.1).passed for trial in trials]
+def judged(at, x, t):
+    point = at.model.point
+    trial = at.model.problem.evaluate(
+        jnp.array(x, float), point.sites, jnp.full_like(point.values, np.inf)
+    )
+    return at.merit.judge(trial, t).passed
 
-    row = fq.Inequality(lambda x: x, lower=1)
-    assert at_start(passes, lambda x: x, 0.5, constraints=row, method=fq.SQP()) == [True, False]
-    assert at_start(passes, lambda x: x, 1.5, constraints=row) == [True, False]
+
+def test_feasible_descent_asks_for_a_share_of_the_decrease_and_the_qp_aims_inside():
+    def read(at):
+        passes = [judged(at, [x], 1.0) for x in (1.2, 1.499, 1.6)]
+        return passes, (at.model.point.x + at.direction.d)[0]
+
+    row = fq.Inequality(lambda x: x, lower=1, linear=True)
+    passes, end = at_start(read, lambda x: x, 1.5, constraints=row)
+    assert passes == [True, False, False] and 1 < end < 1 + 1e-14
+
+
+def test_the_penalty_exceeds_the_multipliers_and_caps_the_violation():
+    def read(at):
+        penalty = at.merit.judge(at.model.point, 0.0).state
+        passes = [judged(at, x, 0.01) for x in ([0.95, 1], [0.8, 1], [1, 30])]
+        return passes, penalty[1:], at.direction.duals.rows[1:]
+
+    rows = fq.Inequality(lambda x: jnp.stack([1 - x[0], x[1] - 5]))
+    passes, penalty, multipliers = at_start(
+        read, lambda x: x[0] - (x[1] - 1) ** 4, [0.9, 1], constraints=rows, method=fq.SQP()
+    )
+    assert passes == [True, False, False]
+    assert penalty[0] > 1.2 * multipliers[0] > 0 and penalty[1] > multipliers[1] == 0
+
+
+def test_the_tilt_is_positive_and_gives_up_little_of_the_decrease():
+    def read(at):
+        state = at.state.memory.subproblem
+        state = state._replace(factors=1e3 * state.factors)
+        model = at.model._replace(duals=at.direction.duals)
+        tilt = at.parts.subproblem.tilt(state, model, at.quadratic.factor, at.limits)
+        return at.direction.duals.rows @ tilt
+
+    disc = fq.Inequality(lambda x: x @ x - 1)
+    assert 0 < at_start(read, lambda x: -x[0] - x[1] / 9, [0.999, 0], constraints=disc) <= 0.0201
 
 
 def test_the_arc_search_corrects_a_full_step_back_into_the_disc():
@@ -97,16 +135,19 @@ def test_the_arc_search_corrects_a_full_step_back_into_the_disc():
 
 
 @pytest.mark.parametrize("kind", ["exact", "bfgs"])
-def test_the_termination_test_finds_the_newton_step_whatever_the_hessian_model(kind):
+def test_the_termination_test_measures_the_newton_step_whatever_the_hessian_model(kind):
     def tested(at):
         return termination_test(at.model._replace(stalls=1), at.direction, at.seen, at.limits)
 
-    test = at_start(tested, lambda x: 1 + bowl(x), [1e-4, -2e-4], method=fq.FSQP(hessian=kind))
-    assert not test.stationary
-    assert (
-        test.optimality >= 1e-8 * np.sqrt(bowl(np.array([1e-4, -2e-4])) / test.resolution) * 0.999
+    resolution, shares = 4 * np.finfo(float).eps + 1e-16, np.array([100, 0.5, 0.01])
+    starts = np.outer(np.sqrt(shares * resolution / bowl(np.array([1, -2]))), [1, -2])
+    method = fq.FSQP(hessian=kind)
+    test = jax.lax.map(
+        lambda x0: at_start(tested, lambda x: 1 + bowl(x), x0, method=method), starts
     )
-    assert test.resolution == pytest.approx(4 * np.finfo(float).eps + 1e-16, rel=1e-3, abs=0)
+    assert_allclose(test.resolution, resolution, rtol=1e-3)
+    assert_allclose(test.optimality, 1e-8 * shares**0.5, rtol=1e-2)
+    assert list(test.stationary) == [False, True, True] and list(test.spent) == [False, False, True]
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,33 @@
+"""A slice of the planted families. `python -m experiments.planted` runs them all."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+import fsqpjax as fq
+from experiments.planted import draws
+from experiments.planted.families import FAMILIES
+
+FSQP, SQP = fq.FSQP(), fq.SQP()
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype", "method"),
+    [
+        ("winding_valley", "float32", FSQP),
+        ("stiff_with_balls", "float32", SQP),
+        ("entropy", "float32", FSQP),
+        ("largest_bowl", "float64", SQP),
+        ("degenerate_lp", "float64", FSQP),
+    ],
+)
+def test_successes_are_true_and_a_fresh_solve_gains_nothing(name, dtype, method):
+    family = FAMILIES[name]
+    batch = draws.draws(family, 100, dtype, seed=3)
+    solve = jax.jit(jax.vmap(functools.partial(draws.solve, family, method)))
+    solutions = solve(batch)
+    solved, false = draws.verdicts(family, batch, solutions.x, solutions.success)
+    assert not false.any() and solved.mean() >= 0.98
+    assert not np.any(draws.gains_afresh(family, batch, solutions, solve))
