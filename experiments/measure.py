@@ -93,6 +93,8 @@ def in_parallel(function, items):
         "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
         "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
     )
+    if jax.__version_info__ < (0, 11):
+        flags += " --xla_cpu_use_fusion_emitters=false"
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}"
     with _pool(min(os.cpu_count(), 8)) as pool:
         return list(pool.map(_then_release, [function] * len(items), items))

@@ -5,7 +5,7 @@ Most plant their optimum by choosing a point and multipliers, and a linear term 
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import xlogy
+from jax.scipy.special import logsumexp, xlogy
 
 from experiments.planted.draws import Family, orthogonal
 
@@ -184,15 +184,7 @@ fence = Family(
     inequality_grid=(-1.5, 1.5, 301),
 )
 
-TUNED = {
-    "valley": valley, "winding_valley": winding_valley, "stiff_with_balls": stiff_with_balls,
-    "stiff_in_a_box": stiff_in_a_box, "polynomial_fit": polynomial_fit,
-    "largest_bowl": largest_bowl, "product": product, "posynomial": posynomial, "entropy": entropy,
-    "degenerate_lp": degenerate_lp, "ellipsoid": ellipsoid, "fence": fence,
-}  # fmt: skip
 
-
-# The rest were not run until the solver's constants were settled.
 def _dammed_valley(rng):
     dam = rng.uniform(-0.5, 0.5)
     return {"k": _stiffness(rng, 4), "dam": dam}, np.array([dam, dam**2, dam**3])
@@ -280,8 +272,84 @@ log_fit = Family(
     farthest=2,
 )
 
+
+def _soft_maximum(rng):
+    z, slopes, normal = rng.normal(size=4), rng.normal(size=(9, 4)), _unit_rows(rng, 1, 4)[0]
+    sharpness = _stiffness(rng, 2)
+    return {"z": z, "a": slopes - slopes.mean(0) - normal, "n": normal, "k": sharpness}, z
+
+
+soft_maximum = Family(
+    _soft_maximum,
+    lambda z, p: logsumexp(p["k"] * p["a"] @ (z - p["z"])) / p["k"],
+    inequality=lambda z, p: jnp.sqrt(1 + _square(z - p["z"] + 2 * p["n"])) - 5**0.5,
+)
+
+
+def _enclosing_ball(rng):
+    z, turn = rng.normal(size=3), orthogonal(rng, 3)
+    angles = 2 * np.pi / 3 * np.arange(3) + rng.uniform(-0.3, 0.3, 3)
+    rim = np.column_stack([np.cos(angles), np.sin(angles)]) @ turn[:2]
+    return {"points": z + np.vstack([rim, rng.uniform(0.2, 0.9) * _unit_rows(rng, 5, 3)])}, z
+
+
+enclosing_ball = Family(_enclosing_ball, lambda z, p: _square(z - p["points"]))
+
+
+def _sliced_sphere(rng):
+    """A linear function has one minimum and one maximum on it."""
+    z, normal = orthogonal(rng, 5)[:2]
+    normal = normal + rng.uniform(-1, 1) * z
+    return {"n": normal, "height": normal @ z, "cost": rng.normal() * normal - z}, z
+
+
+sliced_sphere = Family(
+    _sliced_sphere,
+    lambda z, p: p["cost"] @ z,
+    equality=lambda z, p: jnp.stack([_square(z) - 1, p["n"] @ z - p["height"]]),
+)
+
+
+def _utility(rng):
+    z, powers = rng.uniform(0.3, 2, 4), rng.uniform(0.1, 0.9, 4)
+    return {"powers": powers, "prices": powers * z ** (powers - 1), "z": z}, z
+
+
+utility = Family(
+    _utility,
+    lambda z, p: -jnp.sum(z ** p["powers"]),
+    inequality=lambda z, p: p["prices"] @ (z - p["z"]),
+    linear=True,
+    bounds=POSITIVE,
+)
+
+
+def _envelope(rng):
+    """A cubic that lies above a curve, and touches it at two points of the grid."""
+    touches = np.linspace(-1, 1, 201)[[rng.integers(20, 80), rng.integers(120, 180)]]
+    z, cost = rng.normal(size=4), rng.uniform(0.3, 1, 2) @ np.vander(touches, 4)
+    return {"z": z, "touches": touches, "cost": cost}, z
+
+
+envelope = Family(
+    _envelope,
+    lambda z, p: p["cost"] @ z,
+    inequality=lambda z, t, p: jnp.polyval(p["z"] - z, t) - jnp.prod((t - p["touches"]) ** 2),
+    inequality_grid=(-1, 1, 201),
+)
+
+TUNED = {
+    "valley": valley, "winding_valley": winding_valley, "dammed_valley": dammed_valley,
+    "stiff_with_balls": stiff_with_balls, "stiff_in_a_box": stiff_in_a_box,
+    "polynomial_fit": polynomial_fit, "largest_bowl": largest_bowl, "product": product,
+    "posynomial": posynomial, "entropy": entropy, "divergence": divergence,
+    "degenerate_lp": degenerate_lp, "assignment": assignment, "ellipsoid": ellipsoid,
+    "fence": fence,
+}  # fmt: skip
+# No change to the solver was prompted by these. One that prompts a change moves up.
 HELD_OUT = {
-    "dammed_valley": dammed_valley, "power_ball": power_ball, "divergence": divergence,
-    "assignment": assignment, "graph": graph, "log_fit": log_fit,
+    "power_ball": power_ball, "graph": graph, "log_fit": log_fit, "soft_maximum": soft_maximum,
+    "enclosing_ball": enclosing_ball, "sliced_sphere": sliced_sphere, "utility": utility,
+    "envelope": envelope,
 }  # fmt: skip
 FAMILIES = TUNED | HELD_OUT

@@ -114,6 +114,7 @@ class ArcSearch:
         # A correction that takes the arc out of an affine row is given up.
         keep = jnp.where(jnp.any(broken & problem.is_affine), 0.0, cut**2)
         lost_in_noise = feasible & ~kept & (-merit.predicted(step.t) <= merit.noise)
+        lost_in_noise &= ~model.current.singular
         exhausted = jnp.all(trial.x == model.point.x) | (step.trials >= MAX_TRIALS)
 
         heights = jnp.where(phase.objective & trial.live, phase.weight * trial.values, -jnp.inf)

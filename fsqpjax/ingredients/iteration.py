@@ -55,7 +55,7 @@ def local_model(
     parts: Parts, problem: Problem, state: State, x0: Array, warm: WarmStart | None
 ) -> tuple[State, LocalModel, Observation]:
     current, point, phase = state.current, state.point, state.phase.phase
-    guess = phases.first_multipliers(problem, point, phase, parts.soft)
+    guess = phases.first_multipliers(problem, current, phase, parts.soft)
     guessing = state.phase.entering | jnp.all(state.duals.rows == 0)
     duals = choose(guessing, guess, state.duals)
     restart = state.phase.entering | state.stall.restart

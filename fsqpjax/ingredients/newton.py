@@ -10,13 +10,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fsqpjax.ingredients.curvature import Curvature
+from fsqpjax.ingredients.rounding import ROUNDING
 from fsqpjax.ingredients.scaling import generic_vector
 from fsqpjax.ingredients.types import Direction, LocalModel
 from fsqpjax.kernels.basis import normal_space
 from fsqpjax.kernels.numerics import epsilon, finite, norm, ratio
 
 MAX_CG_STEPS = 50
-CG_TOLERANCE = 1e-3
+CG_TOLERANCE = 3e-5  # about the chance that the start has too little of a direction to find it
+UNSEEN_CURVATURE = 0.1  # of the rounding that hides it: along a very narrow valley it is far less
 
 
 class NewtonStep(NamedTuple):
@@ -49,10 +51,12 @@ def newton_step(
     def tangent(u: Array) -> Array:
         return u - (normals @ u) @ normals
 
-    downhill = -gradient @ factor
+    downhill = tangent(-gradient @ factor)
     generic = generic_vector(model.problem, model.point.x)
-    mixed = ratio(downhill, norm(downhill)) + generic / norm(generic)
-    first = tangent(mixed)
+    generic = tangent(generic / norm(generic))
+    # Signed so that the two cannot cancel, as they often would with one degree of freedom.
+    first = ratio(downhill, norm(downhill)) + jnp.where(generic @ downhill < 0, -0.5, 0.5) * generic
+    first = tangent(first)
     least = CG_TOLERANCE * norm(first)
 
     def iterate(cg: _CG) -> _CG:
@@ -62,12 +66,15 @@ def newton_step(
         slope = gradient @ v
         slope = jnp.sign(slope) * jnp.maximum(jnp.abs(slope) - noise @ jnp.abs(v), 0.0)
         to_radius = 1 / jnp.max(jnp.abs(v) / model.radius)
-        size = jnp.maximum(jnp.abs(bend), rounding)
+        size = jnp.where(jnp.abs(bend) > rounding, jnp.abs(bend), UNSEEN_CURVATURE * rounding)
         length = jnp.where(slope == 0, 0.0, jnp.abs(slope) / size)
+        gain = jnp.abs(slope) * length / 2
+        unseen = unseen_gain(model, to_radius * slope, to_radius**2 * rounding)
+        gain = jnp.maximum(gain, jnp.where(jnp.abs(bend) > ROUNDING**2 * rounding, 0.0, unseen))
         negative = bend < -rounding
         newton = NewtonStep(
             cg.newton.step - jnp.sign(slope) * jnp.minimum(length, to_radius) * v,
-            cg.newton.decrease + jnp.abs(slope) * length / 2,
+            cg.newton.decrease + gain,
             negative * to_radius * v,
             negative * to_radius**2 * bend,
         )
@@ -82,6 +89,17 @@ def newton_step(
     limit = min(2 * gradient.size, MAX_CG_STEPS)
     newton = lax.while_loop(lambda cg: cg.running & (cg.steps < limit), iterate, start).newton
     return newton._replace(step=finite(newton.step), downward=finite(newton.downward))
+
+
+def unseen_gain(model: LocalModel, slope: Array, rounding: Array) -> Array:
+    """What a `slope` may gain over a radius, if `rounding` hides the curvature along it.
+
+    Where the floats are so coarse that f has lost a third of its digits, they may not show the floor of
+    a valley at all. Only a slope or a level that is itself lost in rounding can pass there.
+    """
+    level = jnp.abs(model.level)
+    coarse = epsilon(level) ** (1 / 3) * rounding > level
+    return coarse * jnp.minimum(jnp.abs(slope), level) / ROUNDING
 
 
 def room_along(model: LocalModel, direction: Direction, step: Array) -> Array:

@@ -117,30 +117,35 @@ def objective_rows(problem: Problem, phase: Array, soft: Array) -> Array:
     return jnp.where(phase == FEASIBILITY, problem.is_nonlinear & ~soft, rows)
 
 
-def first_multipliers(problem: Problem, point: Point, phase: Array, soft: Array) -> Duals:
+def first_multipliers(problem: Problem, current: Linearisation, phase: Array, soft: Array) -> Duals:
     """Before a phase's first QP: equal shares for the largest objectives, or the violated rows.
 
     The equalities are guessed active, so that every null space is taken along them.
     """
+    point = current.point
     violated = problem.violations(point.values) > 0
     top = jnp.where(problem.is_objective, point.values >= point.fun, violated)
     top &= objective_rows(problem, phase, soft) & point.live
     shares = ratio(top, jnp.sum(top).astype(point.x.dtype))
     rows = jnp.where(top & ~problem.is_objective, shares / point.values, shares)
 
-    return Duals(rows, jnp.zeros_like(point.x), _equalities(problem, point))
+    return Duals(rows, jnp.zeros_like(point.x), _equalities(problem, current))
 
 
-def _equalities(problem: Problem, point: Point) -> Array:
-    """(n + 1,) the first n equalities and fixed variables, as an active set."""
-    n, equal = point.x.size, problem.is_equality & point.live
-    candidates = problem.equality_rows
+def _equalities(problem: Problem, current: Linearisation) -> Array:
+    """(n + 1,) the first n equalities and fixed variables, as an active set.
+
+    Those violated beyond rounding come first, since the QP leaves out the last of dependent rows.
+    """
+    n, equal = problem.layout.size, problem.is_equality & current.point.live
+    candidates, late = problem.equality_rows, ~is_violated(problem, current)
     if problem.bounded:
         equal = jnp.concatenate([equal, problem.lower == problem.upper])
+        late = jnp.concatenate([late, jnp.zeros(n, bool)])
         candidates = np.concatenate([candidates, problem.bound_rows[0]])
     if not candidates.size:
         return jnp.full(n + 1, -1, jnp.int32)
-    equal, order = take(equal, jnp.asarray(candidates)), indices(candidates.size)
+    equal, order = equal[candidates], indices(candidates.size) + candidates.size * late[candidates]
     rank = jnp.sum(equal[None] & (order[None] < order[:, None]), axis=1)
     slots = equal[None] & (rank[None] == indices(n + 1)[:, None]) & (rank < n)[None]
     return jnp.where(jnp.any(slots, axis=1), take(jnp.asarray(candidates), first_max(slots)), -1)

@@ -24,7 +24,7 @@ def concluded(
     """The next state. The stopping rule is `done`, and `capped` says that no iteration is left."""
     problem, new = model.problem, move.new
     violated = jnp.any(soft & is_violated(problem, new))
-    too_deep = jnp.any(model.phase.bound_push > 0) & ~direction.solved
+    too_deep = jnp.any(model.phase.bound_push > 0) & ~move.taken & ~move.retreated
     stall = _stall(model, direction, test, step, move, too_deep)
     stalled = stall.length >= MAX_STALLS
 

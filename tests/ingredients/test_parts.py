@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import fsqpjax as fq
 from fsqpjax.ingredients import hessian, phase
 from fsqpjax.ingredients.iteration import local_model
+from fsqpjax.ingredients.newton import newton_step
 from fsqpjax.ingredients.start import first_state
 from fsqpjax.ingredients.termination import termination_test
 from fsqpjax.ingredients.types import Phase
@@ -148,6 +149,15 @@ def test_the_termination_test_measures_the_newton_step_whatever_the_hessian_mode
     assert_allclose(test.resolution, resolution, rtol=1e-3)
     assert_allclose(test.optimality, 1e-8 * shares**0.5, rtol=1e-2)
     assert list(test.stationary) == [False, True, True] and list(test.spent) == [False, False, True]
+
+
+def test_the_newton_step_is_found_on_both_sides_of_a_minimum_in_one_variable():
+    def decrease(at):
+        gradient = at.model.current.jacobian[0]
+        return newton_step(at.model, at.direction, at.seen.exact, gradient, 0 * gradient).decrease
+
+    starts = np.array([-1.0, 3.0])
+    assert_allclose(jax.lax.map(lambda x: at_start(decrease, lambda x: (x - 1) ** 2, x), starts), 4)
 
 
 @pytest.mark.parametrize(
