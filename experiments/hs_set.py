@@ -104,14 +104,19 @@ class Case:
             bounds=bounds, method="SLSQP", options={"ftol": 1e-10, "maxiter": 500},
         )  # fmt: skip
 
-    def judge(self, x):
-        """Whether `x` reaches the known optimum, and whether it is a KKT point at all."""
+    def judge(self, x, dtype="float64"):
+        """Whether `x` reaches the known optimum, and whether it is a KKT point at all.
+
+        A float32 answer is allowed 100 times the error, and the rounding of each row.
+        """
         (f, h, g), (df, dh, dg) = jax.tree.map(np.array, self._evaluate(x, self.plain_units))
-        lower, upper = self.bounds
-        violation = np.max(np.concatenate([np.abs(h), g, lower - x, x - upper]))
-        if not (violation <= 1e-6 and np.isfinite(f)):
+        (lower, upper), single = self.bounds, dtype == "float32"
+        loose, rounding = (100, 16 * np.finfo(dtype).eps * np.abs(x)) if single else (1, 0 * x)
+        excess = np.abs(h) - np.abs(dh) @ rounding, g - np.abs(dg) @ rounding
+        violation = np.max(np.concatenate([*excess, lower - x - rounding, x - upper - rounding]))
+        if not (violation <= 1e-6 * loose and np.isfinite(f)):
             return False, False
-        solved = f <= self.optimum + 1e-5 * max(1, abs(self.optimum))
+        solved = f <= self.optimum + 1e-5 * loose * max(1, abs(self.optimum))
         size, identity = np.maximum(1, np.abs(x)), np.eye(x.size)
         normals = np.vstack([
             dh, -dh, dg[g >= -1e-5 * np.maximum(1, np.abs(dg) @ size)],
@@ -120,7 +125,7 @@ class Case:
         if not (np.isfinite(normals).all() and np.isfinite(df).all()):
             return solved, solved
         residual = optimize.nnls((normals * size).T, -df * size, maxiter=1000)[1]
-        return solved, residual <= 1e-4 * max(1, abs(f), np.linalg.norm(df * size))
+        return solved, residual <= 1e-4 * loose * max(1, abs(f), np.linalg.norm(df * size))
 
 
 def load(name):

@@ -17,6 +17,8 @@ from experiments.measure import in_parallel, print_table
 
 METHODS = {
     "FSQP": fq.FSQP(),
+    "FSQP-float32": fq.FSQP(),
+    "SQP-float32": fq.SQP(),
     "SQP-filter": fq.SQP(acceptance="filter"),
     "SQP-l1": fq.SQP(acceptance="l1"),
     "SQP-lagrangian": fq.SQP(acceptance="augmented_lagrangian"),
@@ -27,18 +29,19 @@ METHODS = {
 STARTS, UNITS = 10, 5
 
 
-def attempts(method, name):
+def attempts(label, name):
     """Rows of (solved, falsely successful, iterations): standard start, new starts, new units."""
-    case = hs_set.load(name)
+    case, method = hs_set.load(name), METHODS[label]
+    dtype = "float32" if label.endswith("float32") else "float64"
     rng = np.random.default_rng(list(name.encode()))
     runs = [(case.x0, case.plain_units)]
     runs += [(case.perturbed_start(rng), case.plain_units) for _ in range(STARTS)]
     runs += [(case.x0, case.random_units(rng)) for _ in range(UNITS)]
     solve, rows = jax.jit(functools.partial(case.solve, method=method)), []
     for x0, units in runs:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"), jax.enable_x64(dtype == "float64"):
             result = case.slsqp(x0, units) if method is None else solve(x0, units)
-        optimal, stationary = case.judge(np.array(result.x) / units.variables)
+        optimal, stationary = case.judge(np.array(result.x) / units.variables, dtype)
         success, iterations = (
             bool(result.success),
             result.nit if method is None else result.iterations,
@@ -51,7 +54,7 @@ def attempts(method, name):
 def main(labels):
     names, table, notes = list(hs_set.TABLE), [], []
     for label in labels or METHODS:
-        results = np.array(in_parallel(functools.partial(attempts, METHODS[label]), names))
+        results = np.array(in_parallel(functools.partial(attempts, label), names))
         solved, false, iterations = np.moveaxis(results, 2, 0)
         groups = slice(0, 1), slice(1, 1 + STARTS), slice(1 + STARTS, None)
         table.append((
@@ -59,6 +62,8 @@ def main(labels):
             *(f"{solved[:, group].mean():.1%}" for group in groups[1:]),
             " / ".join(str(false[:, group].sum()) for group in groups),
         ))  # fmt: skip
+        if false.any():
+            notes.append(f"{label} false on: {' '.join(np.array(names)[false.any(axis=1)])}")
         notes.append(f"{label} missed: {' '.join(np.array(names)[solved[:, 0] == 0])}")
     header = ["method", "solved", "median iterations", "new starts", "new units", "false successes"]
     print_table(f"{len(names)} problems", header, table)

@@ -67,13 +67,16 @@ def run(driver: Driver, task: Task) -> Outcome:
 def in_turn(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call `function`, fused on a CPU, such that `vmap` makes a loop of it."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    call = fused(closed) if on_cpu() else core.jaxpr_as_fun(closed)
+    call = core.jaxpr_as_fun(closed)
     results = _looped(lambda leaves: call(*leaves))(jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _looped(function: Callable[[list[Array]], list[Array]]) -> Any:
-    wrapped = custom_vmap(function)
+    # The loop over members is fused too, since storing their results would be many launches.
+    @custom_vmap
+    def wrapped(leaves: list[Array]) -> list[Array]:
+        return fused(jax.make_jaxpr(function)(leaves))(*leaves) if on_cpu() else function(leaves)
 
     @wrapped.def_vmap
     def one_by_one(size: int, mapped: Any, leaves: list[Array]) -> Any:
