@@ -38,6 +38,16 @@ def test_valley_that_is_stiff_or_far_from_the_origin(method, dtype, centre, stif
     assert solution.success and solution.fun <= {F32: 1e-6, F64: 1e-16}[dtype]
 
 
+@both_methods
+def test_a_valley_whose_floor_lies_between_the_floats_gives_no_false_success(method):
+    for centre, stiffness in [(300, 1e5), (300, 1e6)]:
+        for u in np.linspace(4, 20, 16):
+            solution = valley(
+                method, F32([centre + u, centre + u * u]), F32(centre), F32(stiffness)
+            )
+            assert not solution.success or solution.fun < 0.1
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def least_with_product(method, x0):
     return fq.minimize(square, x0, constraints=fq.Inequality(jnp.prod, lower=1), method=method)

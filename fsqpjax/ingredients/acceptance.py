@@ -15,8 +15,7 @@ ARMIJO = 0.1  # the share of the predicted decrease that a step must make
 ALLOWANCE = 2.0  # a difference of two values holds two rounding errors
 SAFETY = 1.5  # a penalty must exceed its multiplier
 LEAST_PENALTY = 1e-4  # in scales; a row with no multiplier must still be worth meeting
-GREATEST_VIOLATION = 2.0  # of a row, in its own scale
-FAR = 0.5  # a row that no variable can meet within this much of its scale is far away
+GREATEST_VIOLATION = 0.2  # in scales; those grow with the violation, so a cap of 1 would not hold
 
 
 class Judgement(NamedTuple):
@@ -107,12 +106,9 @@ def objective_slope(model: LocalModel, direction: Direction) -> Array:
 
 
 def stays_near(model: LocalModel, trial: Point) -> Array:
-    """A merit function may fall without limit far from the constraints, so cap the violation.
-
-    The rows' scales grow with their violations. So from afar, it may not rise at all.
-    """
-    soft, scales = model.phase.soft, model.scales
-    now, then = (soft * model.problem.violations(at.values) for at in (model.point, trial))
-    far = jnp.any(now > FAR * jnp.max(jnp.abs(model.current.jacobian) * scales.variable, axis=1))
-    allowed = jnp.maximum(jnp.max(now / scales.row), jnp.where(far, 0.0, GREATEST_VIOLATION))
-    return (jnp.max(then / scales.row) <= allowed) | ~model.phase.optimising
+    """A merit function may fall without limit far from the constraints, so cap the violation."""
+    now, then = (
+        jnp.max(model.phase.soft * model.problem.violations(point.values) / model.scales.row)
+        for point in (model.point, trial)
+    )
+    return (then <= jnp.maximum(GREATEST_VIOLATION, now)) | ~model.phase.optimising

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from fsqpjax.ingredients.acceptance import Merit
 from fsqpjax.ingredients.correction import Correction, corrected, measured_error
-from fsqpjax.ingredients.rounding import AFFINE_ROUNDING, is_short, shown_by_trial
+from fsqpjax.ingredients.rounding import AFFINE_ROUNDING, Evidence, is_short, shown_by_trial
 from fsqpjax.ingredients.types import Direction, LocalModel, Step
 from fsqpjax.kernels.control import choose, when
 from fsqpjax.kernels.numerics import entry, epsilon, first_max, ratio
@@ -32,7 +32,7 @@ class Arc(NamedTuple):
     correction: Correction
     running: Array
     near_misses: Array  # trials at which only affine rows failed, and only by rounding
-    jitter: Array  # (m,) each row's departure from its linearisation, when it last moved
+    evidence: Evidence
 
 
 class Rejection(NamedTuple):
@@ -57,8 +57,8 @@ class ArcSearch:
             self.init(model, direction, run, retreated),
         )
         # A jump in a function also defeats a search, but it stops a long step as well.
-        noise = jnp.maximum(arc.step.noise, is_short(model, direction.d, 3) * arc.jitter)
-        return arc.step._replace(noise=noise)
+        jitter = is_short(model, direction.d, 3) * arc.evidence.jitter
+        return arc.step._replace(noise=jnp.maximum(arc.evidence.frozen, jitter))
 
     def init(self, model: LocalModel, direction: Direction, run: Array, retreated: Array) -> Arc:
         t = self.first_length(model, direction) * jnp.where(retreated, TO_BOUNDARY, 1.0)
@@ -69,7 +69,8 @@ class ArcSearch:
             cut_by=rows > 0, cut_by_merit=no, cut_outside=no, trials=zero,
             objective_evaluations=zero, qp_steps=zero,
         )  # fmt: skip
-        return Arc(step, Correction(jnp.zeros_like(direction.d), rows, zero), run, zero, rows)
+        correction = Correction(jnp.zeros_like(direction.d), rows, zero)
+        return Arc(step, correction, run, zero, Evidence(rows, rows, rows))
 
     def trial(
         self, model: LocalModel, direction: Direction, merit: Merit, tolerances: "_Tolerances",
@@ -120,19 +121,18 @@ class ArcSearch:
         heights = jnp.where(phase.objective & trial.live, phase.weight * trial.values, -jnp.inf)
         culprit = first_max(jnp.where(feasible, heights, excess))
         held = problem.is_steady & jnp.isfinite(direction.subproblem.qp.b)
-        noise, jitter = shown_by_trial(model, trial, step.noise, arc.jitter)
+        evidence = shown_by_trial(model, trial, step.t, arc.evidence)
         step = step._replace(
             point=self.blamed(problem, trial, culprit),
             t=step.t * cut,
             cut=step.cut * jnp.where(cut >= TO_BOUNDARY, 1.0, cut),
-            noise=noise,
             qp_steps=step.qp_steps + qp_steps,
             cut_by=step.cut_by | (broken & (cut < 1)),
             cut_by_merit=step.cut_by_merit | (feasible & (cut < 1)),
             cut_outside=jnp.where(cut < 1, ~entry(held, culprit), step.cut_outside),
         )
         correction = choose(kept, correction, arc.correction.shortened(keep))
-        return Arc(step, correction, ~lost_in_noise & ~exhausted, arc.near_misses, jitter)
+        return Arc(step, correction, ~lost_in_noise & ~exhausted, arc.near_misses, evidence)
 
     def next_trial(
         self, model: LocalModel, direction: Direction, merit: Merit, arc: Arc, rejection: Rejection

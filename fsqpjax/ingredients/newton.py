@@ -17,7 +17,7 @@ from fsqpjax.kernels.basis import normal_space
 from fsqpjax.kernels.numerics import epsilon, finite, norm, ratio
 
 MAX_CG_STEPS = 50
-CG_TOLERANCE = 3e-5  # about the chance that the start has too little of a direction to find it
+CG_TOLERANCE = 1e-6  # about the chance that the start has too little of a direction to find it
 UNSEEN_CURVATURE = 0.1  # of the rounding that hides it: along a very narrow valley it is far less
 
 
@@ -30,6 +30,7 @@ class NewtonStep(NamedTuple):
 
 class _CG(NamedTuple):
     newton: NewtonStep
+    gradient: Array  # (n,) at the end of the step, so that no gain is counted twice
     residual: Array  # (n,) in the variables u = Rd, as is
     p: Array  # (n,) the conjugate direction
     steps: Array
@@ -57,23 +58,24 @@ def newton_step(
     # Signed so that the two cannot cancel, as they often would with one degree of freedom.
     first = ratio(downhill, norm(downhill)) + jnp.where(generic @ downhill < 0, -0.5, 0.5) * generic
     first = tangent(first)
+    blur = jnp.abs(curvature.diagonal) @ (eps * model.magnitude) ** 2
     least = CG_TOLERANCE * norm(first)
 
     def iterate(cg: _CG) -> _CG:
         v = factor @ cg.p
         product = curvature.times(v)
         bend, rounding = v @ product, jnp.abs(v) @ curvature.rounding(v)
-        slope = gradient @ v
+        slope = cg.gradient @ v
         slope = jnp.sign(slope) * jnp.maximum(jnp.abs(slope) - noise @ jnp.abs(v), 0.0)
         to_radius = 1 / jnp.max(jnp.abs(v) / model.radius)
         size = jnp.where(jnp.abs(bend) > rounding, jnp.abs(bend), UNSEEN_CURVATURE * rounding)
         length = jnp.where(slope == 0, 0.0, jnp.abs(slope) / size)
-        gain = jnp.abs(slope) * length / 2
-        unseen = unseen_gain(model, to_radius * slope, to_radius**2 * rounding)
-        gain = jnp.maximum(gain, jnp.where(jnp.abs(bend) > ROUNDING**2 * rounding, 0.0, unseen))
+        unseen = unseen_gain(model, blur, to_radius * slope, length / to_radius)
+        gain = jnp.maximum(jnp.abs(slope) * length / 2, unseen)
         negative = bend < -rounding
+        move = -jnp.sign(slope) * jnp.minimum(length, to_radius)
         newton = NewtonStep(
-            cg.newton.step - jnp.sign(slope) * jnp.minimum(length, to_radius) * v,
+            cg.newton.step + move * v,
             cg.newton.decrease + gain,
             negative * to_radius * v,
             negative * to_radius**2 * bend,
@@ -82,23 +84,24 @@ def newton_step(
         residual = tangent(cg.residual - square / bend * (product @ factor))
         p = residual + (residual @ residual) / square * cg.p
         running = (bend > rounding) & (norm(residual) > least)
-        return _CG(newton, residual, p, cg.steps + 1, running)
+        return _CG(newton, cg.gradient + move * product, residual, p, cg.steps + 1, running)
 
     nothing = NewtonStep(zero, zero[0], zero, zero[0])
-    start = _CG(nothing, first, first, jnp.int32(0), norm(first) > eps**0.5)
+    start = _CG(nothing, gradient, first, first, jnp.int32(0), norm(first) > eps**0.5)
     limit = min(2 * gradient.size, MAX_CG_STEPS)
     newton = lax.while_loop(lambda cg: cg.running & (cg.steps < limit), iterate, start).newton
     return newton._replace(step=finite(newton.step), downward=finite(newton.downward))
 
 
-def unseen_gain(model: LocalModel, slope: Array, rounding: Array) -> Array:
-    """What a `slope` may gain over a radius, if `rounding` hides the curvature along it.
+def unseen_gain(model: LocalModel, blur: Array, slope: Array, length: Array) -> Array:
+    """What a `slope` may gain if the curvature misleads. It and the step's `length` are in radii.
 
-    Where the floats are so coarse that f has lost a third of its digits, they may not show the floor of
-    a valley at all. Only a slope or a level that is itself lost in rounding can pass there.
+    Where the `blur` from rounding x takes a good part of f's digits, the floats may all lie off
+    the floor of a curved valley, which overstates the curvature along it. There a Newton step that
+    spans many floats passes only if the slope or the level is itself lost in rounding.
     """
-    level = jnp.abs(model.level)
-    coarse = epsilon(level) ** (1 / 3) * rounding > level
+    level, eps = jnp.abs(model.level), epsilon(slope)
+    coarse = (blur > eps**0.6 * level) & (length > eps ** (2 / 3))
     return coarse * jnp.minimum(jnp.abs(slope), level) / ROUNDING
 
 

@@ -4,10 +4,13 @@ Terms that cancel inside a function, as in cosh(x) - 1, leave it noisier than it
 Only a row that fails to follow its own derivatives over a short step is taken to be so.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
 from fsqpjax.ingredients.types import Linearisation, LocalModel
+from fsqpjax.kernels.control import choose
 from fsqpjax.kernels.numerics import epsilon
 from fsqpjax.model.problem import Point, Problem
 
@@ -37,19 +40,23 @@ def is_short(model: LocalModel, step: Array, order: int) -> Array:
     return jnp.all(jnp.abs(step) <= epsilon(step) ** (1 / order) * size * model.radius)
 
 
-def shown_by_trial(
-    model: LocalModel, trial: Point, frozen: Array, jitter: Array
-) -> tuple[Array, Array]:
-    """Update two measures of noise (m,) with a rejected trial that is shorter than the last.
+class Evidence(NamedTuple):
+    """Of noise in each row, from the rejected trials of one search: all (m,)."""
 
-    `frozen` is the change that a row's slope predicts, where the row stays exactly the same at this
-    trial and all shorter ones. `jitter` is its departure from that prediction when it last moved.
-    """
+    frozen: Array  # the change that its slope predicts, if it stays the same from some trial on
+    jitter: Array  # its greatest miss of that prediction that curvature cannot explain
+    rate: Array  # the last miss, per unit of t
+
+
+def shown_by_trial(model: LocalModel, trial: Point, t: Array, before: Evidence) -> Evidence:
+    """Add a rejected trial. As steps shorten, curvature's miss per unit of `t` falls."""
     start, s = model.point, trial.x - model.point.x
     known = model.problem.is_steady & trial.live & start.live
     if model.problem.bounded:  # a product that vanishes on a bound would look frozen
         known &= ~jnp.any((s != 0) & model.problem.is_on_bound(trial.x))
     change = trial.values - start.values
     miss = jnp.abs(change - model.current.jacobian @ s)
-    frozen = jnp.where(known, jnp.where(change == 0, jnp.maximum(frozen, miss), 0.0), frozen)
-    return frozen, jnp.where(known & (change != 0), miss * is_short(model, s, 2), jitter)
+    frozen = jnp.where(change == 0, jnp.maximum(before.frozen, miss), 0.0)
+    jitters = (before.rate > 0) & (miss > 2 * t * before.rate) & is_short(model, s, 2)
+    after = Evidence(frozen, jnp.maximum(before.jitter, jitters * miss), miss / t)
+    return choose(known, after, before)

@@ -43,7 +43,8 @@ def minimize(
         constraints: one or several of `fq.Inequality`, `fq.Equality` and `fq.Linear`.
         bounds: `(lower, upper)`, each a scalar, None, or shaped like `x0`.
         method: `fq.FSQP()`, the default, or `fq.SQP()`.
-        tol: the bound on the relative first-order residual: 1e-8 in float64, 1e-4 in float32.
+        tol: the relative accuracy of `x` that the termination test asks for, beyond what rounding
+            hides: 1e-8 in float64, 1e-4 in float32.
         max_iter: the most steps to take.
         warm_start: the solution of a problem of the same shapes, whose Hessian estimate, active
             set and tilting are reused. The start is still `x0`.

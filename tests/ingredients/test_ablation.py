@@ -10,7 +10,7 @@ from experiments.ablation.switches import SWITCHES
 FEASIBLE, GENERAL = ("float64", "FSQP"), ("float32", "SQP")
 NEEDED_BY = {
     "acceptance.ALLOWANCE": (FEASIBLE, "large offset"),
-    "acceptance.FAR": (FEASIBLE, "cubic on a circle"),
+    "acceptance.GREATEST_VIOLATION": (FEASIBLE, "cubic on a circle"),
     "arc_search.GREATEST_CORRECTION": (FEASIBLE, "disc"),
     "arc_search.LONGEST_STEP": (GENERAL, "product from zero"),
     "arc_search.TO_BOUNDARY": (GENERAL, "product"),
@@ -45,11 +45,11 @@ NEEDED_BY = {
     "termination.TOO_STIFF": (FEASIBLE, "shelf"),
     "tilting.LONG_STEP": (FEASIBLE, "hs15"),
 }
-# These have tests of their own, in test_parts.py, test_planted.py and tests/fsqp.
+# These have tests of their own, in test_parts.py and among the tests of whole solves.
 TESTED_ELSEWHERE = {
-    "ARMIJO", "GREATEST_VIOLATION", "LEAST_PENALTY", "SAFETY", "NEAR_MISSES", "MISS",
+    "ARMIJO", "UNSEEN_CURVATURE", "LEAST_PENALTY", "SAFETY", "NEAR_MISSES", "MISS",
     "BOUND_PUSH", "MARGIN", "MAX_ELASTIC_SOLVES", "OBJECTIVE_SLACK", "ROW_SLACK", "SPENT",
-    "LEAST_SIZING", "GREATEST_ANGLE", "GREATEST_LOSS",
+    "LEAST_SIZING", "unseen_gain", "GREATEST_ANGLE", "GREATEST_LOSS",
 }  # fmt: skip
 scorer = functools.cache(suites.small_inputs)
 
