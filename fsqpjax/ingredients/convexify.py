@@ -9,7 +9,7 @@ from fsqpjax.ingredients.types import LocalModel
 from fsqpjax.kernels.cholesky import first_definite, inverse_cholesky, is_safe
 from fsqpjax.kernels.numerics import epsilon, ratio, safe_norm, take
 
-FIRST_SHIFT, SHIFT_GROWTH = 1e-3, 5.0  # of the reduced Hessian's largest entry
+FIRST_SHIFT, SHIFT_GROWTH = 1e-3, 5.0  # of the reduced Hessian; a larger shift shortens the step
 
 
 class Convexified(NamedTuple):

@@ -11,7 +11,7 @@ from fsqpjax.kernels.numerics import epsilon
 from fsqpjax.kernels.qp import INCONSISTENT
 
 CANCELLATION = 10.0  # constraints' slopes this far above the objective's are cancelling each other
-REGULARITY = 0.1
+REGULARITY = 0.1  # the greatest ratio of second-order to first-order term
 STEADY_FALL = 1e-4  # of |f| in a step; -log(x) keeps this up as far as floats go, and 1/x - 1 not
 
 

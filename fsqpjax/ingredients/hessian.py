@@ -17,12 +17,12 @@ from fsqpjax.model.problem import Point, Problem
 
 EXACT_SIZE = 256  # beyond it, second derivatives pay only beside a Jacobian of comparable size
 SEEKING_CURVATURE = 0.1  # the first step towards feasibility may be ten scales long
-FIRST_REGULARISATION = 3e-3
+FIRST_REGULARISATION = 3e-3  # keeps the first steps short where the Hessian is nearly singular
 REGULARISATION_DECAY = 0.1  # after a full step; otherwise a linear program takes many short ones
 SLOPE_FLOOR = 2.0  # the QP works with R⁻¹, so even a linear program needs some curvature
 LEAST_SOFTENING = 1e-3  # lets steps grow along a concave direction, where a shift sets their length
 LEAST_SIZING = 0.1  # an estimate too stiff along one step is likely to be so along the others
-FEW_VARIABLES = 16
+FEW_VARIABLES = 16  # with more, a secant model starts softer
 
 
 class Observation(NamedTuple):

@@ -54,6 +54,7 @@ def iterate(
 def local_model(
     parts: Parts, problem: Problem, state: State, x0: Array, warm: WarmStart | None
 ) -> tuple[State, LocalModel, Observation]:
+    """The iterate with its multipliers, its scales and the problem of its phase."""
     current, point, phase = state.current, state.point, state.phase.phase
     guess = phases.first_multipliers(problem, current, phase, parts.soft)
     guessing = state.phase.entering | jnp.all(state.duals.rows == 0)

@@ -108,9 +108,7 @@ def unseen_gain(model: LocalModel, blur: Array, slope: Array, length: Array) -> 
 def room_along(model: LocalModel, direction: Direction, step: Array) -> Array:
     """The fraction of `step` (n,) that may be added to d before it meets an inactive row."""
     qp, solution = direction.subproblem.qp, direction.solution
-    rise = jnp.sum(
-        jnp.where(qp.objective, direction.duals.rows, 0.0) * (model.current.jacobian @ step)
-    )
+    rise = jnp.where(qp.objective, direction.duals.rows, 0.0) @ (model.current.jacobian @ step)
     before = qp.excess(solution.d, solution.gamma)
     after = qp.excess(solution.d + step, solution.gamma + rise)
     rounding = epsilon(step) ** 0.5 * qp.extend(jnp.abs(qp.a) @ jnp.abs(step), 0.0, 0.0)

@@ -18,7 +18,7 @@ from fsqpjax.ingredients.types import (
     Scales,
 )
 from fsqpjax.kernels.numerics import epsilon, first_max, indices, ratio, take
-from fsqpjax.model.problem import Point, Problem
+from fsqpjax.model.problem import Problem
 from fsqpjax.model.status import Status
 
 PERTURBATION = 0.03  # in scales

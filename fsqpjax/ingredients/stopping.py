@@ -8,6 +8,8 @@ from jax import Array
 from fsqpjax.ingredients.termination import Termination
 from fsqpjax.ingredients.types import Direction, Limits, LocalModel
 
+PATIENCE = 2  # stalls to sit out while the Newton step is within the resolution, but not spent
+
 
 @dataclass(frozen=True)
 class StoppingRule:
@@ -23,12 +25,7 @@ class StoppingRule:
     ) -> tuple[Array, Direction]:  # fmt: skip
         """Whether to stop, and if not, the direction with any step that the test found."""
         saddle = test.probe & ~probed
-        done = (
-            test.stationary
-            & ~saddle
-            & (test.polished | (model.stalls > jnp.where(test.spent, 0, 2)))
-        )
-        step = jnp.where(saddle | ~test.probe, test.step, 0.0)
-        return done, direction._replace(
-            d=direction.d + step, curvature=saddle * test.curvature, probe=saddle
-        )
+        patience = jnp.where(test.spent, 0, PATIENCE)
+        done = test.stationary & ~saddle & (test.polished | (model.stalls > patience))
+        d = direction.d + jnp.where(saddle | ~test.probe, test.step, 0.0)
+        return done, direction._replace(d=d, curvature=saddle * test.curvature, probe=saddle)

@@ -18,8 +18,8 @@ from fsqpjax.model.problem import Problem
 from fsqpjax.model.working_set import SampledBlock
 
 MAX_EXCHANGES = 40
-MAX_ELASTIC_SOLVES = 8
-OBJECTIVE_SLACK, ROW_SLACK = 1e-2, 1e-4
+MAX_ELASTIC_SOLVES = 8  # each lets more rows change sides
+OBJECTIVE_SLACK, ROW_SLACK = 1e-2, 1e-4  # without them a fine grid takes many more exchanges
 
 
 class _Solve(NamedTuple):

@@ -47,6 +47,13 @@ class Termination(NamedTuple):
     curvature: Array  # along it, if that is negative
     gradients: Array  # points differentiated for the test
 
+    @staticmethod
+    def not_passed(duals: Duals, optimality: Array) -> "Termination":
+        no, zero, still = jnp.bool_(False), jnp.zeros_like(optimality), jnp.zeros_like(duals.bounds)
+        return Termination(
+            duals, optimality, zero, no, no, no, no, no, no, still, no, zero, jnp.int32(0)
+        )
+
 
 def default_tol(eps: float) -> float:
     """About the square root of the rounding unit, where the test meets rounding."""
@@ -91,33 +98,38 @@ def termination_test(
         newton = newton_step(model, direction, curvature, gradient, eps**0.75 * terms)
         decrease, rounding = gap + newton.decrease, curvature.rounding(model.magnitude)
         optimality, resolution = judged(decrease, curvature.diagonal, rounding)
-        holds = optimality <= tol
-        passes = holds & up_to_date
-        irregular = holds & is_irregular(model, direction, duals, curvature)
+        passes = optimality <= tol
+        trusted = passes & up_to_date
+        irregular = passes & is_irregular(model, direction, duals, curvature)
         polished = jnp.all(jnp.abs(gradient) <= limits.tol * terms) & (decrease <= resolution / 2)
 
         down, bend = off_saddle(model, gradient, curvature, newton.downward)
         away = off_singularity(model, direction, gradient, terms, curvature, resolution)
-        saddle = passes & (-bend / 2 > resolution)
-        probe = saddle | (passes & phase.optimising & jnp.any(away != 0))
+        saddle = trusted & (-bend / 2 > resolution)
+        probe = saddle | (trusted & phase.optimising & jnp.any(away != 0))
         too_stiff = newton.decrease > TOO_STIFF * (model_decrease + gap)
         step = too_stiff * newton.step * room_along(model, direction, newton.step)
         return Termination(
-            duals, optimality, resolution, holds, passes & ~irregular,
-            polished | (limits.tol > default_tol(eps)), newton.decrease <= SPENT * resolution,
-            irregular, is_flat(model, gradient, terms, curvature, bend, resolution),
-            jnp.where(saddle, down, jnp.where(probe, away, step)), probe, saddle * bend,
-            jnp.int32(0 if problem.has_second_derivatives else gradient.size + 1),
-        )  # fmt: skip
+            duals=duals,
+            optimality=optimality,
+            resolution=resolution,
+            passes=passes,
+            stationary=trusted & ~irregular,
+            polished=polished | (limits.tol > default_tol(eps)),
+            spent=newton.decrease <= SPENT * resolution,
+            irregular=irregular,
+            flat=is_flat(model, gradient, terms, curvature, bend, resolution),
+            step=jnp.where(saddle, down, jnp.where(probe, away, step)),
+            probe=probe,
+            curvature=saddle * bend,
+            gradients=jnp.int32(0 if problem.has_second_derivatives else gradient.size + 1),
+        )
 
     # True curvature is dear. Until the QP's own step is nearly spent, or fails, the Hessian model
     # gives an estimate of the optimality, with which no point can pass.
-    decrease, no, zero = gap + model_decrease, jnp.bool_(False), jnp.zeros_like(gap)
+    decrease = gap + model_decrease
     optimality, resolution = judged(decrease, seen.diagonal, None)
-    still = jnp.zeros_like(gradient)
-    estimate = Termination(
-        duals, optimality, zero, no, no, no, no, no, no, still, no, zero, jnp.int32(0)
-    )
+    estimate = Termination.not_passed(duals, optimality)
     nearly_spent = decrease <= resolution + eps * jnp.abs(seen.diagonal) @ model.magnitude**2
     return when(testable & (nearly_spent | (model.stalls > 0)), with_true_curvature, estimate)
 
