@@ -101,7 +101,8 @@ def termination_test(
         passes = optimality <= tol
         trusted = passes & up_to_date
         irregular = passes & is_irregular(model, direction, duals, curvature)
-        polished = jnp.all(jnp.abs(gradient) <= limits.tol * terms) & (decrease <= resolution / 2)
+        residual, size = (jnp.max(jnp.abs(v) * model.scales.variable) for v in (gradient, terms))
+        polished = (residual <= limits.tol * size) & (decrease <= resolution / 2)
 
         down, bend = off_saddle(model, gradient, curvature, newton.downward)
         away = off_singularity(model, direction, gradient, terms, curvature, resolution)

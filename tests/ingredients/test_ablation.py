@@ -42,14 +42,13 @@ NEEDED_BY = {
     "scaling.median": (FEASIBLE, "ring"),
     "subproblem.OVERSHOOT": (FEASIBLE, "lens"),
     "termination.SAME_MULTIPLIERS": (GENERAL, "tiny entry"),
-    "termination.TOO_STIFF": (FEASIBLE, "shelf"),
     "tilting.LONG_STEP": (FEASIBLE, "hs15"),
 }
 # These have tests of their own, in test_parts.py and among the tests of whole solves.
 TESTED_ELSEWHERE = {
     "ARMIJO", "UNSEEN_CURVATURE", "LEAST_PENALTY", "SAFETY", "NEAR_MISSES", "MISS",
     "BOUND_PUSH", "MARGIN", "MAX_ELASTIC_SOLVES", "OBJECTIVE_SLACK", "ROW_SLACK", "SPENT",
-    "LEAST_SIZING", "unseen_gain", "GREATEST_ANGLE", "GREATEST_LOSS",
+    "LEAST_SIZING", "unseen_gain", "GREATEST_ANGLE", "GREATEST_LOSS", "TOO_STIFF",
 }  # fmt: skip
 scorer = functools.cache(suites.small_inputs)
 

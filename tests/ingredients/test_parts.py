@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 import fsqpjax as fq
 from fsqpjax.ingredients import hessian, phase
 from fsqpjax.ingredients.iteration import local_model
-from fsqpjax.ingredients.newton import newton_step
 from fsqpjax.ingredients.start import first_state
 from fsqpjax.ingredients.termination import termination_test
 from fsqpjax.ingredients.types import Phase
@@ -151,13 +150,18 @@ def test_the_termination_test_measures_the_newton_step_whatever_the_hessian_mode
     assert list(test.stationary) == [False, True, True] and list(test.spent) == [False, False, True]
 
 
-def test_the_newton_step_is_found_on_both_sides_of_a_minimum_in_one_variable():
-    def decrease(at):
-        gradient = at.model.current.jacobian[0]
-        return newton_step(at.model, at.direction, at.seen.exact, gradient, 0 * gradient).decrease
+def test_the_newton_step_makes_up_for_a_stiff_qp_on_both_sides_of_a_minimum_in_one_variable():
+    def step(at):
+        stiff = at.quadratic._replace(factor=at.quadratic.factor / 1e4)
+        model, direction = at.parts.subproblem.solve(
+            at.state.memory.subproblem, at.model._replace(stalls=1), stiff, at.limits
+        )
+        return termination_test(model, direction, at.seen, at.limits).step[0]
 
-    starts = np.array([-1.0, 3.0])
-    assert_allclose(jax.lax.map(lambda x: at_start(decrease, lambda x: (x - 1) ** 2, x), starts), 4)
+    starts = np.array([0.9, 1.2])
+    assert_allclose(
+        jax.lax.map(lambda x: at_start(step, lambda x: (x - 1) ** 2, x), starts), 1 - starts
+    )
 
 
 @pytest.mark.parametrize(
