@@ -14,7 +14,6 @@ from fsqpjax.ingredients.state import Memory, Parts, State
 from fsqpjax.ingredients.termination import termination_test
 from fsqpjax.ingredients.types import Direction, Limits, LocalModel, Phase, Step
 from fsqpjax.kernels.control import choose, when
-from fsqpjax.kernels.numerics import epsilon
 from fsqpjax.model.block import GridBlock
 from fsqpjax.model.problem import Problem
 from fsqpjax.model.solution import Stats
@@ -73,9 +72,8 @@ def local_model(
     stalls = state.stall.length
     phase_state, posed = phases.reformulate(problem, state.phase, current, scales, parts.soft)
     size = magnitude(point.x, x0, scales.variable)
-    blur = jnp.abs(seen.diagonal) @ (epsilon(size) * size) ** 2
     model = LocalModel(
-        problem, current, duals, posed, posed.value(point), scales, size, blur, restart, stalls,
+        problem, current, duals, posed, posed.value(point), scales, size, restart, stalls,
         retested=(stalls > 0) & ~guessing,
     )  # fmt: skip
     return state._replace(phase=phase_state, scale=scales.variable), model, seen

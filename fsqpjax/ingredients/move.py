@@ -27,8 +27,8 @@ def move_to(
     """Differentiate at the accepted point. `pushed` says that a bound push has been tried."""
     problem, current, duals = model.problem, model.current, direction.duals.rows
     no, zero = jnp.bool_(False), jnp.zeros_like(model.point.x)
-    noise = jnp.maximum(current.noise, problem.pooled(step.noise))
-    stay = Move(current._replace(noise=noise), no, no, no, zero, zero)
+    noise = problem.pooled(step.noise)
+    stay = Move(current._replace(noise=jnp.maximum(current.noise, noise)), no, no, no, zero, zero)
 
     def moved() -> Move:
         size = magnitude(step.point.x, x0, model.scales.variable)

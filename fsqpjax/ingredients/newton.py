@@ -101,7 +101,7 @@ def unseen_gain(model: LocalModel, blur: Array, slope: Array, length: Array) -> 
     spans many floats passes only if the slope or the level is itself lost in rounding.
     """
     level, eps = jnp.abs(model.level), epsilon(slope)
-    coarse = (blur > eps**0.6 * level) & (length > eps ** (2 / 3))
+    coarse = (blur > eps**0.6 * level) & (length > eps**0.75)
     return coarse * jnp.minimum(jnp.abs(slope), level) / ROUNDING
 
 

@@ -82,7 +82,6 @@ class LocalModel(NamedTuple):
     level: Array  # the phase objective at the iterate
     scales: Scales
     magnitude: Array  # (n,) |x|, with a floor: rounding errors are relative to this
-    blur: Array  # what that rounding can add to the Lagrangian, by its curvature
     restart: Array  # a new phase, or a failure: parts forget what they have learnt
     stalls: Array  # iterations in a row without progress
     retested: Array  # the last made none, and `duals` are its termination test's
