@@ -48,6 +48,19 @@ def test_a_valley_whose_floor_lies_between_the_floats_gives_no_false_success(met
             assert not solution.success or solution.fun < 0.1
 
 
+@pytest.mark.parametrize("dtype", [F64, F32])
+def test_exact_fits_whose_residual_flips_between_two_floats(dtype):
+    def fit(rate, answer):
+        return fq.minimize(
+            lambda x: (1 + jnp.tanh(rate * x) - (1 + jnp.tanh(3 * rate * (answer / 3)))) ** 2,
+            dtype(0),
+        )
+
+    rates, answers = (np.random.default_rng(0).normal(size=(2, 500)) * [[0.4], [1]]).astype(dtype)
+    solutions = jax.vmap(fit)(rates, answers)
+    assert solutions.success.mean() >= 0.985 and solutions.fun.max() < 10 * np.finfo(dtype).eps ** 2
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def least_with_product(method, x0):
     return fq.minimize(square, x0, constraints=fq.Inequality(jnp.prod, lower=1), method=method)

@@ -59,6 +59,7 @@ SWITCHES = {
     "progress.WORTH_POLISHING": 0.0,
     "progress.halves_violation": _zeros,
     "rounding.ROUNDING": 1.0,
+    "rounding.shown_by_step": _zeros,
     "rounding.shown_by_trial": _zeros,
     "scaling.LONE_TERM": INF,
     "scaling.limited_change": lambda _, scale, *rest: scale,

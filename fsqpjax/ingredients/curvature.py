@@ -1,8 +1,8 @@
 """The true Hessian of the Lagrangian: by second derivatives, or by differences of gradients."""
 
+import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -43,25 +43,34 @@ def exact_curvature(problem: Problem, point: Point, duals: Duals) -> Curvature:
             terms.append((block, sites, duals.rows[span]))
 
     def hessian(terms: list[Any]) -> Array:
-        curved = [term for term in terms if not term[0].affine]
+        by_modes: dict[Any, list[Any]] = {}
+        for term in terms:
+            if not term[0].affine:
+                by_modes.setdefault(term[0].second_order, []).append(term)
 
-        def total(x: Array) -> Any:
-            return sum(jnp.sum(w * b.exact_values(x, problem.data, at)) for b, at, w in curved)
+        def total(group: list[Any], x: Array) -> Any:
+            return sum(jnp.sum(w * b.exact_values(x, problem.data, at)) for b, at, w in group)
 
-        if not curved:
-            return zero
-        reverse = all(block.function.code.has_reverse_mode for block, _, _ in curved)
-        return finite(jax.jacfwd((jax.grad if reverse else jax.jacfwd)(total))(point.x))
+        parts = [
+            outer(inner(functools.partial(total, group)))(point.x)
+            for (outer, inner), group in by_modes.items()
+        ]
+        return finite(functools.reduce(jnp.add, parts)) if parts else zero
 
     of_constraints = hessian(terms[split:])
     of_objectives = when(point.admitted, lambda: hessian(terms[:split]), zero)
     return Curvature(of_objectives + of_constraints, of_constraints)
 
 
-def differenced_curvature(model: LocalModel, direction: Direction, duals: Duals) -> Curvature:
-    """From n + 1 gradients, taken far enough inside the hard rows that each may be evaluated."""
+def differenced_curvature(
+    model: LocalModel, direction: Direction, duals: Duals, resolution: Array
+) -> Curvature:
+    """From n + 1 gradients, taken far enough inside the hard rows that each may be evaluated.
+
+    The steps exceed the `resolution` (n,) of gradients that are themselves differences.
+    """
     problem, point, jacobian = model.problem, model.point, model.current.jacobian
-    h = epsilon(point.x) ** 0.4 * model.radius
+    h = jnp.maximum(epsilon(point.x) ** 0.4 * model.radius, 4 * resolution)
     inequality = model.phase.hard & model.phase.enforced & ~problem.is_equality
     depth = jnp.where(inequality, 2 * jnp.max(jnp.abs(jacobian) * h, axis=1), 0.0)
     inward = second_order_correction(direction.subproblem.qp, direction.solution, depth)[0]

@@ -75,12 +75,11 @@ class HessianModel(abc.ABC):
 def hessian_model(kind: str, problem: Problem) -> HessianModel:
     if kind == "exact" and not problem.has_second_derivatives:
         raise ValueError(
-            'hessian="exact" needs functions that JAX can differentiate twice in forward mode. '
-            'Use hessian="bfgs".'
+            'hessian="exact" needs functions that JAX can differentiate twice. Use hessian="bfgs".'
         )
     if kind == "auto":
         affordable = problem.layout.size <= max(EXACT_SIZE, 4 * problem.size)
-        kind = "exact" if problem.has_second_derivatives and affordable else "bfgs"
+        kind = "exact" if affordable and problem.has_second_derivatives else "bfgs"
     return {"exact": Exact(), "bfgs": BFGS(), "sr1": SR1()}[kind]
 
 

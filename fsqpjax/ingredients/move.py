@@ -7,7 +7,7 @@ from jax import Array
 
 from fsqpjax.ingredients.acceptance import ALLOWANCE, Merit
 from fsqpjax.ingredients.linearise import linearise, observed_linearity
-from fsqpjax.ingredients.rounding import is_violated, magnitude
+from fsqpjax.ingredients.rounding import is_violated, magnitude, shown_by_step
 from fsqpjax.ingredients.types import Direction, Linearisation, LocalModel, Step
 from fsqpjax.kernels.control import choose, when
 
@@ -35,9 +35,9 @@ def move_to(
         new = linearise(problem, step.point, size, current.linearity)
         s, y = new.point.x - current.point.x, duals @ (new.jacobian - current.jacobian)
         # A step that was cut until it changed nothing leaves the search's findings standing.
-        idle = (step.change >= -merit.noise) & (step.cut < 1)
+        shown = jnp.maximum((step.cut < 1) * noise, shown_by_step(model, new.point))
         new = new._replace(
-            noise=jnp.maximum(new.noise, idle * noise),
+            noise=new.noise + (step.change >= -merit.noise) * shown,
             linearity=observed_linearity(problem, current, new),
         )
         move = Move(new, ~no, no, _fell(model, direction, new, step, merit), s, y)

@@ -60,3 +60,13 @@ def shown_by_trial(model: LocalModel, trial: Point, t: Array, before: Evidence) 
     jitters = (before.rate > 0) & (miss > 2 * t * before.rate) & is_short(model, s, 2)
     after = Evidence(frozen, jnp.maximum(before.jitter, jitters * miss), miss / t)
     return choose(known, after, before)
+
+
+def shown_by_step(model: LocalModel, end: Point) -> Array:
+    """(m,) the noise in objectives that a short step left unchanged, against their slopes.
+
+    The residual of an exact fit may flip between two floats, so that no trial is ever rejected.
+    """
+    problem, s = model.problem, end.x - model.point.x
+    frozen = problem.is_objective & problem.is_steady & (end.values == model.point.values)
+    return (frozen & is_short(model, s, 2)) * jnp.abs(model.current.jacobian @ s)

@@ -1,6 +1,6 @@
 """The state before the first iteration."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,37 @@ class WarmStart(NamedTuple):
         usable = sound & (state.phase.phase == Phase.OPTIMISE) & ~state.phase.entering
         return WarmStart(usable, state.duals, state.point.sites, state.memory)
 
+    def packed(self) -> tuple[Any, ...]:
+        """As plain tuples, so that an exported `Solution` names no internal type."""
+
+        def plain(node: Any) -> Any:
+            return tuple(map(plain, node)) if isinstance(node, tuple) else node
+
+        return plain(self)
+
+    @staticmethod
+    def unpacked(packed: Any, parts: Parts, problem: Problem) -> "WarmStart":
+        def types(tree: Any) -> tuple[object, ...]:
+            leaves, structure = jax.tree.flatten(tree)
+            return structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
+
+        cold = _cold(parts, problem)
+        if types(packed) != types(cold.packed()):
+            raise ValueError(
+                "warm_start comes from a problem with other shapes, another dtype or another "
+                "method. To reuse only its point, pass warm_start.x as x0."
+            )
+        return jax.tree.unflatten(jax.tree.structure(cold), jax.tree.leaves(packed))
+
+
+def _cold(parts: Parts, problem: Problem) -> WarmStart:
+    m, n, dtype = problem.size, problem.layout.size, problem.lower.dtype
+    memory = Memory(
+        parts.hessian.init(n, dtype), parts.subproblem.init(problem), parts.acceptance.init(problem)
+    )
+    duals = Duals(jnp.zeros(m, dtype), jnp.zeros(n, dtype), jnp.full(n + 1, -1, jnp.int32))
+    return WarmStart(jnp.bool_(False), duals, problem.first_sites(), memory)
+
 
 def clipped_start(problem: Problem, x0: Array) -> Array:
     """(n,) For an empty box or a NaN any finite stand-in does, as the solve ends at once."""
@@ -46,14 +77,8 @@ def first_state(parts: Parts, problem: Problem, x0: Array, warm: WarmStart | Non
     x, crossed = clipped_start(problem, x0), problem.has_crossed_sides
     broken = ~jnp.all(jnp.isfinite(jnp.clip(x0, problem.lower, problem.upper)))
 
-    memory = Memory(
-        parts.hessian.init(n, dtype), parts.subproblem.init(problem), parts.acceptance.init(problem)
-    )
-    duals = Duals(jnp.zeros(m, dtype), variables, jnp.full(n + 1, -1, jnp.int32))
-    sites = problem.first_sites()
-    if warm is not None:
-        _check_fits(warm, WarmStart(no, duals, sites, memory))
-        sites = warm.sites
+    _, duals, sites, memory = _cold(parts, problem)
+    sites = sites if warm is None else warm.sites
     allowed = jnp.where(parts.soft, jnp.inf, _affine_rounding(problem, x, sites))
     point = problem.evaluate(x, sites, allowed, veto=broken | crossed)
     current = linearise(problem, point, magnitude(x, x, variables), jnp.zeros(m, jnp.int32))
@@ -89,15 +114,3 @@ def _affine_rounding(problem: Problem, x: Array, sites: tuple[Sites, ...]) -> Ar
 
     terms = jnp.concatenate(list(map(of_block, problem.blocks, sites)))
     return AFFINE_ROUNDING * epsilon(x) * terms
-
-
-def _check_fits(warm: WarmStart, expected: WarmStart) -> None:
-    def types(start: WarmStart) -> tuple[object, ...]:
-        leaves, structure = jax.tree.flatten(start)
-        return structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
-
-    if types(warm) != types(expected):
-        raise ValueError(
-            "warm_start comes from a problem with other shapes, another dtype or another method. "
-            "To reuse only its point, pass warm_start.x as x0."
-        )

@@ -94,7 +94,7 @@ def termination_test(
         return jnp.where(testable, tol * jnp.maximum(residual, spent), jnp.inf), resolution
 
     def with_true_curvature() -> Termination:
-        curvature, up_to_date = _true_curvature(model, direction, duals, seen)
+        curvature, up_to_date = _true_curvature(model, direction, duals, seen, limits)
         newton = newton_step(model, direction, curvature, gradient, eps**0.75 * terms)
         decrease, rounding = gap + newton.decrease, curvature.rounding(model.magnitude)
         optimality, resolution = judged(decrease, curvature.diagonal, rounding)
@@ -155,7 +155,7 @@ def bound_gaps(problem: Problem, x: Array, bounds: Array) -> Array:
 
 
 def _true_curvature(
-    model: LocalModel, direction: Direction, duals: Duals, seen: Observation
+    model: LocalModel, direction: Direction, duals: Duals, seen: Observation, limits: Limits
 ) -> tuple[Curvature, Array]:
     """The Hessian, and whether it is that of these multipliers.
 
@@ -166,7 +166,7 @@ def _true_curvature(
     if seen.exact is None:
         if problem.has_second_derivatives:
             return exact_curvature(problem, model.point, duals), jnp.bool_(True)
-        return differenced_curvature(model, direction, duals), jnp.bool_(True)
+        return differenced_curvature(model, direction, duals, limits.resolution), jnp.bool_(True)
     groups = np.stack([problem.is_objective, problem.is_nonlinear]) * model.scales.row
     change, size = groups @ jnp.abs(duals.rows - model.duals.rows), groups @ jnp.abs(duals.rows)
     growth = ratio(size[1], groups[1] @ jnp.abs(model.duals.rows))

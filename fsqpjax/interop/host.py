@@ -13,6 +13,7 @@ Vector = Callable[[np.ndarray], np.ndarray]
 
 def on_host(values: Vector, jacobian: Vector, size: int) -> Callable[[Array], Array]:
     """The function from (n,) to (size,) whose values and Jacobian (size, n) the host gives."""
+    values, jacobian = _on_bits(values), _on_bits(jacobian)
 
     @jax.custom_jvp
     def function(x: Array) -> Array:
@@ -20,18 +21,28 @@ def on_host(values: Vector, jacobian: Vector, size: int) -> Callable[[Array], Ar
 
     @function.defjvp
     def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        return function(*primals), _call(jacobian, *primals, (size, primals[0].size)) @ tangents[0]
+        return function(*primals), slopes(*primals) @ tangents[0]
+
+    @jax.custom_jvp
+    def slopes(x: Array) -> Array:
+        return _call(jacobian, x, (size, x.size))
+
+    @slopes.defjvp
+    def _(*_: Any) -> Any:
+        raise TypeError("The host gives no second derivative.")  # that of the bits would be zero
 
     return function
 
 
-def _call(function: Vector, x: Array, shape: tuple[int, ...]) -> Array:
-    def call(bits: Any) -> np.ndarray:
-        return to_bits(function(from_bits(bits)))
+def _on_bits(function: Vector) -> Vector:
+    """Made once for each function, since a program is known by its callbacks."""
+    return lambda bits: to_bits(function(from_bits(bits)))
 
+
+def _call(function: Vector, x: Array, shape: tuple[int, ...]) -> Array:
     bits = lax.bitcast_convert_type(x, jnp.uint32)
     result = jax.ShapeDtypeStruct((*shape, 2), jnp.uint32)
-    answer = jax.pure_callback(call, result, bits, vmap_method="sequential")
+    answer = jax.pure_callback(function, result, bits, vmap_method="sequential")
     return lax.bitcast_convert_type(answer, jnp.float64)
 
 
@@ -42,27 +53,3 @@ def to_bits(array: np.ndarray) -> np.ndarray:
 
 def from_bits(bits: Any) -> np.ndarray:
     return np.array(bits, np.uint32).view(np.float64)[..., 0]
-
-
-def finite_differences(
-    function: Vector, x: np.ndarray, lower: np.ndarray, upper: np.ndarray
-) -> np.ndarray:
-    """The Jacobian (k, n) to second order, from points inside the bounds (thesis, section 6.1)."""
-    centre = function(x)
-
-    def moved(j: int, step: float) -> tuple[float, np.ndarray]:
-        point = x.copy()
-        point[j] = np.clip(x[j] + step, lower[j], upper[j])
-        return point[j] - x[j], function(point) - centre
-
-    def column(j: int) -> np.ndarray:
-        step = np.finfo(float).eps ** (1 / 3) * max(abs(x[j]), min(1.0, upper[j] - lower[j]))
-        below, above = x[j] - lower[j], upper[j] - x[j]
-        side = min(step, max(below, above) / 2) * (1 if above >= below else -1)
-        steps = (-step, step) if min(below, above) >= step else (side, 2 * side)
-        (a, rise_a), (b, rise_b) = (moved(j, size) for size in steps)
-        if a * b * (b - a) == 0:
-            return np.zeros_like(centre)
-        return (rise_a * b / a - rise_b * a / b) / (b - a)
-
-    return np.stack([column(j) for j in range(x.size)], axis=1)

@@ -1,6 +1,5 @@
 """An Optax transformation that keeps parameters feasible."""
 
-import functools
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,11 +10,12 @@ from jax import Array, lax
 from fsqpjax.model.bounds import read_bounds
 from fsqpjax.model.build import as_list
 from fsqpjax.model.layout import flatten, read_variables
-from fsqpjax.model.statements import Constraints, Inequality, PyTree
+from fsqpjax.model.statements import Constraints, Equality, Inequality, PyTree
 from fsqpjax.model.status import Status
 from fsqpjax.solve.driver import Driver, Task
 from fsqpjax.solve.minimize import solve
 from fsqpjax.solve.options import prepare
+from fsqpjax.solve.programs import Program
 
 if TYPE_CHECKING:
     import optax
@@ -36,6 +36,8 @@ def keep_feasible(
     """
     import optax  # slow to import, and only needed here
 
+    statements = as_list(constraints)
+
     def init(params: PyTree) -> FeasibleState:
         return FeasibleState(jnp.bool_(True), jnp.int32(Status.CONVERGED))
 
@@ -44,9 +46,30 @@ def keep_feasible(
     ) -> tuple[PyTree, FeasibleState]:
         if params is None:
             raise ValueError("keep_feasible needs params: call update(updates, state, params).")
-        x, layout = read_variables(params, "params")
+        # Leaves that are not trained stay as they are, and the constraints still see them.
+        structure: Any
+        whole, structure = jax.tree.flatten(params, is_leaf=_is_none)
+        steps = structure.flatten_up_to(updates)
+        trained = [
+            _is_float(leaf) and _is_float(change) for leaf, change in zip(whole, steps, strict=True)
+        ]
+
+        def part(leaves: list[Any]) -> PyTree:
+            return structure.unflatten(
+                [v if t else None for v, t in zip(leaves, trained, strict=True)]
+            )
+
+        def joined(tree: PyTree, rest: list[Any]) -> PyTree:
+            new = iter(jax.tree.leaves(tree))
+            return structure.unflatten(
+                [next(new) if t else v for v, t in zip(rest, trained, strict=True)]
+            )
+
+        if not any(trained):
+            return updates, state
+        x, layout = read_variables(part(whole), "params")
         lower, upper = read_bounds(bounds, layout, x.dtype)
-        proposed = flatten(updates, x.dtype)
+        proposed = flatten(part(steps), x.dtype)
 
         def step_to(y: Array) -> Array:
             """y - x, an ulp shorter if adding it back to x would cross a bound."""
@@ -57,26 +80,47 @@ def keep_feasible(
 
         def as_applied(statement: Any) -> Any:
             """The statement at the rounded point that `optax.apply_updates` will give."""
+            if not isinstance(statement, Inequality | Equality):
+                return statement
+            name = "g" if isinstance(statement, Inequality) else "h"
 
-            def g(y: PyTree, *rest: Any) -> Any:
-                return statement.g(layout.unflatten(x + step_to(flatten(y, x.dtype))), *rest)
+            def function(y: PyTree, *rest: Any) -> Any:
+                point = layout.unflatten(x + step_to(flatten(y, x.dtype)))
+                return getattr(statement, name)(joined(point, whole), *rest)
 
-            return replace(statement, g=g) if isinstance(statement, Inequality) else statement
+            changes: dict[str, Any] = {name: function}
+            return replace(statement, **changes)
 
         def gap(y: PyTree, *_: Any) -> Array:
             return jnp.sum((flatten(y, x.dtype) - x - proposed) ** 2) / 2
 
-        rows = [as_applied(statement) for statement in as_list(constraints)]
-        options = {"constraints": rows, "bounds": bounds, "tol": tol, "max_iter": max_iter}
-        driver, task = prepare(gap, params, args, **options)
-        nearest, state = _project(driver, task, x + proposed)
-        step = layout.unflatten(step_to(nearest))
-        return jax.tree.map(lambda new, old: new.astype(jnp.result_type(old)), step, updates), state
+        if rows := list(map(as_applied, statements)):
+            options = {"constraints": rows, "bounds": bounds, "tol": tol, "max_iter": max_iter}
+            driver, task = prepare(gap, part(whole), args, **options)
+            nearest, state = _project(driver, task, x + proposed)
+        else:
+            nearest, state = jnp.clip(x + proposed, lower, upper), init(params)
+        new = layout.unflatten(step_to(nearest))
+        typed = jax.tree.map(
+            lambda a, b: a.astype(jnp.result_type(b)),
+            jax.tree.leaves(new),
+            jax.tree.leaves(part(steps)),
+        )
+        return joined(typed, steps), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+def _is_none(node: Any) -> bool:
+    return node is None
+
+
+def _is_float(leaf: Any) -> bool:
+    is_array = hasattr(leaf, "dtype") or type(leaf) is float
+    return is_array and jnp.issubdtype(jax.typeof(leaf).dtype, jnp.floating)
+
+
+@Program
 def _project(driver: Driver, task: Task, wanted: Array) -> tuple[Array, FeasibleState]:
     """The feasible point (n,) nearest to `wanted`, with no solve if that is feasible itself."""
     problem = task.problem

@@ -1,10 +1,12 @@
 """A method for `scipy.optimize.minimize`."""
 
+import contextlib
 import functools
 import inspect
+import itertools
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -12,15 +14,24 @@ import numpy as np
 
 from fsqpjax.extras import require
 from fsqpjax.interop.host import on_host
-from fsqpjax.interop.scipy_forms import HostFunction, Rows, read_box, read_rows
+from fsqpjax.interop.scipy_forms import HostFunction, Rows, read_box, read_rows, read_steps
 from fsqpjax.model.bounds import check_sides
 from fsqpjax.model.build import as_list
+from fsqpjax.model.messages import Advice
+from fsqpjax.model.solution import explained
 from fsqpjax.model.statements import Inequality, Linear
 from fsqpjax.model.status import Status
 from fsqpjax.solve.options import MAX_ITER
-from fsqpjax.solve.stepping import init, step, with_resolution
+from fsqpjax.solve.programs import MAX_PROGRAMS
+from fsqpjax.solve.stepping import init, step_on_host
 
-SLSQP_ONLY = ("eps", "iprint", "finite_diff_rel_step", "workers")  # accepted, and not needed
+SLSQP_ONLY = ("iprint", "workers")  # accepted, and not needed
+JUDGED_BY_GRADIENTS = (Status.CONVERGED, Status.INFEASIBLE, Status.LINE_SEARCH_FAILED)
+ADVICE = Advice(
+    go_on="Raise maxiter, or call again from this x.",
+    equality="one equality",
+    noise="If a function is noisy, pass jac or a larger option eps. If jac is given, check it.",
+)
 
 
 def scipy_method(
@@ -38,12 +49,15 @@ def scipy_method(
     ftol: float | None = None,
     maxiter: int = MAX_ITER,
     disp: bool = False,
+    eps: Any = None,
+    finite_diff_rel_step: Any = None,
     **options: Any,
 ) -> Any:
     """Feasible SQP on plain NumPy functions: `scipy.optimize.minimize(..., method=scipy_method)`.
 
     It takes SciPy's forms and signs, works in float64, and returns an `OptimizeResult` whose
-    `status` is an `fq.Status`. Missing gradients are taken by differences inside the bounds.
+    `status` is an `fq.Status`. Missing gradients are taken by differences inside the bounds, with
+    the step `eps` or `finite_diff_rel_step`; or with neither, one that rises above any noise.
     """
     optimize = require("scipy.optimize", "scipy")
     if unknown := sorted(set(options) - set(SLSQP_ONLY)):
@@ -51,33 +65,38 @@ def scipy_method(
     box = read_box(bounds, np.size(x0))
     check_sides(*box, "bounds")  # type: ignore[arg-type]
     x = np.clip(np.array(x0, float).ravel(), *box)
-    objective = HostFunction(fun, jac, args, box)
-    rows = [read_rows(c, f"constraints[{i}]", x, box) for i, c in enumerate(as_list(constraints))]
-    shapes = tuple(row.lower.size for row in rows)
-    bridge = _bridge(threading.get_ident(), x.size, shapes)
-    bridge = _Bridge(shapes) if bridge.functions else bridge  # a solve inside a user's function
+    steps = read_steps(eps, finite_diff_rel_step, x.size)
+    objective = HostFunction(fun, jac, args, box, steps)
+    rows = [
+        read_rows(constraint, f"constraints[{i}]", x, box, steps)
+        for i, constraint in enumerate(as_list(constraints))
+    ]
+    functions = [objective, *(row.function for row in rows)]
+    tol, report = (ftol if ftol is not None else tol) or None, _reporter(callback, optimize)
 
-    with jax.enable_x64(True):
-        try:
-            bridge.functions = [objective, *(row.function for row in rows)]
+    with jax.enable_x64(True), _free_bridge(x.size, rows, functions) as bridge:
+        statements = list(map(_statement, rows, bridge.traced[1:]))
+        iterations, again = 0, True
+        while again:
             state = init(
-                bridge.traced[0], x, constraints=list(map(_statement, rows, bridge.traced[1:])),
-                bounds=box, tol=(ftol if ftol is not None else tol) or None, max_iter=int(maxiter),
+                bridge.traced[0], x, constraints=statements, bounds=box, tol=tol,
+                max_iter=int(maxiter) - iterations,
             )  # fmt: skip
-            solution, stopped = _iterate(state, bridge, _reporter(callback, optimize))
-        finally:
-            bridge.functions, bridge.error = [], None
+            solution, stopped = _iterate(state, bridge, report)
+            x, iterations = np.array(solution.x), iterations + int(solution.iterations)
+            # Differences that noise drowns prove nothing, whichever way the solve ended.
+            judged = not stopped and int(solution.status) in JUDGED_BY_GRADIENTS
+            again = judged and sum(f.rises_above_noise(x) for f in bridge.on_host) > 0
 
     status = Status.STOPPED if stopped else Status(int(solution.status))
-    x, has_value = np.array(solution.x), np.isfinite(solution.fun)
     result = optimize.OptimizeResult(
         x=x,
         fun=float(solution.fun),
-        jac=objective.jacobian(x)[0] if has_value else np.full(x.size, np.nan),
+        jac=objective.jacobian(x)[0] if np.isfinite(solution.fun) else np.full(x.size, np.nan),
         success=status == Status.CONVERGED,
         status=status,
-        message=status.message if stopped else solution.message,
-        nit=int(solution.iterations),
+        message=status.message if stopped else explained(solution, ADVICE),
+        nit=iterations,
         nfev=objective.calls,
         njev=objective.jacobians,
         maxcv=float(solution.violation),
@@ -92,6 +111,7 @@ class _Bridge:
     """Callbacks that outlive a solve, so that the next of the same shapes compiles nothing."""
 
     def __init__(self, shapes: tuple[int, ...]):
+        self.in_use = threading.Lock()
         self.functions: list[Any] = []
         self.error: BaseException | None = None
         self.traced = [
@@ -99,10 +119,13 @@ class _Bridge:
             *(self._function(i + 1, size) for i, size in enumerate(shapes)),
         ]
 
+    @property
+    def on_host(self) -> list[HostFunction]:
+        return [function for function in self.functions if isinstance(function, HostFunction)]
+
     def resolution(self, x: np.ndarray) -> np.ndarray:
         """(n,) that of the coarsest gradient."""
-        host = [f for f in self.functions if isinstance(f, HostFunction)]
-        return np.max([function.resolution(x) for function in host], axis=0)
+        return np.max([function.resolution(x) for function in self.on_host], axis=0)
 
     def _function(self, index: int, size: int) -> Callable[..., Any]:
         def call(what: str, x: np.ndarray) -> np.ndarray:
@@ -124,8 +147,22 @@ class _Bridge:
         return on_host(functools.partial(call, "values"), functools.partial(call, "jacobian"), size)
 
 
-@functools.lru_cache(maxsize=32)
-def _bridge(thread: int, n: int, shapes: tuple[int, ...]) -> _Bridge:
+@contextlib.contextmanager
+def _free_bridge(n: int, rows: list[Rows], functions: list[Any]) -> Iterator[_Bridge]:
+    """Another thread, or a solve inside a user's function, may be using the first."""
+    shapes = tuple(row.lower.size for row in rows)
+    bridges = (_bridge(n, shapes, number) for number in itertools.count())
+    bridge = next(bridge for bridge in bridges if bridge.in_use.acquire(blocking=False))
+    try:
+        bridge.functions = functions
+        yield bridge
+    finally:
+        bridge.functions, bridge.error = [], None
+        bridge.in_use.release()
+
+
+@functools.lru_cache(maxsize=MAX_PROGRAMS)
+def _bridge(n: int, shapes: tuple[int, ...], number: int) -> _Bridge:
     return _Bridge(shapes)
 
 
@@ -154,7 +191,7 @@ def _iterate(state: Any, bridge: _Bridge, report: Callable[[Any], None] | None) 
                 return jax.device_get(solution), True
         if done:
             return jax.device_get(state.solution), False
-        state = step(with_resolution(state, bridge.resolution))
+        state = step_on_host(state, bridge.resolution)
 
 
 def _reporter(callback: Any, optimize: Any) -> Callable[[Any], None] | None:

@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fsqpjax.interop.host import finite_differences
-
-Box = tuple[np.ndarray, np.ndarray]
+from fsqpjax.interop.differences import Box, Steps, finite_differences, step_for_noise
 
 
 def read_box(bounds: Any, n: int) -> Box:
@@ -17,12 +15,30 @@ def read_box(bounds: Any, n: int) -> Box:
     if hasattr(bounds, "lb"):
         sides = [bounds.lb, bounds.ub]
     else:
-        pairs = [(-np.inf if a is None else a, np.inf if b is None else b) for a, b in bounds]
+        pairs = [(_side(a, -np.inf), _side(b, np.inf)) for a, b in bounds]
+        if not pairs:
+            return read_box(None, n)
         sides = list(np.array(pairs, float).reshape(-1, 2).T)
     if any(np.size(side) not in (1, n) for side in sides):
         raise ValueError(f"bounds must have one entry for each of the {n} variables.")
     lower, upper = (np.broadcast_to(np.array(side, float).ravel(), n) for side in sides)
     return lower, upper
+
+
+def _side(side: Any, missing: float) -> float:
+    return missing if side is None else np.asarray(side, float).item()
+
+
+def read_steps(eps: Any, finite_diff_rel_step: Any, n: int) -> Steps:
+    def read(name: str, value: Any) -> np.ndarray | None:
+        if value is None:
+            return None
+        step = np.abs(np.array(value, float)).ravel()
+        if step.size not in (1, n) or not np.all((step > 0) & np.isfinite(step)):
+            raise ValueError(f"{name} must be one positive number, or {n}, got {value!r}.")
+        return step
+
+    return Steps(read("eps", eps), read("finite_diff_rel_step", finite_diff_rel_step))
 
 
 @dataclass
@@ -33,6 +49,8 @@ class HostFunction:
     jac: Any  # anything but a function means finite differences
     args: tuple[Any, ...]
     box: Box
+    steps: Steps
+    size: Any = None  # (k,) of the first values
     calls: int = 0
     jacobians: int = 0
     _last: dict[str, tuple[bytes, np.ndarray]] = field(default_factory=dict)
@@ -47,8 +65,15 @@ class HostFunction:
 
     def resolution(self, x: np.ndarray) -> np.ndarray:
         """(n,) how finely the Jacobian can place a minimiser."""
-        size = np.maximum(np.abs(x), np.minimum(1.0, self.box[1] - self.box[0]))
-        return np.zeros(x.size) if callable(self.jac) else np.finfo(float).eps ** 0.5 * size
+        return np.zeros(x.size) if callable(self.jac) else self.steps.resolution(x, self.box)
+
+    def rises_above_noise(self, x: np.ndarray) -> bool:
+        """Lengthen the usual steps if noise at `x` drowns them, and say whether it did."""
+        if callable(self.jac) or self.steps.are_given or self.size is None:
+            return False
+        if step := step_for_noise(self._values, x, self.box, self.size):
+            self.steps, self._last = Steps(relative=np.array(step)), {}
+        return step is not None
 
     def _remembered(self, name: str, x: np.ndarray, compute: Callable[..., Any]) -> np.ndarray:
         if name not in self._last or self._last[name][0] != x.tobytes():
@@ -60,14 +85,19 @@ class HostFunction:
         values = np.asarray(self.fun(x.copy(), *self.args))
         if values.dtype.kind not in "iuf":
             raise TypeError(f"A function must return real numbers, got {values!r}.")
-        return values.astype(float).ravel()
+        values = values.astype(float).ravel()
+        self.size = np.abs(values) if self.size is None else self.size
+        return values
 
     def _jacobian(self, x: np.ndarray) -> np.ndarray:
         self.jacobians += 1
         if callable(self.jac):
             return dense(self.jac(x.copy(), *self.args)).reshape(-1, x.size)
         centre = self.values(x)
-        return finite_differences(lambda y: centre if y is x else self._values(y), x, *self.box)
+        steps = self.steps.at(x, self.box)
+        return finite_differences(
+            lambda y: centre if y is x else self._values(y), x, self.box, steps
+        )
 
 
 @dataclass
@@ -79,19 +109,21 @@ class Rows:
     upper: np.ndarray
 
 
-def read_rows(constraint: Any, name: str, x: np.ndarray, box: Box) -> Rows:
+def read_rows(constraint: Any, name: str, x: np.ndarray, box: Box, steps: Steps) -> Rows:
     function: HostFunction | np.ndarray
     if isinstance(constraint, dict):
         kind = str(constraint.get("type")).lower()
         if kind not in ("eq", "ineq") or not callable(constraint.get("fun")):
             raise ValueError(f"{name} needs a 'type' of 'eq' or 'ineq', and a function as 'fun'.")
         args = tuple(constraint.get("args", ()))
-        function = HostFunction(constraint["fun"], constraint.get("jac"), args, box)
+        function = HostFunction(constraint["fun"], constraint.get("jac"), args, box, steps)
         sides = 0.0, 0.0 if kind == "eq" else np.inf
     elif hasattr(constraint, "A"):
         function, sides = np.atleast_2d(dense(constraint.A)), (constraint.lb, constraint.ub)
     elif hasattr(constraint, "fun"):
-        function = HostFunction(constraint.fun, constraint.jac, (), box)
+        if (own := getattr(constraint, "finite_diff_rel_step", None)) is not None:
+            steps = read_steps(None, own, x.size)
+        function = HostFunction(constraint.fun, constraint.jac, (), box, steps)
         sides = constraint.lb, constraint.ub
     else:
         raise TypeError(f"{name} must be a dict, a LinearConstraint or a NonlinearConstraint.")

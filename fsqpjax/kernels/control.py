@@ -41,11 +41,36 @@ def _guard(compute: Callable[[list[Array]], list[Array]]) -> Any:
             leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape))
             for leaf, has_axis in zip(fallback, mapped[2], strict=True)
         ]
-        lender = jnp.where(condition, jnp.arange(size), jnp.argmax(condition))
-        data = [leaf[lender] if m else leaf for leaf, m in zip(data, mapped[1], strict=True)]
+        data = _borrowed(condition, data, mapped[1])
         axes = [0 if has_axis else None for has_axis in mapped[1]]
         together = jax.vmap(compute, in_axes=(axes,), axis_size=size)
         results = _guard(together)(jnp.any(condition), data, fallback)
         return jax.vmap(choose)(condition, results, fallback), [True] * len(fallback)
 
     return guarded
+
+
+@custom_vmap
+def lent(condition: Array, data: Any) -> tuple[Array, Any]:
+    """Whether `condition` holds for any member of a `vmap`, and the `data` of one where it does."""
+    return condition, data
+
+
+@lent.def_vmap
+def _lent_in_batch(size: int, mapped: Any, condition: Array, data: Any) -> Any:
+    condition = jnp.broadcast_to(condition, (size,))
+    return lent(jnp.any(condition), _borrowed(condition, data, mapped[1])), (False, mapped[1])
+
+
+def _borrowed(condition: Array, data: Any, mapped: Any) -> Any:
+    """The members' `data`, with that of the first whose `condition` holds for those where not."""
+
+    def of_leaf(leaf: Array, has_axis: bool) -> Array:
+        if not has_axis or not leaf.size:
+            return leaf
+        sharding = jax.typeof(leaf).sharding
+        whole = jax.reshard(leaf, sharding.update(spec=jax.P())) if any(sharding.spec) else leaf
+        lender = whole[jnp.argmax(condition)]
+        return jnp.where(condition.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, lender)
+
+    return jax.tree.map(of_leaf, data, mapped)

@@ -15,7 +15,8 @@ T = TypeVar("T")
 def full_precision(function: Callable[P, T]) -> Callable[P, T]:
     """Trace with true float32 products, which accelerators otherwise round to TF32 or bfloat16.
 
-    The solver also multiplies by masks and broadcasts, whatever the caller's promotion rules.
+    The solver also multiplies by masks and broadcasts, whatever the caller's promotion rules,
+    and is compiled even under `jax.disable_jit`.
     """
 
     @functools.wraps(function)
@@ -24,6 +25,7 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
             jax.default_matmul_precision("highest"),
             jax.numpy_dtype_promotion("standard"),
             jax.numpy_rank_promotion("allow"),
+            jax.disable_jit(False),
         ):
             return function(*args, **kwargs)
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from fsqpjax.kernels.numerics import take
+from fsqpjax.model.code import Code, Mode
 from fsqpjax.model.tracing import Traced
 
 Data = tuple[Array, ...]
@@ -38,7 +39,7 @@ class Block:
     @property
     def width(self) -> int:
         """Rows at one site."""
-        return len(self.signs) * self.function.code.output.size
+        return len(self.signs) * self.code.output.size
 
     @property
     def size(self) -> int:
@@ -98,23 +99,45 @@ class Block:
 
     def site_jacobian(self, x: Array, t: Any, data: Data) -> Array:
         """(width, n)"""
-        rows = self.differentiate(x.size)(self.function)(x, t, data)
+        rows = self.code.jacobian(lambda x: self.function(x, t, data), x)
         return jnp.concatenate([rows if sign > 0 else -rows for sign in self.signs])
 
-    def differentiate(self, n: int) -> Any:
-        """`jacfwd` or `jacrev`. Reverse mode confines an infinite slope to its own column."""
-        tall = self.function.code.output.size > 2 * n and self.function.code.has_forward_mode
-        return jax.jacrev if self.function.code.has_reverse_mode and not tall else jax.jacfwd
+    @property
+    def code(self) -> Code:
+        return self.function.code
+
+    @property
+    def second_order(self) -> tuple[Mode, Mode] | None:
+        """The modes that give the Hessian of `exact_values`, if there are any."""
+        return self.code.second_order
 
     def gather(self, rows: Array, sites: Sites) -> Any:
         """Multipliers of `rows` (size,) in the shape of the statement's values."""
-        return self.function.code.output.unflatten(self.net(rows)[0])
+        return self.code.output.unflatten(self.net(rows)[0])
 
     def net(self, rows: Array) -> Array:
         """(size,) to (sites, k), adding up the sides."""
-        sides = rows.reshape(-1, len(self.signs), self.function.code.output.size)
+        sides = rows.reshape(-1, len(self.signs), self.code.output.size)
         signs = np.array(self.signs, rows.dtype)
         return jnp.sum(sides * signs[None, :, None], axis=1)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class EmptyBlock(Block):
+    """A constraint with no rows."""
+
+    def live(self, sites: Sites) -> Array:
+        return jnp.zeros(0, bool)
+
+    def values(self, x: Array, data: Data, sites: Sites) -> Array:
+        return x[:0]
+
+    def jacobian(self, x: Array, data: Data, sites: Sites) -> Array:
+        return x[None][:0]
+
+    def gather(self, rows: Array, sites: Sites) -> Any:
+        return self.code.output.unflatten(rows)
 
 
 @jax.tree_util.register_dataclass
@@ -148,12 +171,12 @@ class GridBlock(Block):
 
     def values(self, x: Array, data: Data, sites: Sites) -> Array:
         points, limits = self.at(sites)
-        values = jax.vmap(self.function, in_axes=(None, 0, None))(x, points, data)
+        values = self.code.map(lambda t: self.function(x, t, data), points)
         return (self.signed(values) - self.offsets(limits)).ravel()
 
     def jacobian(self, x: Array, data: Data, sites: Sites) -> Array:
-        rows = jax.vmap(self.site_jacobian, in_axes=(None, 0, None))(x, self.at(sites)[0], data)
+        rows = self.code.map(lambda t: self.site_jacobian(x, t, data), self.at(sites)[0])
         return rows.reshape(self.size, x.size)
 
     def gather(self, rows: Array, sites: Sites) -> Any:
-        return self.function.code.output.unflatten(self.net(rows))
+        return self.code.output.unflatten(self.net(rows))

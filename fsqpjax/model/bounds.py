@@ -1,5 +1,6 @@
 """Reading `bounds=(lower, upper)`."""
 
+import math
 from typing import Any
 
 import jax
@@ -9,13 +10,18 @@ from jax import Array
 from fsqpjax.model.layout import Layout, flatten, join_lists, namespace, read_variables, real_array
 from fsqpjax.model.statements import PyTree
 
+_LEAF = jax.tree.structure(0)
+
 
 def read_bounds(bounds: Any, layout: Layout, dtype: Any) -> tuple[Array, Array]:
     """The two sides as vectors (n,)."""
     lower, upper = (None, None) if bounds is None else two_sides(bounds, layout.is_array)
     lower = _read_side(lower, -np.inf, "bounds[0]", layout, dtype)
     upper = _read_side(upper, np.inf, "bounds[1]", layout, dtype)
-    check_sides(lower, upper, "bounds")
+    ends = np.cumsum([0, *map(math.prod, layout.shapes)])
+    for path, start, stop in zip(layout.paths, ends, ends[1:], strict=False):
+        if namespace(lower, upper) is np:
+            check_sides(lower[start:stop], upper[start:stop], "bounds" + path)
     return lower, upper
 
 
@@ -84,19 +90,39 @@ def read_limit(side: Any, missing: float, name: str, dtype: Any) -> Array:
 
 
 def _read_side(side: PyTree, missing: float, name: str, layout: Layout, dtype: Any) -> Array:
-    if side is None or (jax.tree_util.all_leaves([side]) and np.ndim(side) == 0):
-        leaves = [side] * len(layout.shapes)
-    else:
-        try:
-            leaves = layout.structure.flatten_up_to(side)
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"{name} must be a scalar, None, or shaped like x0: {error}"
-            ) from error
     arrays = []
-    for leaf, shape in zip(leaves, layout.shapes, strict=True):
-        array = read_limit(leaf, missing, name, dtype)
-        if array.shape not in ((), shape):
-            raise ValueError(f"{name} has shape {array.shape} where x0 has shape {shape}.")
+    leaves = _by_leaf(side, layout.structure, name)
+    for leaf, shape, path in zip(leaves, layout.shapes, layout.paths, strict=True):
+        array = read_limit(leaf, missing, name + path, dtype)
+        if not broadcasts(array.shape, shape):
+            raise ValueError(f"{name}{path} has shape {array.shape} where x0 has shape {shape}.")
         arrays.append(namespace(array).broadcast_to(array, shape))
     return flatten(arrays, dtype)
+
+
+def _by_leaf(side: PyTree, structure: Any, name: str) -> list[Any]:
+    """The side of each variable leaf. A scalar or None may stand for a whole branch."""
+    if not structure.num_leaves:  # a leaf that is no variable, or that `optax.masked` left out
+        return []
+    is_scalar = side is None or (jax.tree_util.all_leaves([side]) and np.ndim(side) == 0)
+    if is_scalar or jax.tree_util.treedef_is_leaf(structure):
+        return [side] * structure.num_leaves
+    children = structure.children()
+    try:
+        top = jax.tree_util.PyTreeDef.from_node_data_and_children(
+            jax.tree_util.default_registry, structure.node_data(), [_LEAF] * len(children)
+        )
+        branches = top.flatten_up_to(side)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a scalar, None, or shaped like x0: {error}") from error
+    keys = [path for path, _ in jax.tree.leaves_with_path(top.unflatten(range(len(children))))]
+    return [
+        leaf
+        for branch, child, key in zip(branches, children, keys, strict=True)
+        for leaf in _by_leaf(branch, child, name + jax.tree_util.keystr(key))
+    ]
+
+
+def broadcasts(shape: tuple[int, ...], target: tuple[Any, ...]) -> bool:
+    pairs = zip(shape[::-1], target[::-1], strict=False)
+    return len(shape) <= len(target) and all(size in (1, goal) for size, goal in pairs)

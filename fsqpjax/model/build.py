@@ -1,6 +1,7 @@
 """From the arguments of `minimize` to a `Problem`, with every check that can be made early."""
 
 import numbers
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fsqpjax.model.block import Block, GridBlock
-from fsqpjax.model.bounds import check_sides, read_bounds, read_limit
+from fsqpjax.model.block import Block, EmptyBlock, GridBlock
+from fsqpjax.model.bounds import broadcasts, check_sides, read_bounds, read_limit
 from fsqpjax.model.interval import IntervalBlock
-from fsqpjax.model.layout import Layout, namespace, read_variables, real_array
+from fsqpjax.model.layout import (
+    Layout,
+    flatten,
+    is_variable,
+    join_lists,
+    namespace,
+    read_variables,
+    real_array,
+)
 from fsqpjax.model.problem import Problem
 from fsqpjax.model.statements import (
     Constraints,
@@ -33,7 +42,29 @@ def build(
     objective: Objective, x0: PyTree, args: Any, constraints: Constraints, bounds: Any
 ) -> tuple[Problem, Array]:
     """The problem, and its start as a vector (n,)."""
-    x, layout = read_variables(x0)
+    constraints = as_list(constraints)
+    # Python's numbers are variables or data, unless a function needs their value, for a shape say.
+    try:
+        return _built(objective, x0, args, constraints, bounds, scalars=True)
+    except (TypeError, IndexError):
+        leaves = jax.tree.leaves(join_lists(x0, "x0"))
+        arrays = [is_variable(leaf, scalars=False) for leaf in leaves]
+        if not any(arrays) or arrays == list(map(is_variable, leaves)) or _is_plain_tree(x0):
+            raise
+    return _built(objective, x0, args, constraints, bounds, scalars=False)
+
+
+def _is_plain_tree(tree: PyTree) -> bool:
+    """Whether it is made of dicts, lists and tuples alone. A module may hold settings as leaves."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: not isinstance(node, dict | list | tuple))
+    return jax.tree_util.all_leaves([node for node in nodes if node is not None])
+
+
+def _built(
+    objective: Objective, x0: PyTree, args: Any, constraints: Constraints, bounds: Any,
+    *, scalars: bool,
+) -> tuple[Problem, Array]:  # fmt: skip
+    x, layout = read_variables(x0, scalars=scalars)
     if x.size > MAX_VARIABLES:
         raise ValueError(
             f"x0 has {x.size} variables, but the linear algebra is dense and the limit is "
@@ -55,7 +86,6 @@ def build(
             arguments.data, lower, upper, layout, bounds is not None, is_list,
         )  # fmt: skip
 
-    # Integers in `args` are data, unless a function needs their value, for a shape say.
     traced, fixed = (Arguments(args, trace_integers=choice) for choice in (True, False))
     try:
         return read(traced), x
@@ -69,7 +99,8 @@ def as_list(constraints: Any) -> list[Any]:
     """One constraint, several or none, as a list."""
     if constraints is None:
         return []
-    return list(constraints) if isinstance(constraints, list | tuple) else [constraints]
+    several = isinstance(constraints, Iterable) and not isinstance(constraints, dict | str)
+    return list(constraints) if several and not hasattr(constraints, "shape") else [constraints]
 
 
 @dataclass
@@ -101,7 +132,7 @@ class _Reader:
         raise TypeError(_not_a_constraint(statement, name))
 
     def linear(self, statement: Linear, name: str) -> Block:
-        matrix = real_array(statement.A, f"{name}.A", self.x.dtype)
+        matrix = real_array(statement.A, f"{name}.A", self.x.dtype, in_place=True)
         if matrix.ndim not in (1, 2) or matrix.shape[-1] != self.x.size:
             raise ValueError(
                 f"{name}.A has shape {matrix.shape}, but needs one column for each of the "
@@ -109,7 +140,7 @@ class _Reader:
             )
 
         def product(x: PyTree, *_: Any) -> Array:
-            return jnp.matmul(matrix, jnp.concatenate([jnp.ravel(v) for v in jax.tree.leaves(x)]))
+            return jnp.matmul(matrix, flatten(self.layout.variables(x), self.x.dtype))
 
         def side(limit: Any, infinity: float) -> Any:
             return None if isinstance(limit, float) and limit == infinity else limit
@@ -131,6 +162,8 @@ class _Reader:
             raise ValueError(f"{name} returned no values.")
         points = None if domain is None or isinstance(over, Interval) else domain.shape[0]
         limits, signs = self.limits(lower, upper, name, traced, points)
+        if traced.code.output.size == 0:
+            return EmptyBlock(traced, limits, signs, True, "none")
         if domain is not None and isinstance(over, Interval):
             # The largest of affine functions over a cell is not affine.
             return IntervalBlock(
@@ -161,7 +194,7 @@ class _Reader:
                 f"{name} is a pair, which is ambiguous. Write fq.Interval(a, b) for an interval, "
                 "or an array whose first axis lists the points."
             )
-        grid = real_array(over, name)
+        grid = real_array(over, name, in_place=True)
         if grid.ndim == 0 or grid.shape[0] == 0:
             raise ValueError(f"{name} is an empty grid. Its first axis must list at least a point.")
         return grid.astype(self.x.dtype) if jnp.issubdtype(grid.dtype, jnp.floating) else grid
@@ -176,7 +209,7 @@ class _Reader:
         low = read_limit(lower, -np.inf, f"{name}.lower", self.x.dtype)
         xp = namespace(high, low)
         for target in [shape, (*shape, 1)[: len(shape) or 1]] + [(points, *shape)] * bool(points):
-            if all(_broadcasts(side.shape, target) for side in (high, low)):
+            if all(broadcasts(side.shape, target) for side in (high, low)):
                 break
         else:
             raise ValueError(
@@ -189,11 +222,6 @@ class _Reader:
         flat = (output.size,) if high.size == output.size else (points, output.size)
         limits = xp.stack([array.reshape(flat) for _, array in given], axis=-2)
         return limits, tuple(sign for sign, _ in given)
-
-
-def _broadcasts(shape: tuple[int, ...], target: tuple[Any, ...]) -> bool:
-    pairs = zip(shape[::-1], target[::-1], strict=False)
-    return len(shape) <= len(target) and all(size in (1, goal) for size, goal in pairs)
 
 
 def _not_a_constraint(statement: Any, name: str) -> str:

@@ -5,6 +5,7 @@ site is the maximiser, as a fraction of the interval. By the envelope theorem th
 that of the function with the site held still.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,7 @@ from jax import Array, lax
 
 from fsqpjax.kernels.numerics import epsilon, first_max, indices
 from fsqpjax.model.block import Block, Data, Sites, static
+from fsqpjax.model.code import FORWARD, REVERSE, Mode, T, X
 
 SAMPLES = 16  # per cell
 NEWTON_STEPS = 6
@@ -52,20 +54,27 @@ class IntervalBlock(Block):
 
     def each_row(self, function: Callable[..., Array], x: Array, data: Data, sites: Sites) -> Array:
         rows = indices(self.size) % self.width
-        return jax.vmap(function, in_axes=(None, None, 0, 0))(x, data, sites, rows)
+        return self.code.map(functools.partial(function, x, data), sites, rows)
 
     def values(self, x: Array, data: Data, sites: Sites) -> Array:
         return self.each_row(self.row_at, x, data, sites)
 
     def jacobian(self, x: Array, data: Data, sites: Sites) -> Array:
-        mode = jax.jacrev if self.function.code.has_reverse_mode else jax.jacfwd
-        return self.each_row(mode(self.row_at), x, data, sites)
+        def gradient(x: Array, data: Data, fraction: Array, row: Array) -> Array:
+            return self.code.jacobian(lambda x: self.row_at(x, data, fraction, row), x)
+
+        return self.each_row(gradient, x, data, sites)
+
+    @property
+    def second_order(self) -> tuple[Mode, Mode] | None:
+        """A peak that moves with x takes two more derivatives, in forward mode."""
+        return self.code.second_order if self.code.allows(FORWARD, FORWARD, of=(X, T)) else None
 
     def select(self, x: Array, data: Data, sites: Sites) -> Sites:
         """Sample every cell, then polish its worst sample by safeguarded Newton steps."""
         count = self.cells * SAMPLES
         fractions = indices(count + 1).astype(x.dtype) / count
-        samples = jax.vmap(self.rows_at, in_axes=(None, None, 0))(x, data, fractions)
+        samples = self.code.map(functools.partial(self.rows_at, x, data), fractions)
         inner = samples[:-1].reshape(self.cells, SAMPLES, self.width)
         by_cell = jnp.concatenate([inner, samples[SAMPLES::SAMPLES, None]], axis=1)
         by_row = by_cell.swapaxes(1, 2).reshape(self.size, SAMPLES + 1)
@@ -88,28 +97,53 @@ class IntervalBlock(Block):
 
     def _derivatives(self, x: Array, data: Data, sites: Array) -> tuple[Array, Array]:
         """First and second derivative of each row with respect to its own site."""
-        ones = jnp.ones_like(sites)
+        ones, values = jnp.ones_like(sites), functools.partial(self.values, x, data)
 
-        def slopes(sites: Array) -> Array:
-            if self.function.code.has_forward_mode:
-                return jax.jvp(lambda sites: self.values(x, data, sites), (sites,), (ones,))[1]
-            return jax.grad(lambda sites: jnp.sum(self.values(x, data, sites)))(sites)
+        def forward(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+            return lambda sites: jax.jvp(function, (sites,), (ones,))[1]
 
-        if self.function.code.has_forward_mode:
-            return jax.jvp(slopes, (sites,), (ones,))
-        slope, pull_back = jax.vjp(slopes, sites)
-        return slope, pull_back(ones)[0]
+        def differenced(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+            def rate(sites: Array) -> Array:
+                h = epsilon(x) ** (1 / 3) / self.cells**0.5
+                ends = jnp.clip(jnp.stack([sites - h, sites + h]), 0, 1)
+                return jnp.diff(lax.map(function, ends), axis=0)[0] / (ends[1] - ends[0])
+
+            return rate
+
+        if self.code.allows(FORWARD, FORWARD, of=(T,)):
+            return jax.jvp(forward(values), (sites,), (ones,))
+        if self.code.allows(REVERSE, of=(T,)):
+            slopes = jax.grad(lambda sites: jnp.sum(values(sites)))
+        else:
+            slopes = differenced(values)
+        return slopes(sites), differenced(slopes)(sites)
+
+    def peaks(self, x: Array, data: Data, sites: Array) -> tuple[Array, Array]:
+        """(size,) the sites moved onto the maximisers that are near, and which those are.
+
+        A peak may lie just across its cell's edge, where rounding can make that edge as high.
+        """
+
+        def newton(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            slope, bend = self._derivatives(x, data, carry[0])
+            target = carry[0] - slope / bend
+            near = (bend < 0) & (jnp.abs(target - sites) * self.cells <= 1)
+            near &= (target > 0) & (target < 1)
+            return jnp.where(near, target, sites), near
+
+        x, data, sites = lax.stop_gradient((x, data, sites))
+        return lax.stop_gradient(lax.fori_loop(0, 2, newton, (sites, sites < 0)))
 
     def exact_values(self, x: Array, data: Data, sites: Sites) -> Array:
         """One differentiable Newton step makes an interior maximum exact to third order."""
         assert sites is not None
-        slope, bend = lax.stop_gradient(self._derivatives(x, data, sites))
-        at_peak = jnp.abs(slope) <= -bend * epsilon(x) ** 0.5
-        interior = (bend < 0) & at_peak & (sites > 0) & (sites < 1)
+        peaks, interior = lax.stop_gradient(self).peaks(x, data, sites)
+        if self.second_order is None:
+            return self.values(x, data, peaks)
         # Other rows borrow a harmless site: a slope may be infinite at an end of the interval.
-        slope, bend = self._derivatives(x, data, jnp.where(interior, sites, 0.4142))
+        slope, bend = self._derivatives(x, data, jnp.where(interior, peaks, 0.4142))
         move = jnp.where(interior, slope / jnp.where(interior, bend, -1.0), 0.0)
-        moving = self.values(x, data, jnp.where(interior, sites - move, 0.4142))
+        moving = self.values(x, data, jnp.where(interior, peaks - move, 0.4142))
         return jnp.where(interior, moving, self.values(x, data, sites))
 
     def gather(self, rows: Array, sites: Sites) -> Any:

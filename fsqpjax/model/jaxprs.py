@@ -1,11 +1,13 @@
 """Looking inside traced programs."""
 
-from collections.abc import Hashable, Iterator
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
-import numpy as np
 from jax.extend import core
+
+KINKED = {"abs": "abs"} | dict.fromkeys(["max", "min", "reduce_max", "reduce_min", "clamp"], "max")
 
 
 def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
@@ -20,52 +22,35 @@ def shapes_of(variables: Any) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables]
 
 
-def signature(jaxpr: core.Jaxpr) -> Hashable:
-    """A key that two programs share only if they compute the same thing."""
-    numbers: dict[Any, int] = {}
-
-    def define(variables: Any) -> Hashable:
-        numbers.update({variable: len(numbers) + i for i, variable in enumerate(variables)})
-        return tuple(variable.aval for variable in variables)
-
-    def use(atoms: Any) -> Hashable:
-        return tuple(
-            (atom.aval, np.asarray(atom.val).tobytes())
-            if isinstance(atom, core.Literal)
-            else numbers[atom]
-            for atom in atoms
-        )
-
-    inputs = define([*jaxpr.constvars, *jaxpr.invars])
-    body = tuple(
-        (eqn.primitive, use(eqn.invars), define(eqn.outvars), _parameter(tuple(eqn.params.items())))
-        for eqn in jaxpr.eqns
-    )
-    return inputs, body, use(jaxpr.outvars)
-
-
-class Identity:
-    """Compares by `is`, and keeps the object alive so that its id is not reused."""
-
-    def __init__(self, value: Any):
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Identity) and other.value is self.value
+def kinks(jaxpr: core.Jaxpr, varying: set[Any]) -> set[str]:
+    """The operations with a kink that act on the `varying` variables, or on what they lead to."""
+    found, varying = set(), set(varying)
+    logged = {id(eqn.invars[0]) for eqn in jaxpr.eqns if eqn.primitive.name == "log"}
+    for equation in _differentiated(jaxpr):
+        name = equation.primitive.name
+        moves = [not isinstance(v, core.Literal) and v in varying for v in equation.invars]
+        if not any(moves):
+            continue
+        varying.update(equation.outvars)
+        inner = list(core.jaxprs_in_params(equation.params))
+        if name == "abs" and id(equation.outvars[0]) in logged:
+            continue  # log|v| is smooth wherever it is finite, as in logsumexp
+        if name in KINKED:
+            found.add(KINKED[name])
+        elif name.startswith("custom_"):  # such rules mostly smooth a kink over, as in softplus
+            found |= {"max" for j in inner if "relu" in j.debug_info.func_src_info}
+        else:
+            for program in inner:
+                own = moves if name == "jit" else [True] * len(program.invars)
+                found |= kinks(program, set(itertools.compress(program.invars, own)))
+    return found
 
 
-def _parameter(value: Any) -> Hashable:
-    if isinstance(value, core.ClosedJaxpr):
-        return signature(value.jaxpr), tuple(map(Identity, value.consts))
-    if isinstance(value, core.Jaxpr):
-        return signature(value)
-    if type(value) in (tuple, list):
-        return tuple(map(_parameter, value))
-    try:
-        hash(value)
-    except TypeError:
-        return Identity(value)
-    return value
+def _differentiated(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
+    """The equations through which a derivative can reach the outputs."""
+    wanted, kept = set(map(id, jaxpr.outvars)), []
+    for equation in reversed(jaxpr.eqns):
+        if equation.primitive.name != "stop_gradient" and wanted & set(map(id, equation.outvars)):
+            wanted.update(map(id, equation.invars))
+            kept.append(equation)
+    return kept[::-1]

@@ -1,8 +1,10 @@
 """Between the user's pytrees and flat vectors."""
 
+import enum
 import math
 import numbers
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -10,20 +12,53 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fsqpjax.model.sharding import replicated
+from fsqpjax.model.signature import key_of
 from fsqpjax.model.statements import PyTree
+
+
+@dataclass(frozen=True)
+class Others:
+    """The leaves of a start that are no variables, such as a module's activation function."""
+
+    structure: Any
+    leaves: tuple[Any, ...] = field(compare=False)  # None in the place of a variable
+    key: Hashable
 
 
 @dataclass(frozen=True)
 class Layout:
     """The structure and shapes of a pytree. Unlike `ravel_pytree`'s closure, it can key a cache."""
 
-    structure: Any
+    structure: Any  # with None for each leaf that is no variable
     shapes: tuple[tuple[int, ...], ...]
+    others: "Others | None" = None
 
     @staticmethod
     def of(tree: PyTree) -> "Layout":
         leaves, structure = jax.tree.flatten(tree)
         return Layout(structure, tuple(np.shape(leaf) for leaf in leaves))
+
+    @property
+    def paths(self) -> list[str]:
+        """Of the leaves, for messages."""
+        tree = self.structure.unflatten(range(len(self.shapes)))
+        return [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)]
+
+    def variables(self, tree: PyTree) -> list[Any]:
+        """The leaves of a whole `tree` that are variables."""
+        leaves = jax.tree.leaves(tree)
+        others = self.others.leaves if self.others else [None] * len(leaves)
+        return [leaf for leaf, other in zip(leaves, others, strict=True) if other is None]
+
+    def restored(self, tree: PyTree) -> PyTree:
+        """The variables `tree`, with the leaves that pass through. `jit` cannot return those."""
+        if self.others is None:
+            return tree
+        variables, leaves = iter(jax.tree.leaves(tree)), self.others.leaves
+        return self.others.structure.unflatten(
+            [next(variables) if v is None else v for v in leaves]
+        )
 
     @property
     def size(self) -> int:
@@ -49,17 +84,29 @@ def namespace(*trees: PyTree) -> Any:
     return jnp if traced else np
 
 
+def array_module(*trees: PyTree) -> Any:
+    """NumPy, unless some leaf was put on a device, where it is to stay."""
+    leaves = jax.tree.leaves(trees)
+    placed = namespace(leaves) is np and any(getattr(leaf, "committed", False) for leaf in leaves)
+    return jnp if placed else namespace(leaves)
+
+
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def flatten(tree: PyTree, dtype: Any) -> Array:
     """All the leaves in one vector."""
-    xp = namespace(tree)
-    leaves = [xp.ravel(xp.asarray(leaf, dtype)) for leaf in jax.tree.leaves(tree)]
+    xp = array_module(tree)
+    leaves = [xp.ravel(xp.asarray(replicated(leaf), dtype)) for leaf in jax.tree.leaves(tree)]
     return xp.concatenate(leaves) if leaves else xp.zeros(0, dtype)
 
 
-def real_array(value: Any, name: str, dtype: Any = None) -> Array:
-    """`value` as a real array, or an error that names it."""
+def real_array(value: Any, name: str, dtype: Any = None, *, in_place: bool = False) -> Array:
+    """`value` as a real array, on the host unless `in_place`; or an error that names it."""
     try:
-        array = namespace(value).asarray(value)
+        xp = array_module(value) if in_place else namespace(value)
+        array = xp.asarray(value) if xp is np else xp.asarray(jax.tree.map(replicated, value))
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of real numbers: {error}") from error
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
@@ -89,11 +136,28 @@ def join_lists(tree: PyTree, name: str) -> PyTree:
     )
 
 
-def read_variables(x0: PyTree, name: str = "x0") -> tuple[Array, Layout]:
+def is_variable(leaf: Any, scalars: bool = True) -> bool:
+    """Whether a leaf of the start is a number or an array, with or without Python's `scalars`."""
+    if isinstance(leaf, enum.Enum) or is_key(leaf):
+        return False
+    if type(leaf) in (bool, int, float):
+        return scalars
+    return isinstance(leaf, numbers.Number) or hasattr(leaf, "__array__")
+
+
+def read_variables(x0: PyTree, name: str = "x0", scalars: bool = True) -> tuple[Array, Layout]:
     """The start as a float vector (n,), and its layout."""
-    x0 = join_lists(x0, name)
-    leaves = jax.tree.leaves(x0)
-    arrays = [real_array(leaf, name) for leaf in leaves]
+    whole = join_lists(x0, name)
+    x0 = jax.tree.map(lambda leaf: leaf if is_variable(leaf, scalars) else None, whole)
+    layout, leaves = Layout.of(x0), jax.tree.leaves(x0)
+    every, structure = jax.tree.flatten(whole)
+    if every and not leaves:
+        raise TypeError(f"{name} must hold real numbers, got {whole!r}.")
+    if len(every) > len(leaves):
+        others = tuple(None if is_variable(leaf, scalars) else leaf for leaf in every)
+        layout = replace(layout, others=Others(structure, others, key_of(others)))
+    paths = layout.paths
+    arrays = [real_array(v, name + p, in_place=True) for v, p in zip(leaves, paths, strict=True)]
     floats = [
         array.dtype
         for array, leaf in zip(arrays, leaves, strict=True)
@@ -102,7 +166,6 @@ def read_variables(x0: PyTree, name: str = "x0") -> tuple[Array, Layout]:
     dtype = jnp.result_type(*floats) if floats else jnp.result_type(float)
     if dtype.itemsize < 4:
         raise TypeError(f"{name} is {dtype}, too coarse to optimise in. Use float32 or float64.")
-    layout = Layout.of(x0)
     if layout.size == 0:
         raise ValueError(f"{name} holds no variables.")
     return flatten(arrays, dtype), layout

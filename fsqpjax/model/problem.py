@@ -116,7 +116,7 @@ class Problem:
 
     @property
     def has_second_derivatives(self) -> bool:
-        return all(b.affine or b.function.code.has_second_derivatives for b in self.blocks)
+        return all(b.affine or b.second_order for b in self.blocks)
 
     @property
     def is_steady(self) -> np.ndarray:

@@ -1,12 +1,15 @@
 """What a solve returns."""
 
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from fsqpjax.model.layout import is_variable
+from fsqpjax.model.messages import Advice, Diagnosis, explain
 from fsqpjax.model.statements import PyTree
 from fsqpjax.model.status import Status
 
@@ -65,22 +68,12 @@ class Solution:
     history: Iterate | None
     memory: Any  # what `warm_start` reuses; not a stable format
     residuals: Residuals | None = None
+    diagnosis: Array | None = None  # what `message` reads; not a stable format
 
     @property
     def message(self) -> str:
-        """Cause and remedy. For a batch, one line for each status that occurs."""
-        if isinstance(self.status, jax.core.Tracer):
-            raise TypeError("message is not available inside jit or vmap. Use status there.")
-        status = np.asarray(self.status)
-        if status.ndim:
-            codes, counts = np.unique(status, return_counts=True)
-            return "\n".join(
-                f"{count} of {status.size} {Status(code).name}. {Status(code).message}"
-                for code, count in zip(codes, counts, strict=True)
-            )
-        broken = np.flatnonzero(np.asarray(self.violations))
-        names = ", ".join(f"constraints[{i}] by {self.violations[i]:.3g}" for i in broken)
-        return Status(int(status)).message + (f" Left violated: {names}." if names else "")
+        """Cause and remedy. For a batch, one line for each that occurs."""
+        return explained(self, Advice())
 
     def __repr__(self) -> str:
         if not isinstance(self.status, Array | np.ndarray | np.generic) or isinstance(
@@ -88,11 +81,50 @@ class Solution:
         ):
             return f"Solution(x={self.x}, fun={self.fun}, status={self.status})"
         with np.printoptions(precision=7, threshold=12, edgeitems=3):
-            fields = {
-                name: jax.tree.map(np.asarray, getattr(self, name))
+            shown = {
+                name: jax.tree.map(_plain, getattr(self, name))
                 for name in ("x", "fun", "violation", "optimality", "iterations")
             }
-            lines = [f"  {name:<11} {value}" for name, value in fields.items()]
+            lines = [f"  {name:<11} {value}" for name, value in shown.items()]
         if np.ndim(self.status):
             return "\n".join([f"Solution, batch of {np.shape(self.status)}", self.message, *lines])
         return "\n".join([f"Solution: {Status(int(self.status)).name}", self.message, *lines])
+
+
+def _plain(leaf: Any) -> Any:
+    return np.asarray(leaf) if is_variable(leaf) else leaf
+
+
+def explained(solution: Solution, advice: Advice) -> str:
+    if isinstance(solution.status, jax.core.Tracer):
+        raise TypeError("message is not available inside jit or vmap. Use status there.")
+    status, single = np.asarray(solution.status), solution.fun.dtype == np.float32
+    facts = status[..., None]
+    if solution.diagnosis is not None:
+        facts = np.concatenate([facts, solution.diagnosis], axis=-1)
+    kinds, counts = np.unique(facts.reshape(-1, facts.shape[-1]), axis=0, return_counts=True)
+    lines: Counter[tuple[Status, str]] = Counter()
+    for (code, *found), count in zip(kinds.tolist(), counts, strict=True):
+        lines[Status(code), explain(Status(code), Diagnosis(*found), single, advice)] += count
+    if status.ndim:
+        return "\n".join(f"{n} of {status.size} {s.name}. {text}" for (s, text), n in lines.items())
+    violations = np.asarray(solution.violations)
+    names = ", ".join(
+        f"constraints[{i}] by {violations[i]:.3g}" for i in np.flatnonzero(violations)
+    )
+    return next(iter(lines))[1] + (f" Left violated: {names}." if names else "")
+
+
+# For `jax.export`. The names are stored, so they stay. A solution's fields are stored by name,
+# so that it can gain more; the tuples' are not, so they cannot.
+for _tuple in (Multipliers, Residuals, Stats, Iterate):
+    jax.export.register_namedtuple_serialization(
+        _tuple, serialized_name=f"fsqpjax.{_tuple.__name__}"
+    )
+jax.export.register_pytree_node_serialization(
+    Solution,
+    serialized_name="fsqpjax.Solution",
+    serialize_auxdata=lambda _: " ".join(field.name for field in fields(Solution)).encode(),
+    deserialize_auxdata=lambda names: names.decode().split(),
+    from_children=lambda names, children: Solution(**dict(zip(names, children, strict=True))),
+)

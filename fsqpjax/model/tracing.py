@@ -5,9 +5,7 @@ Python objects, lets a new lambda or a new closed-over array reuse the compiled 
 function whose globals have changed is never answered from a stale one.
 """
 
-import functools
-import math
-import numbers
+import enum
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,67 +14,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
 
 from fsqpjax.kernels.numerics import full_precision
-from fsqpjax.model.jaxprs import equations, shapes_of, signature
+from fsqpjax.model.code import Code
 from fsqpjax.model.layout import Layout, real_array
+from fsqpjax.model.sharding import no_mesh, replicated, unplaced
+from fsqpjax.model.signature import is_host_array, snapshot
 from fsqpjax.model.statements import Function, PyTree
 
 UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
-
-
-class Code:
-    """A program from (x, t, *data) to a flat vector, and which derivatives JAX can take of it."""
-
-    def __init__(self, jaxpr: core.Jaxpr, output: Layout):
-        self.jaxpr, self.output = jaxpr, output
-        self._key = (signature(jaxpr), output)
-        self._hash = hash(self._key)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Code) and self._key == other._key
-
-    @functools.cached_property
-    def primitives(self) -> frozenset[str]:
-        return frozenset(equation.primitive.name for equation in equations(self.jaxpr))
-
-    @functools.cached_property
-    def work(self) -> float:
-        """The numbers that one evaluation reads, or infinity if it loops."""
-        if self.primitives & {"while", "scan"}:
-            return math.inf
-        operands = (v.aval for equation in equations(self.jaxpr) for v in equation.invars)
-        return sum(getattr(operand, "size", 1) for operand in operands)
-
-    @property
-    def has_forward_mode(self) -> bool:
-        return not any(name.startswith("custom_vjp") for name in self.primitives)
-
-    @property
-    def has_reverse_mode(self) -> bool:
-        return "while" not in self.primitives
-
-    @functools.cached_property
-    def has_second_derivatives(self) -> bool:
-        """A derivative rule of the user's own may itself have none."""
-        if not self.has_forward_mode or any("callback" in name for name in self.primitives):
-            return False
-        if "custom_jvp_call" not in self.primitives:
-            return True
-        constants, (x, *rest) = shapes_of(self.jaxpr.constvars), shapes_of(self.jaxpr.invars)
-
-        def value(x: Array, constants: Any, rest: Any) -> Array:
-            return jax.core.eval_jaxpr(self.jaxpr, constants, x, *rest)[0]
-
-        try:
-            jax.eval_shape(jax.jacfwd(jax.jacfwd(value)), x, constants, rest)
-        except (NotImplementedError, TypeError, ValueError):
-            return False
-        return True
 
 
 @jax.tree_util.register_dataclass
@@ -101,7 +47,9 @@ class Arguments:
         self._leaves, self._structure = jax.tree.flatten(args)
         self.is_traced = [_is_data(leaf, trace_integers) for leaf in self._leaves]
         self.data = tuple(
-            leaf for leaf, traced in zip(self._leaves, self.is_traced, strict=True) if traced
+            replicated(leaf)
+            for leaf, traced in zip(self._leaves, self.is_traced, strict=True)
+            if traced
         )
 
     def rebuild(self, data: tuple[Array, ...]) -> tuple[Any, ...]:
@@ -111,9 +59,18 @@ class Arguments:
             self._structure, [next(values) if new else old for old, new in pairs]
         )
 
+    @property
+    def tables(self) -> set[str]:
+        """The types of the leaves that hold an array but are none, as a DataFrame does."""
+        pairs = zip(self._leaves, self.is_traced, strict=True)
+        return {type(v).__name__ for v, traced in pairs if not traced and hasattr(v, "to_numpy")}
+
 
 def _is_data(leaf: Any, trace_integers: bool) -> bool:
-    if isinstance(leaf, numbers.Integral):
+    """A flag or a member of an enumeration is none, since a function may test it with `is`."""
+    if isinstance(leaf, enum.Enum | bool):
+        return False
+    if isinstance(leaf, int | np.integer):
         return trace_integers
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind in "biufc"
@@ -131,20 +88,24 @@ def trace(
 
     def flat(x: Array, t: PyTree, data: tuple[Array, ...]) -> Array:
         point = () if t is None else (t,)
-        value = _checked(function(layout.unflatten(x), *point, *arguments.rebuild(data)), name)
+        variables = layout.restored(layout.unflatten(x))
+        value = _checked(function(variables, *point, *arguments.rebuild(data)), name)
         outputs.append(Layout.of(value))
-        leaves = [jnp.ravel(leaf).astype(x.dtype) for leaf in jax.tree.leaves(value)]
+        leaves = [jnp.ravel(replicated(leaf)).astype(x.dtype) for leaf in jax.tree.leaves(value)]
         return jnp.concatenate(leaves)
 
-    closed = _explained(jax.make_jaxpr(flat), name, t is not None)(
-        jax.ShapeDtypeStruct(x.shape, x.dtype), t, arguments.data
-    )
-    constants = tuple(np.asarray(c) if _is_host_array(c) else c for c in closed.consts)
-    return Traced(constants, Code(closed.jaxpr, outputs[0]))
-
-
-def _is_host_array(constant: Any) -> bool:
-    return not isinstance(constant, Array) and hasattr(constant, "__array__")
+    flat.__name__ = flat.__qualname__ = name
+    tracer = _explained(jax.make_jaxpr(flat), name, t is not None, arguments)
+    inputs = jax.ShapeDtypeStruct(x.shape, x.dtype), t, tuple(map(unplaced, arguments.data))
+    try:
+        with no_mesh():
+            closed = tracer(*inputs)
+    except ValueError:  # the function may name the axes of the mesh that is set
+        if jax.sharding.get_abstract_mesh().empty:
+            raise
+        closed = tracer(*inputs)
+    constants = tuple(np.array(c) if is_host_array(c) else c for c in closed.consts)
+    return Traced(constants, Code(snapshot(closed.jaxpr), outputs[0], t is not None))
 
 
 def _checked(value: PyTree, name: str) -> PyTree:
@@ -159,19 +120,26 @@ def _checked(value: PyTree, name: str) -> PyTree:
     return jnp.stack(value) if scalars else value
 
 
-def _explained(tracer: Callable[..., Any], name: str, has_point: bool) -> Callable[..., Any]:
+def _explained(
+    tracer: Callable[..., Any], name: str, has_point: bool, arguments: Arguments
+) -> Callable[..., Any]:
+    tables = "".join(
+        f" args holds a {kind}, which JAX cannot compute with: pass its .to_numpy()."
+        for kind in sorted(arguments.tables)
+    )
+
     def run(*inputs: Any) -> Any:
         try:
             return tracer(*inputs)
         except UNTRACEABLE as error:
             raise UntraceableError(
-                f"{name} cannot be traced by JAX. Write it with jax.numpy, and jnp.where in place "
-                "of `if`; or keep NumPy code and call scipy.optimize.minimize(..., "
+                f"{name} cannot be traced by JAX.{tables} Write it with jax.numpy, and jnp.where "
+                "in place of `if`; or keep NumPy code and call scipy.optimize.minimize(..., "
                 f"method=fq.scipy_method). JAX said: {str(error).splitlines()[0]}"
             ) from error
         except Exception as error:
             form = "f(x, t, *args)" if has_point else "f(x, *args)"
-            error.add_note(f"Raised while tracing {name}, which is called as {form}.")
+            error.add_note(f"Raised while tracing {name}, which is called as {form}.{tables}")
             raise
 
     return run

@@ -84,9 +84,18 @@ class SampledBlock(GridBlock):
         """(points,) the largest row at each point, with NaN counted as largest."""
 
         def evaluate(x: Array) -> Array:
-            return jax.vmap(self.function, in_axes=(None, 0, None))(x, points, data)
+            return self.code.map(lambda t: self.function(x, t, data), points)
 
-        values = evaluate(x) if step is None else jnp.add(*jax.jvp(evaluate, (x,), (step,)))
+        def slope(t: Array) -> Array:
+            assert step is not None
+            return self.code.jacobian(lambda x: self.function(x, t, data), x) @ step
+
+        if step is None:
+            values = evaluate(x)
+        elif self.code.has_forward_mode:
+            values = jnp.add(*jax.jvp(evaluate, (x,), (step,)))
+        else:
+            values = evaluate(x) + self.code.map(slope, points)
         worst = jnp.full_like(values, -jnp.inf)
         for side, sign in enumerate(self.signs):
             rows = sign * (values - limits[:, side])
@@ -123,8 +132,6 @@ def with_working_set(block: Block, n: int, rule: str) -> Block:
         return block
     segments = max(32, 1 << (2 * n).bit_length())
     if block.points <= 2 * (n + 1 + segments):
-        return block
-    if rule == "exchange" and not block.function.code.has_forward_mode:
         return block
 
     def padded(array: Array) -> Array:

@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 
 from fsqpjax.ingredients.state import Method
 from fsqpjax.kernels.control import choose
-from fsqpjax.kernels.numerics import epsilon, full_precision, norm
+from fsqpjax.kernels.numerics import epsilon, norm
 from fsqpjax.model.bounds import point_in_box
 from fsqpjax.model.layout import flatten, namespace, real_array
 from fsqpjax.model.solution import Solution
@@ -26,6 +26,7 @@ from fsqpjax.search.sampling import Region
 from fsqpjax.solve.batch import flat_mesh, solve_members
 from fsqpjax.solve.driver import Driver, Task
 from fsqpjax.solve.options import MAX_ITER, prepare
+from fsqpjax.solve.programs import Program
 from fsqpjax.solve.progress import ProgressBar
 
 SAMPLES = 32  # drawn for each local solve, which costs far more
@@ -102,8 +103,7 @@ def mlsl(
     return SearchResult(_search(plan, task, region, key, goal, state), problem.layout)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-@full_precision
+@Program
 def _search(
     plan: _Plan, task: Task, region: Region, key: Array, target: Array, state: SearchState | None
 ) -> SearchState:

@@ -1,6 +1,5 @@
 """Solving many problems: in chunks, on all cores, and across devices."""
 
-import functools
 import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -12,11 +11,15 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from fsqpjax.model.layout import is_key
+from fsqpjax.model.sharding import explicit_axes
 from fsqpjax.model.solution import Solution
 from fsqpjax.model.statements import Objective, PyTree
 from fsqpjax.solve.driver import Driver, Task
 from fsqpjax.solve.members import prepare_members
 from fsqpjax.solve.minimize import solve
+from fsqpjax.solve.outcome import with_whole_variables
+from fsqpjax.solve.programs import Program
 from fsqpjax.solve.progress import ProgressBar
 from fsqpjax.solve.schedule import is_tracing, on_cpu
 
@@ -47,7 +50,13 @@ def minimize_batch(
     if not isinstance(progress, bool):
         raise TypeError(f"progress must be True or False, got {progress!r}.")
     driver, task, mapped = prepare_members(objective, x0, args, in_axes, as_minimize)
-    return solve_members(driver, task, mapped, flat_mesh(mesh), progress)
+    mesh = flat_mesh(mesh)
+    if mesh is None or is_tracing(task):
+        solutions = solve_members(driver, task, mapped, mesh, progress)
+    else:
+        with jax.set_mesh(mesh):  # in place of any that the caller has set
+            solutions = solve_members(driver, task, mapped, mesh, progress)
+    return with_whole_variables(solutions, task.problem.layout)
 
 
 def flat_mesh(mesh: Any) -> Mesh | None:
@@ -67,14 +76,17 @@ def solve_members(
     shared = [None if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
     size = len(jax.tree.leaves(own)[0])
     eager = not is_tracing(leaves)
-    workers = _cores() if eager and on_cpu() and mesh is None and driver.callback is None else 1
-    chunk = _chunk_size(task, size, workers, mesh, progress)
+    placed = not all(map(_is_on_host, leaves))
+    threaded = eager and not placed and on_cpu() and mesh is None and driver.callback is None
+    workers = _cores() if threaded else 1
+    split = mesh is None and any(any(explicit_axes(leaf)) for leaf in leaves)
+    chunk = size if split else _chunk_size(task, size, workers, mesh, progress)
     solver = _ChunkSolver(driver, structure, mesh)
     if mesh is not None and eager:
         own, shared = jax.tree.map(lambda leaf: _released(leaf, mesh), (own, shared))
     bar = ProgressBar(size) if progress else None
-    if not eager or mesh is not None or chunk >= size:
-        return _on_device(solver, own, shared, chunk, bar)
+    if not eager or placed or mesh is not None or chunk >= size:
+        return _on_device((solver, chunk, bar), own, shared)
     return _from_host(solver, own, shared, chunk, workers, bar)
 
 
@@ -99,16 +111,17 @@ class _ChunkSolver:
         return sharded(own, shared)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@Program
 def _solve_chunk(solver: _ChunkSolver, own: list[Any], shared: list[Any]) -> Solution:
     return solver(own, shared)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 3, 4))
+@Program
 def _on_device(
-    solver: _ChunkSolver, own: list[Any], shared: list[Any], chunk: int, bar: ProgressBar | None
+    plan: tuple[_ChunkSolver, int, ProgressBar | None], own: list[Any], shared: list[Any]
 ) -> Solution:
     """All the chunks in one program. The last is filled up with copies of the last member."""
+    solver, chunk, bar = plan
     size = len(jax.tree.leaves(own)[0])
 
     def one_chunk(start: Any) -> Solution:
@@ -136,7 +149,8 @@ def _from_host(
     bar: ProgressBar | None,
 ) -> Solution:  # fmt: skip
     """The chunks from a queue, with a thread for each core."""
-    own, shared = jax.tree.map(np.asarray, own), jax.device_put(shared)
+    own = jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), own)
+    shared = jax.device_put(shared)
     size = len(jax.tree.leaves(own)[0])
     x64 = jax.enable_x64.value
 
@@ -150,7 +164,9 @@ def _from_host(
         for result, leaf in zip(results, leaves, strict=True):
             result[start : start + chunk] = np.asarray(leaf)[: size - start]
 
-    compiled = _solve_chunk.lower(solver, members(0), shared).compile()
+    first = members(0), shared
+    with jax.disable_jit(False):
+        compiled = _solve_chunk.jitted(solver, *first).lower(*first).compile()
     shapes, structure = jax.tree.flatten(compiled.out_info)
     results = [np.empty((size, *shape.shape[1:]), shape.dtype) for shape in shapes]
     starts = range(0, size, chunk)
@@ -178,9 +194,16 @@ def _released(leaf: Any, mesh: Mesh) -> Any:
     """An array that is committed to other devices, or to another mesh, cannot enter this one."""
     if not isinstance(leaf, jax.Array):
         return leaf
-    if leaf.is_fully_addressable:
+    if leaf.is_fully_addressable and not is_key(leaf):
         return np.asarray(leaf)
     return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec()))
+
+
+def _is_on_host(leaf: Any) -> bool:
+    """Whether threads may take their chunks of it, and leave the results on the default device."""
+    if isinstance(leaf, jax.core.Tracer) or not getattr(leaf, "committed", False):
+        return True
+    return leaf.devices() == {jax.local_devices(backend="cpu")[0]} and not explicit_axes(leaf)
 
 
 def _cores() -> int:

@@ -1,44 +1,24 @@
-"""Derivatives of a solution, by the implicit function theorem on the KKT equations.
+"""Derivatives of a solution. They are those of `sensitivity.py`, or NaN where there are none."""
 
-With the rows r that bind, e = 1 for objectives and 0 for constraints, and γ the largest objective:
-
-    λ'∇r(x) + bounds = 0,    e'λ = 1,    r(x) = eγ,    x = its bound where one binds
-"""
-
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.scipy.linalg import lu_factor, lu_solve
 
-from fsqpjax.kernels.numerics import epsilon, full_precision, ratio
-from fsqpjax.model.block import Sites
+from fsqpjax.kernels.control import choose, lent
+from fsqpjax.kernels.numerics import full_precision
 from fsqpjax.model.problem import Problem
+from fsqpjax.model.sharding import unchecked, varying, varying_axes
 from fsqpjax.solve.outcome import Answer, Outcome
-
-REFINEMENTS = 2
-
-
-class _Site(NamedTuple):
-    """What the solve found, held constant."""
-
-    answer: Answer
-    sites: tuple[Sites, ...]
-    length: Array  # (n,)
+from fsqpjax.solve.sensitivity import Parameters, Solved, sensitivity
 
 
 def differentiable(problem: Problem, x0: Array, outcome: Outcome) -> Outcome:
     """`outcome`, which was computed from constants, as a function of the problem's data."""
     ok = outcome.rest.success
-
-    def sealed(leaf: Any) -> Any:
-        # Whatever a failed member computes, NaN included, stops at this select.
-        return jnp.where(ok, leaf, lax.stop_gradient(leaf)) if _is_float(leaf) else leaf
-
-    site = _Site(outcome.answer, outcome.rest.memory.sites, outcome.length)
-    answer = _implicit(jax.tree.map(sealed, problem), site)
+    answer = _implicit(problem, Solved(outcome.answer, outcome.sites, outcome.length), ok)
     leaves = [leaf for leaf in jax.tree.leaves((problem, x0)) if _is_float(leaf)]
     total = sum(jnp.sum(leaf).astype(x0.dtype) for leaf in leaves)
     return outcome._replace(answer=_alarmed(ok, total, answer))
@@ -48,9 +28,21 @@ def _is_float(leaf: Any) -> bool:
     return jax.dtypes.issubdtype(jax.typeof(leaf).dtype, jnp.floating)
 
 
+def _nan_unless(ok: Array, tangent: Array) -> Array:
+    """Zeros that depend on `tangent`; or NaN, except where a cotangent of 0 masks it."""
+    ok, tangent = varying((ok, tangent), varying_axes((ok, tangent)))
+    # A linear solve is the one public way to give a map its own transpose.
+    return lax.custom_linear_solve(
+        lambda v: v,
+        tangent,
+        solve=lambda _, v: jnp.where(ok, jnp.zeros_like(v), jnp.nan),
+        transpose_solve=lambda _, v: jnp.where(ok | (v == 0), jnp.zeros_like(v), jnp.nan),
+    )
+
+
 @jax.custom_jvp
 def _alarmed(ok: Array, total: Array, answer: Answer) -> Answer:
-    """`answer`. Unless `ok`, its derivatives are NaN, except where a cotangent of 0 masks it."""
+    """`answer`. Unless `ok`, its derivatives by whatever `total` depends on are NaN."""
     return answer
 
 
@@ -59,119 +51,70 @@ def _alarmed_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
     ok = primals[0]
 
     def alarm(tangent: Array) -> Array:
-        # A linear solve is the one public way to give a map its own transpose.
-        return jnp.where(ok, tangent, 0.0) + lax.custom_linear_solve(
-            lambda v: v,
-            jnp.broadcast_to(tangents[1], tangent.shape),
-            solve=lambda _, v: jnp.where(ok, jnp.zeros_like(v), jnp.nan),
-            transpose_solve=lambda _, v: jnp.where(ok | (v == 0), jnp.zeros_like(v), jnp.nan),
-        )
+        source = jnp.broadcast_to(tangents[1], tangent.shape)
+        return jnp.where(ok, tangent, 0.0) + _nan_unless(ok, source)
 
     return _alarmed(*primals), jax.tree.map(alarm, tangents[2])
 
 
 @jax.custom_jvp
-def _implicit(problem: Problem, site: _Site) -> Answer:
-    return site.answer
+def _implicit(problem: Problem, solved: Solved, ok: Array) -> Answer:
+    return solved.answer
 
 
 @full_precision
 def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
-    problem, site = primals
+    problem, solved, ok = primals
     # Going through `_implicit` again is what makes derivatives of this rule right.
-    answer = x, _, rows, bounds = _implicit(problem, site)
-    n, pinned = x.size, (site.answer.bounds != 0) | (problem.lower == problem.upper)
-    index, binding = _binding_rows(problem, site)
-    weights = jnp.where(binding, rows[index], 0.0)
-    codes = [block.function.code for block in problem.blocks]
-    inner = jax.jacrev if all(code.has_reverse_mode for code in codes) else jax.jacfwd
-    outer = jax.jacfwd if all(code.has_forward_mode for code in codes) else jax.jacrev
+    answer = _implicit(problem, solved, ok)
+    # Leaves with no tangent stay constants, so an infinite slope in one of them does no harm.
+    changes = jax.tree.leaves(tangents[0])
+    moving = tuple(i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero))
+    # Whatever a failed member computes, NaN included, stops at this select.
+    changes = [jnp.where(ok, changes[i], 0.0) for i in moving]
 
-    def values(x: Array, problem: Problem) -> Array:
-        return jnp.where(binding, problem.exact_values(x, site.sites)[index], 0.0)
+    def linear(problem: Problem, solved: Solved, answer: Answer, ok: Array, changes: Any) -> Any:
+        # A failed solve may have ended where the objective must not be evaluated.
+        own = problem, solved, answer
+        any_ok, borrowed = lent(ok, lax.stop_gradient(own))
+        problem, solved, answer = choose(ok, own, borrowed)
+        nothing = jax.tree.map(jnp.zeros_like, (answer, answer.x > 0))
+        parameters = Parameters(problem, moving)
+        return lax.cond(
+            any_ok, lambda: sensitivity(parameters, solved, answer, changes), lambda: nothing
+        )
 
-    gradient = inner(lambda x, problem: weights @ values(x, problem))
-
-    def equations(problem: Problem) -> tuple[Array, Array, Array]:
-        side = jnp.where(site.answer.bounds < 0, problem.lower, problem.upper)
-        return gradient(x, problem), values(x, problem), jnp.where(pinned, side, 0.0)
-
-    d_gradient, d_values, d_pinned = _jvp_of_perturbed(equations, problem, tangents[0])
-    hessian, jacobian = outer(gradient)(x, problem), inner(values)(x, problem)
-    d_fun = weights @ d_values - bounds @ d_pinned
-
-    e = (jnp.asarray(problem.is_objective)[index] & binding).astype(x.dtype)
-    right = -(d_gradient + hessian @ d_pinned), -(d_values + jacobian @ d_pinned)
-    d_free, d_weights = _solve_kkt(hessian, jacobian, e, ~pinned, site.length, right)
-    d_x = d_free + d_pinned
-    d_bounds = jnp.where(
-        pinned, -(d_gradient + hessian @ d_x + d_weights @ jacobian), jnp.zeros(n, x.dtype)
-    )
-    d_rows = jnp.zeros_like(rows).at[index].add(jnp.where(binding, d_weights, 0.0))
-    return answer, Answer(d_x, d_fun, d_rows, d_bounds)
+    if varying_axes((problem, answer)):
+        change, loose = _by_matrices(linear, (problem, solved, answer, ok), changes)
+    else:
+        change, loose = linear(problem, solved, answer, ok, changes)
+    return answer, change._replace(x=change.x + _nan_unless(~loose, change.x))
 
 
 _implicit.defjvp(_implicit_jvp, symbolic_zeros=True)
 
 
-def _binding_rows(problem: Problem, site: _Site) -> tuple[Array, Array]:
-    """Indices (k,) that cover the equalities and the rows with multipliers; and which those are."""
-    binding = (site.answer.rows != 0) | problem.is_equality
-    equalities = sum(block.size for block in problem.blocks if block.equalities != "none")
-    room = min(problem.size, site.length.size + 1 + equalities)
-    index = jnp.arange(room) if room == problem.size else jnp.argsort(~binding)[:room]
-    return index, binding[index]
+def _by_matrices(linear: Any, primals: tuple[Any, ...], changes: list[Array]) -> Any:
+    """Under a checked `shard_map`, form the map's matrices unchecked, and apply them outside."""
 
+    def matrices(*primals: Any) -> Any:
+        zeros = [jnp.zeros(change.shape, change.dtype) for change in changes]
+        return jax.jacrev(lambda changes: linear(*primals, changes), has_aux=True)(zeros)
 
-def _jvp_of_perturbed(function: Any, primal: Any, tangent: Any) -> Any:
-    """Leaves with no tangent stay constants, so an infinite slope in one of them does no harm."""
-    leaves, structure = jax.tree.flatten(primal)
-    changes = jax.tree.leaves(tangent)
-    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+    @jax.custom_jvp
+    def once_only(*primals: Any) -> Any:
+        return unchecked(matrices)(*primals)
 
-    def of_moving(*values: Array) -> Any:
-        new = dict(zip(moving, values, strict=True))
-        return function(
-            jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
+    @once_only.defjvp
+    def _(*_: Any) -> Any:
+        raise NotImplementedError("Second derivatives in jax.shard_map need check_vma=False.")
+
+    by_field, loose = once_only(*primals)
+    fields: list[Any] = [
+        sum(
+            jnp.tensordot(m, d, d.ndim).astype(like.dtype)
+            for m, d in zip(row, changes, strict=True)
         )
-
-    return jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])[1]
-
-
-def _solve_kkt(
-    hessian: Array,
-    jacobian: Array,
-    e: Array,
-    free: Array,
-    length: Array,
-    right: tuple[Array, Array],
-) -> tuple[Array, Array]:
-    """The changes of the `free` variables (n,) and of the multipliers (k,).
-
-    The equations are scaled to size one and shifted off singularity, which refinement then undoes.
-    So duplicate rows share their multiplier, and a variable that nothing depends on stays still.
-    """
-    n, k = length.size, e.size
-    length = jnp.where(free, length, 0.0)
-    curvature = jnp.where(jnp.outer(free, free), hessian * jnp.outer(length, length), 0.0)
-    slopes = jnp.where(free[None], jacobian * length[None], 0.0)
-    size = lax.stop_gradient(jnp.maximum(jnp.max(jnp.abs(curvature)), jnp.max(e @ jnp.abs(slopes))))
-    size = jnp.where(size > 0, size, 1.0)
-    normals = jnp.concatenate([slopes, -size * e[:, None]], axis=1)
-    row_scale = lax.stop_gradient(ratio(1.0, jnp.max(jnp.abs(normals), axis=1)))
-    normals = row_scale[:, None] * normals
-    corner = jnp.zeros((k, k), e.dtype)
-    matrix = jnp.block([[jnp.pad(curvature / size, (0, 1)), normals.T], [normals, corner]])
-    shift = epsilon(e) ** 0.75 * jnp.where(jnp.arange(n + 1 + k) < n, 1.0, -1.0).astype(e.dtype)
-    factors = lu_factor(lax.stop_gradient(matrix) + jnp.diag(shift))
-
-    def solve(product: Any, vector: Array) -> Array:
-        result = lu_solve(factors, vector)
-        for _ in range(REFINEMENTS):
-            result += lu_solve(factors, vector - product(result))
-        return result
-
-    top = jnp.where(free, length * right[0] / size, 0.0)
-    vector = jnp.concatenate([jnp.pad(top, (0, 1)), row_scale * right[1]])
-    result = lax.custom_linear_solve(lambda v: matrix @ v, vector, solve, symmetric=True)
-    return length * result[:n], size * row_scale * result[n + 1 :]
+        for row, like in zip(by_field, primals[2], strict=True)
+    ]
+    return Answer(*fields), loose

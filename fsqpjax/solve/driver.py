@@ -16,6 +16,7 @@ from fsqpjax.ingredients.state import Method, State
 from fsqpjax.ingredients.types import Limits
 from fsqpjax.kernels.control import choose
 from fsqpjax.kernels.numerics import with_entry
+from fsqpjax.model.layout import Layout
 from fsqpjax.model.problem import Problem
 from fsqpjax.model.solution import Iterate
 from fsqpjax.model.status import Status
@@ -32,7 +33,7 @@ class Task(NamedTuple):
     problem: Problem
     x0: Array  # (n,)
     limits: Limits
-    warm: WarmStart | None
+    warm: tuple[Any, ...] | None  # a packed `WarmStart`
 
 
 class Progress(NamedTuple):
@@ -54,7 +55,9 @@ class Driver:
     history: int | None = None  # iterates to make room for
 
     def begin(self, task: Task) -> Progress:
-        state = first_state(self.method.parts(task.problem), task.problem, task.x0, task.warm)
+        state = first_state(
+            self.method.parts(task.problem), task.problem, task.x0, self._warm(task)
+        )
         if self.history is None:
             return Progress(state, None, jnp.int32(0))
         return Progress(state, _blank(iterate_of(task.problem, state), self.history), jnp.int32(0))
@@ -75,10 +78,15 @@ class Driver:
             record = _recorded(record, iterate_of(task.problem, state))
         return outcome_of(task.problem, self.method, state, record)
 
+    def _warm(self, task: Task) -> WarmStart | None:
+        parts = self.method.parts(task.problem)
+        return None if task.warm is None else WarmStart.unpacked(task.warm, parts, task.problem)
+
     def _pass(self, task: Task, progress: Progress) -> Progress:
         state, record, passes = progress
         problem, x0 = task.problem, clipped_start(task.problem, task.x0)
-        stepped = iterate(self.method.parts(problem), problem, state, task.limits, x0, task.warm)
+        warm = self._warm(task)
+        stepped = iterate(self.method.parts(problem), problem, state, task.limits, x0, warm)
         moved = stepped.iterations > state.iterations
         spinning = (stepped.status == Status.RUNNING) & ~moved & (passes >= MAX_PASSES)
         status = jnp.where(spinning, jnp.int32(Status.LINE_SEARCH_FAILED), stepped.status)
@@ -90,7 +98,7 @@ class Driver:
             record = _recorded(record, report)
         if self.callback is not None:
             running = status == Status.RUNNING
-            stop = _ask(self.callback, report, moved | ~running) & running
+            stop = _ask(self.callback, problem.layout, report, moved | ~running) & running
             halted = state._replace(optimality=stepped.optimality, status=jnp.int32(Status.STOPPED))
             stepped = choose(stop, halted, stepped)
         return Progress(stepped, record, jnp.where(moved, 0, passes + 1))
@@ -108,12 +116,13 @@ def _recorded(record: Iterate, report: Iterate) -> Iterate:
     return jax.tree.map(lambda rows, row: with_entry(rows, report.iteration, row), record, report)
 
 
-def _ask(callback: Callback, report: Iterate, due: Array) -> Array:
+def _ask(callback: Callback, layout: Layout, report: Iterate, due: Array) -> Array:
     """Call the user on the host. True, or StopIteration, ends the solve."""
 
     def on_host(report: Iterate, due: Array) -> bool:
+        report = jax.tree.map(np.asarray, report)
         try:
-            answer = due and callback(jax.tree.map(np.asarray, report))
+            answer = due and callback(report._replace(x=layout.restored(report.x)))
         except StopIteration:
             return True
         return answer is True or (getattr(answer, "dtype", None) == np.bool_ and bool(answer))

@@ -1,12 +1,14 @@
 """Reading the batch axes of `minimize_batch`."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from fsqpjax.model.layout import join_lists, namespace, real_array
+from fsqpjax.model.layout import array_module, is_key, join_lists, real_array
 from fsqpjax.model.statements import Objective, PyTree
 from fsqpjax.solve.driver import Driver, Task
 from fsqpjax.solve.options import prepare
@@ -17,16 +19,17 @@ def prepare_members(
 ) -> tuple[Driver, Task, Task]:
     """Check and trace one member. Returns the task of them all, and which leaves are batched."""
     leaves, axes, structure = _with_axes(join_lists(x0, "x0"), args, in_axes)
+    starts = len(jax.tree.leaves(join_lists(x0, "x0")))  # a module's settings have no batch axis
     columns = {
         i: _batch_first(leaf, axis) for i, (leaf, axis) in enumerate(zip(leaves, axes, strict=True))
-        if axis is not None
+        if axis is not None and (i >= starts or hasattr(leaf, "shape") or type(leaf) is float)
     }  # fmt: skip
     sizes = {len(column) for column in columns.values()}
     if len(sizes) != 1:
         found = f"their sizes differ: {sorted(sizes)}" if sizes else "it names none"
         raise ValueError(f"in_axes must name batch axes of one size in (x0, args), but {found}.")
     (size,) = sizes
-    stand_ins = {i: np.zeros(column.shape[1:], column.dtype) for i, column in columns.items()}
+    stand_ins = {i: _stand_in(column) for i, column in columns.items()}
     first = structure.unflatten([stand_ins.get(i, leaf) for i, leaf in enumerate(leaves)])
     driver, task = prepare(objective, *first, **options)
     mapped = jax.tree.map(lambda _: False, task)
@@ -34,13 +37,17 @@ def prepare_members(
     by_identity = {id(stand_ins[i]): column for i, column in columns.items()}
     data = tuple(by_identity.get(id(leaf), leaf) for leaf in task.problem.data)
     data_mapped = tuple(id(leaf) in by_identity for leaf in task.problem.data)
-    variables = range(len(task.problem.layout.shapes))
-    xp, parts = namespace(leaves[: len(variables)]), []
-    for i, shape in zip(variables, task.problem.layout.shapes, strict=True):
-        part = xp.broadcast_to(xp.asarray(columns.get(i, leaves[i]), task.x0.dtype), (size, *shape))
-        parts.append(part.reshape(size, int(np.prod(shape))))
+    layout = task.problem.layout
+    variables = layout.variables([columns.get(i, leaf) for i, leaf in enumerate(leaves[:starts])])
+    xp = array_module(variables)
+    parts = [
+        xp.broadcast_to(xp.asarray(start, task.x0.dtype), (size, *shape)).reshape(
+            size, math.prod(shape)
+        )
+        for start, shape in zip(variables, layout.shapes, strict=True)
+    ]
 
-    warm_size = () if task.warm is None else np.shape(task.warm.usable)
+    warm_size = () if task.warm is None else np.shape(task.warm[0])
     if warm_size not in ((), (size,)):
         raise ValueError(f"warm_start is a batch of {warm_size}, but there are {size} members.")
     return (
@@ -52,6 +59,15 @@ def prepare_members(
             warm=jax.tree.map(lambda _: bool(warm_size), task.warm),
         ),
     )
+
+
+def _stand_in(column: Any) -> Any:
+    """One member's entry, with any value."""
+    if not is_key(column):
+        return np.zeros(column.shape[1:], column.dtype)
+    bits = jax.eval_shape(jax.random.key_data, column)
+    zeros = jnp.zeros(bits.shape[1:], bits.dtype)
+    return jax.random.wrap_key_data(zeros, impl=jax.random.key_impl(column))
 
 
 def _with_axes(x0: PyTree, args: Any, in_axes: Any) -> tuple[list[Any], list[int | None], Any]:
@@ -77,4 +93,8 @@ def _batch_first(leaf: Any, axis: int) -> Any:
     array = leaf if isinstance(leaf, jax.Array | np.ndarray) else real_array(leaf, "x0 or args")
     if not -array.ndim <= axis < array.ndim:
         raise ValueError(f"in_axes names axis {axis} of an array of shape {array.shape}.")
-    return array if axis == 0 else namespace(array).moveaxis(array, axis, 0)
+    return (
+        array
+        if axis == 0
+        else (jnp if isinstance(array, jax.Array) else np).moveaxis(array, axis, 0)
+    )

@@ -1,18 +1,20 @@
 """Solving one problem."""
 
+import functools
 from typing import Any
 
-import jax
 from jax import lax
 
 from fsqpjax.ingredients.state import Method
-from fsqpjax.kernels.numerics import full_precision
 from fsqpjax.model.problem import Problem
+from fsqpjax.model.sharding import unchecked
 from fsqpjax.model.solution import Solution
 from fsqpjax.model.statements import Constraints, Objective, PyTree
 from fsqpjax.solve.derivatives import differentiable
 from fsqpjax.solve.driver import Callback, Driver, Task
 from fsqpjax.solve.options import MAX_ITER, prepare
+from fsqpjax.solve.outcome import with_whole_variables
+from fsqpjax.solve.programs import Program
 from fsqpjax.solve.schedule import is_tracing, on_cpu, run
 
 TINY_WORK = 20_000  # operations in an iteration, roughly
@@ -38,7 +40,8 @@ def minimize(
 
     Args:
         objective: a scalar function `f(x, *args)`, an `fq.Max`, or a list of those.
-        x0: the start, any pytree of arrays. Work is done in its dtype. It need not be feasible.
+        x0: the start, any pytree of arrays or a module, whose other leaves pass through. Work is
+            done in its dtype. It need not be feasible.
         args: further arguments of every function.
         constraints: one or several of `fq.Inequality`, `fq.Equality` and `fq.Linear`.
         bounds: `(lower, upper)`, each a scalar, None, or shaped like `x0`.
@@ -61,27 +64,16 @@ def minimize(
         max_iter=max_iter, warm_start=warm_start, callback=callback, history=history,
     )  # fmt: skip
     hasty = on_cpu() and _is_tiny(task.problem) and not is_tracing(task)
-    return (_solve_unoptimised if hasty else solve)(driver, task)
+    return with_whole_variables(solve.in_haste(hasty)(driver, task), task.problem.layout)
 
 
-@full_precision
-def _solve(driver: Driver, task: Task) -> Solution:
-    outcome = run(driver, lax.stop_gradient(task))
+@Program
+def solve(driver: Driver, task: Task) -> Solution:
+    outcome = unchecked(functools.partial(run, driver))(lax.stop_gradient(task))
     return differentiable(task.problem, task.x0, outcome).solution(task.problem)
 
 
-solve = jax.jit(_solve, static_argnums=0)
-# Optimising the code takes seconds, and would save one tiny solve less than its Python costs.
-_HASTE: dict[str, Any] = {
-    "xla_backend_optimization_level": 0,
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
-}
-if jax.__version_info__ < (0, 11):
-    _HASTE["xla_cpu_use_fusion_emitters"] = False
-_solve_unoptimised = jax.jit(_solve, static_argnums=0, compiler_options=_HASTE)
-
-
 def _is_tiny(problem: Problem) -> bool:
-    work = sum(block.function.code.work for block in problem.blocks)
+    work = sum(block.code.work for block in problem.blocks)
     plain = not any(block.is_family() for block in problem.blocks)
     return plain and (work + problem.size * problem.layout.size) * problem.layout.size <= TINY_WORK

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from fsqpjax.fsqp.method import FSQP
-from fsqpjax.ingredients.start import WarmStart
 from fsqpjax.ingredients.state import Method
 from fsqpjax.ingredients.types import Limits
 from fsqpjax.kernels.numerics import epsilon
@@ -79,7 +78,7 @@ def _read_tol(value: Any, dtype: Any) -> Array:
     return tol
 
 
-def _read_warm_start(solution: Any) -> WarmStart | None:
+def _read_warm_start(solution: Any) -> tuple[Any, ...] | None:
     if solution is not None and not isinstance(solution, Solution):
         raise TypeError(
             f"warm_start must be an earlier fq.Solution, got {type(solution).__name__}. "

@@ -11,9 +11,12 @@ from fsqpjax.ingredients.start import WarmStart
 from fsqpjax.ingredients.state import Method, State
 from fsqpjax.ingredients.termination import bound_gaps
 from fsqpjax.ingredients.types import Phase
+from fsqpjax.model.block import Sites
+from fsqpjax.model.layout import Layout
 from fsqpjax.model.problem import Problem
 from fsqpjax.model.solution import Iterate, Multipliers, Residuals, Solution
 from fsqpjax.model.status import Status
+from fsqpjax.solve.diagnosis import diagnose
 
 
 class Answer(NamedTuple):
@@ -27,13 +30,14 @@ class Answer(NamedTuple):
 
 class Outcome(NamedTuple):
     answer: Answer
+    sites: tuple[Sites, ...]
     length: Array  # (n,) the variables' scales
     rest: Solution  # with None in place of the answer
 
     def solution(self, problem: Problem) -> Solution:
         """Shape the answer as the problem was stated."""
         x, fun, rows, bounds = self.answer
-        spans = zip(problem.spans(), self.rest.memory.sites, strict=True)
+        spans = zip(problem.spans(), self.sites, strict=True)
         shaped = [block.gather(rows[span], sites) for (block, span), sites in spans]
         split, unflatten = len(problem.objectives), problem.layout.unflatten
         objective = shaped[:split] if problem.objective_is_list else shaped[0]
@@ -76,10 +80,16 @@ def outcome_of(problem: Problem, method: Method, state: State, history: Iterate 
         iterations=state.iterations,
         stats=state.stats,
         history=history,
-        memory=WarmStart.of(state),
+        memory=WarmStart.of(state).packed(),
         residuals=Residuals(stationarity, violation, complementarity),
+        diagnosis=diagnose(problem, state),
     )
-    return Outcome(Answer(point.x, point.fun, rows, bounds), state.scale, rest)
+    return Outcome(Answer(point.x, point.fun, rows, bounds), point.sites, state.scale, rest)
+
+
+def with_whole_variables(solution: Solution, layout: Layout) -> Solution:
+    """Put back the leaves of the start that are no variables."""
+    return solution if layout.others is None else replace(solution, x=layout.restored(solution.x))
 
 
 def iterate_of(problem: Problem, state: State) -> Iterate:

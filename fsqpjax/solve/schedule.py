@@ -14,8 +14,10 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.extend import core
+from jax.sharding import PartitionSpec
 
 from fsqpjax.model.layout import namespace
+from fsqpjax.model.sharding import explicit_axes, mesh_of, no_mesh, unplaced
 from fsqpjax.solve.driver import Driver, Progress, Task
 from fsqpjax.solve.fusion import fused
 from fsqpjax.solve.outcome import Outcome
@@ -66,7 +68,9 @@ def run(driver: Driver, task: Task) -> Outcome:
 
 def in_turn(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call `function`, fused on a CPU, such that `vmap` makes a loop of it."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    with no_mesh():
+        trace = jax.make_jaxpr(function, return_shape=True)
+        closed, shapes = trace(*jax.tree.map(unplaced, arguments))
     call = core.jaxpr_as_fun(closed)
     results = _looped(lambda leaves: call(*leaves))(jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
@@ -87,10 +91,24 @@ def _looped(function: Callable[[list[Array]], list[Array]]) -> Any:
             own = [leaf if has else None for leaf, has in zip(leaves, mapped[0], strict=True)]
             return lax.map(member, own)
 
-        results = _looped(all_members)(leaves)
+        results = _on_own_devices(_looped(all_members), leaves, mapped[0])
         return results, [True] * len(results)
 
     return wrapped
+
+
+def _on_own_devices(function: Any, leaves: list[Array], mapped: list[bool]) -> list[Array]:
+    """If the batch axis is explicitly sharded, each device loops over its own members."""
+    split = [x for x, has in zip(leaves, mapped, strict=True) if has and any(explicit_axes(x)[:1])]
+    if not split:
+        return function(leaves)
+    mesh, members = mesh_of(split[0]), PartitionSpec(explicit_axes(split[0])[0])
+    specs = [members if has else PartitionSpec() for has in mapped]
+    leaves = jax.reshard(leaves, [jax.NamedSharding(mesh, spec) for spec in specs])
+    sharded = jax.shard_map(
+        function, mesh=mesh, in_specs=(specs,), out_specs=members, check_vma=False
+    )
+    return sharded(leaves)
 
 
 def _refilled(driver: Driver, task: Task, mapped: Any, axes: Any) -> Progress:

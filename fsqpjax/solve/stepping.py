@@ -9,14 +9,18 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from fsqpjax.kernels.numerics import full_precision
 from fsqpjax.model.block import static
+from fsqpjax.model.sharding import unchecked
 from fsqpjax.model.solution import Solution
 from fsqpjax.model.statements import Objective, PyTree
 from fsqpjax.solve.derivatives import differentiable
 from fsqpjax.solve.driver import Driver, Progress, Task
 from fsqpjax.solve.options import prepare
+from fsqpjax.solve.outcome import with_whole_variables
+from fsqpjax.solve.programs import Program
 from fsqpjax.solve.schedule import in_lockstep, in_turn
+
+FEW_VARIABLES = 32
 
 
 @jax.tree_util.register_dataclass
@@ -35,10 +39,8 @@ class SolverState:
     @property
     def solution(self) -> Solution:
         """Where the solve stands. Its status is `RUNNING` until it is done."""
-        read = _solution
-        for _ in range(self.done.ndim):
-            read = jax.vmap(read)
-        return read(self)
+        layout = self._task.problem.layout
+        return with_whole_variables(_solution(self.done.ndim, self), layout)
 
 
 def init(objective: Objective, x0: PyTree, args: Any = (), **as_minimize: Any) -> SolverState:
@@ -47,35 +49,40 @@ def init(objective: Objective, x0: PyTree, args: Any = (), **as_minimize: Any) -
     return SolverState(task, _begin(driver, task), driver)
 
 
-@jax.jit
-@full_precision
 def step(state: SolverState) -> SolverState:
     """Take one iteration. A state that is done comes back unchanged."""
-
-    def advance(task: Task, progress: Progress) -> Progress:
-        return state._driver.advance(task, progress, 1)
-
-    data = lax.stop_gradient((state._task, state._progress))
-    progress = advance(*data) if in_lockstep(state._driver) else in_turn(advance, *data)
-    return replace(state, _progress=progress)
+    return replace(state, _progress=_advance(state._driver, state._task, state._progress))
 
 
-def with_resolution(state: SolverState, resolution: Callable[[np.ndarray], Any]) -> SolverState:
-    """Say how finely inexact gradients can place a minimiser (n,), as a function of the point."""
-    task, x = state._task, np.asarray(state._progress.state.point.x)
-    limits = task.limits._replace(resolution=resolution(x))
-    return replace(state, _task=task._replace(limits=limits))
+def step_on_host(state: SolverState, resolution: Callable[[np.ndarray], Any]) -> SolverState:
+    """`step`, for functions that run in Python and so outweigh a small solver.
+
+    `resolution(x)` (n,) says how finely their inexact gradients can place a minimiser.
+    """
+    x = np.asarray(state._progress.state.point.x)
+    task = state._task._replace(limits=state._task.limits._replace(resolution=resolution(x)))
+    advance = _advance.in_haste(x.size <= FEW_VARIABLES)
+    return replace(state, _progress=advance(state._driver, task, state._progress))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-@full_precision
+@Program
+def _advance(driver: Driver, task: Task, progress: Progress) -> Progress:
+    def one_iteration(task: Task, progress: Progress) -> Progress:
+        return driver.advance(task, progress, 1)
+
+    run = one_iteration if in_lockstep(driver) else functools.partial(in_turn, one_iteration)
+    return unchecked(run)(*lax.stop_gradient((task, progress)))
+
+
+@Program
 def _begin(driver: Driver, task: Task) -> Progress:
-    return driver.begin(lax.stop_gradient(task))
+    return unchecked(driver.begin)(lax.stop_gradient(task))
 
 
-@jax.jit
-@full_precision
-def _solution(state: SolverState) -> Solution:
+@Program
+def _solution(batch_axes: int, state: SolverState) -> Solution:
+    if batch_axes:
+        return jax.vmap(functools.partial(_solution, batch_axes - 1))(state)
     task = state._task
-    outcome = state._driver.end(*lax.stop_gradient((task, state._progress)))
+    outcome = unchecked(state._driver.end)(*lax.stop_gradient((task, state._progress)))
     return differentiable(task.problem, task.x0, outcome).solution(task.problem)

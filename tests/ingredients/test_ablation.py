@@ -49,6 +49,7 @@ TESTED_ELSEWHERE = {
     "ARMIJO", "UNSEEN_CURVATURE", "LEAST_PENALTY", "SAFETY", "NEAR_MISSES", "MISS",
     "BOUND_PUSH", "MARGIN", "MAX_ELASTIC_SOLVES", "OBJECTIVE_SLACK", "ROW_SLACK", "SPENT",
     "LEAST_SIZING", "unseen_gain", "GREATEST_ANGLE", "GREATEST_LOSS", "TOO_STIFF",
+    "shown_by_step",
 }  # fmt: skip
 scorer = functools.cache(suites.small_inputs)
 

@@ -38,3 +38,21 @@ def test_every_step_is_feasible_and_training_reaches_the_constrained_optimum():
 def test_params_are_required():
     with pytest.raises(ValueError, match="params"):
         fq.keep_feasible().update(np.ones(2), None)
+
+
+def test_leaves_that_are_not_trained_pass_through_and_the_constraints_see_them():
+    params = {"w": jnp.zeros(2), "radius": jnp.array(2.0), "count": jnp.array(3), "gone": None}
+    updates = {"w": jnp.array([3.0, 4.0]), "radius": None, "count": jnp.array(1), "gone": None}
+    keep = fq.keep_feasible(fq.Inequality(lambda p: p["w"] @ p["w"] - p["radius"] ** 2))
+    new, _ = keep.update(updates, keep.init(params), params)
+    assert new["radius"] is None and new["count"] == 1
+    assert_allclose(new["w"], [1.2, 1.6], atol=1e-3)
+
+
+def test_bounds_alone_on_a_large_masked_model():
+    params = {"w": jnp.zeros(6000), "b": jnp.zeros(2)}
+    upper = {"w": np.linspace(0, 2, 6000), "b": np.zeros(2)}
+    keep = optax.masked(fq.keep_feasible(bounds=(None, upper)), {"w": True, "b": False})
+    new, _ = keep.update(jax.tree.map(jnp.ones_like, params), keep.init(params), params)
+    assert_allclose(new["w"], np.minimum(upper["w"], 1))
+    assert_allclose(new["b"], 1)

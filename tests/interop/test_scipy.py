@@ -78,6 +78,39 @@ def test_callbacks_and_maxiter():
     assert stopped.status == fq.Status.STOPPED and np.array_equal(stopped.x, points[0])
 
 
+def coarse(x):
+    return np.float32(1000 + (x[0] - 1) ** 2 + (x[1] - 2) ** 2)
+
+
+@pytest.mark.parametrize("options", [{"eps": 1e-2}, {"finite_diff_rel_step": 1e-2}, {}])
+def test_a_function_with_few_digits(options):
+    points = []
+    result = run(fun=lambda x: points.append(x) or coarse(x), x0=[0, 0], options=options)
+    assert result.success and (not options or list(points[1]) == [-1e-2, 0])
+    assert_allclose(result.x, [1, 2], atol=0.03)
+
+
+@pytest.mark.parametrize("size", [1e-10, 1e-7, 1e-4])
+def test_noise_gives_no_false_success(size):
+    rng = np.random.default_rng(0)
+    for x0 in rng.normal(size=(5, 2)):
+        result = run(fun=lambda x: 1 + (x - 1) @ (x - 1) + size * rng.normal(), x0=x0)
+        assert "warm_start" not in result.message
+        assert not result.success or np.sum((result.x - 1) ** 2) < 100 * size
+
+
+def test_slsqps_looser_forms_and_no_second_compilation(caplog):
+    rows = {"only": {"type": "ineq", "fun": disc, "args": (3.0,)}}
+    box = [(np.array([1]), None), (0, np.array([9.0]))]
+    for constraints in (rows.values(), (row for row in rows.values())):
+        caplog.clear()
+        with jax.log_compiles():
+            result = run(fun=lambda x: x @ x, x0=[0, 0], bounds=box, constraints=constraints)
+        assert result.success
+        assert_allclose(result.x, [1, 0], atol=1e-7)
+    assert "ompiling" not in caplog.text
+
+
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "scipy.optimize", None)
     with pytest.raises(ImportError, match="'scipy' extra"):

@@ -1,0 +1,58 @@
+"""Noting what a message needs to know of the problem, and of where the solve ended."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fsqpjax.ingredients.state import State
+from fsqpjax.ingredients.types import Phase
+from fsqpjax.kernels.numerics import entry, first_max, norm
+from fsqpjax.model.block import Block
+from fsqpjax.model.messages import ABS, MAX, NOWHERE, START, Diagnosis
+from fsqpjax.model.problem import Problem
+
+
+def diagnose(problem: Problem, state: State) -> Array:
+    """A `Diagnosis`, as one vector of integers."""
+    point, split = state.point, len(problem.objectives)
+    # Functions are numbered from 0 for the objective, and from 1 for the constraints.
+    numbers = np.maximum(np.arange(len(problem.blocks)) - split + 1, 0)
+    of_row = np.repeat(numbers, [block.size for block in problem.blocks]).astype(np.int32)
+
+    def first(rows: Array) -> Array:
+        return jnp.max(jnp.where(rows, of_row, NOWHERE))
+
+    used = jnp.concatenate([b.live(s) for b, s in zip(problem.blocks, point.sites, strict=True)])
+    no_value = first(used & ~point.live & (point.admitted | ~problem.is_objective))
+    kinked = [(n, kind) for n, b in zip(numbers, problem.blocks, strict=True) if (kind := _kink(b))]
+    number, kind = kinked[-1] if kinked else (NOWHERE, 0)
+    diagnosis = Diagnosis(
+        kinked=number,
+        kink=kind,
+        no_value=jnp.where(jnp.all(jnp.isfinite(point.x)), no_value, START),
+        no_gradient=first(state.current.undefined),
+        seeking=state.phase.phase != Phase.OPTIMISE,
+        flat=state.phase.flat,
+        no_room=_has_opposed_rows(problem, state),
+    )
+    return jnp.stack([jnp.asarray(fact, jnp.int32) for fact in diagnosis])
+
+
+def _kink(block: Block) -> int:
+    kinks = block.code.kinks
+    return ABS if "abs" in kinks else MAX if kinks else 0
+
+
+def _has_opposed_rows(problem: Problem, state: State) -> Array | bool:
+    """Whether the tightest inequality faces another, with next to no room between them."""
+    rows = problem.mask(lambda block: block.equalities != "all") & ~problem.is_objective
+    if rows.sum() < 2:
+        return False
+    jacobian = state.current.jacobian * state.scale
+    lengths = norm(jacobian)
+    depth = jnp.where(
+        rows & state.point.live & (lengths > 0), state.point.values / lengths, -jnp.inf
+    )
+    tightest = first_max(depth)
+    cosines = jacobian @ entry(jacobian, tightest) / (lengths * entry(lengths, tightest))
+    return jnp.any((cosines < -0.999) & (jnp.abs(depth + jnp.max(depth)) < 1e-3))
