@@ -1,20 +1,24 @@
 import os
-from importlib.metadata import version
-
-# Tests are mostly compile time, and their problems are too small to need optimised code.
-os.environ["XLA_FLAGS"] = (
-    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
-    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops "
-    "--xla_force_host_platform_device_count=4"
-)
-if version("jaxlib").startswith("0.10."):
-    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
-os.environ["MPLBACKEND"] = "Agg"
 
 import jax
 import pytest
 
-jax.config.update("jax_enable_x64", True)
+# Tests are mostly compile time, and their problems are too small to need optimised code.
+UNOPTIMISED = (
+    " --xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+    " --xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
+) + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="compile as XLA does for a user")
+
+
+def pytest_configure(config):
+    flags = "--xla_force_host_platform_device_count=4"
+    os.environ["XLA_FLAGS"] = flags + UNOPTIMISED * (not config.getoption("optimised"))
+    os.environ["MPLBACKEND"] = "Agg"
+    jax.config.update("jax_enable_x64", True)
 
 
 @pytest.fixture(autouse=True, scope="module")

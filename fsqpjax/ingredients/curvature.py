@@ -1,15 +1,14 @@
-"""The true Hessian of the Lagrangian: by second derivatives, or by differences of gradients."""
+"""The true Hessian of the Lagrangian, by second derivatives."""
 
 import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from fsqpjax.ingredients.types import Direction, Duals, LocalModel
+from fsqpjax.ingredients.types import Duals
 from fsqpjax.kernels.control import when
-from fsqpjax.kernels.least_squares import second_order_correction
-from fsqpjax.kernels.numerics import epsilon, finite, ratio
+from fsqpjax.kernels.numerics import epsilon, finite
 from fsqpjax.model.block import GridBlock
 from fsqpjax.model.problem import Point, Problem
 
@@ -19,6 +18,7 @@ class Curvature(NamedTuple):
 
     matrix: Array  # (n, n)
     of_constraints: Array  # (n, n) their share of it
+    error: Array | None = None  # (n, n) beyond rounding, if it comes from differences
 
     def times(self, vector: Array) -> Array:
         return self.matrix @ vector
@@ -26,6 +26,10 @@ class Curvature(NamedTuple):
     def rounding(self, vector: Array) -> Array:
         """(n,) the rounding error in `times`."""
         return epsilon(vector) * (jnp.abs(self.matrix) @ jnp.abs(vector))
+
+    def doubt(self, vector: Array) -> Any:
+        """How far the curvature along `vector` may be off, beyond rounding."""
+        return 0.0 if self.error is None else jnp.abs(vector) @ self.error @ jnp.abs(vector)
 
     @property
     def diagonal(self) -> Array:
@@ -60,38 +64,3 @@ def exact_curvature(problem: Problem, point: Point, duals: Duals) -> Curvature:
     of_constraints = hessian(terms[split:])
     of_objectives = when(point.admitted, lambda: hessian(terms[:split]), zero)
     return Curvature(of_objectives + of_constraints, of_constraints)
-
-
-def differenced_curvature(
-    model: LocalModel, direction: Direction, duals: Duals, resolution: Array
-) -> Curvature:
-    """From n + 1 gradients, taken far enough inside the hard rows that each may be evaluated.
-
-    The steps exceed the `resolution` (n,) of gradients that are themselves differences.
-    """
-    problem, point, jacobian = model.problem, model.point, model.current.jacobian
-    h = jnp.maximum(epsilon(point.x) ** 0.4 * model.radius, 4 * resolution)
-    inequality = model.phase.hard & model.phase.enforced & ~problem.is_equality
-    depth = jnp.where(inequality, 2 * jnp.max(jnp.abs(jacobian) * h, axis=1), 0.0)
-    inward = second_order_correction(direction.subproblem.qp, direction.solution, depth)[0]
-    base = jnp.clip(point.x + finite(inward), problem.lower, problem.upper)
-
-    values = point.values + jacobian @ (base - point.x)
-    blocked = jnp.any((inequality & point.live)[:, None] & (values[:, None] + jacobian * h > 0), 0)
-    backward = (base + h > problem.upper) | (blocked & (base - h >= problem.lower))
-    moved = jnp.clip(base + jnp.where(backward, -h, h), problem.lower, problem.upper)
-    allowed = jnp.where(inequality, problem.pooled(problem.violations(point.values)), jnp.inf)
-    weights = jnp.stack([problem.is_objective, ~problem.is_objective]) * duals.rows
-
-    def gradients(j: Array) -> tuple[Array, Array]:
-        x = jnp.where(jnp.arange(base.size) == j, moved, base)
-        probe = problem.evaluate(x, point.sites, allowed, veto=~point.admitted)
-        return weights @ problem.jacobian(probe), probe.admitted
-
-    both, admitted = lax.map(gradients, jnp.arange(-1, base.size))
-    rates = finite(
-        (both[1:] - both[0]) * ratio(jnp.sign(moved - base), jnp.abs(moved - base))[:, None, None]
-    )
-    of_objectives = jnp.where((admitted[1:] & admitted[0])[:, None], rates[:, 0], 0.0)
-    matrices = of_objectives + rates[:, 1], rates[:, 1]
-    return Curvature(*((matrix + matrix.T) / 2 for matrix in matrices))

@@ -66,6 +66,9 @@ def local_model(
         state, restart = state._replace(memory=memory, warm=state.warm & ~due), restart & ~due
 
     seen = parts.hessian.observe(state.memory.hessian, problem, point, duals, restart)
+    if state.stall.diagonal is not None:  # or a restart would know of no curvature at all
+        measured = jnp.where(state.phase.entering, 0.0, state.stall.diagonal)
+        seen = seen._replace(diagonal=jnp.where(restart, measured, seen.diagonal))
     weights = duals.rows * phases.objective_rows(problem, phase, parts.soft)
     optimising = phase == Phase.OPTIMISE
     scales = measure_scales(problem, current, weights, seen.diagonal, state.scale, optimising)

@@ -35,7 +35,7 @@ def move_to(
         new = linearise(problem, step.point, size, current.linearity)
         s, y = new.point.x - current.point.x, duals @ (new.jacobian - current.jacobian)
         # A step that was cut until it changed nothing leaves the search's findings standing.
-        shown = jnp.maximum((step.cut < 1) * noise, shown_by_step(model, new.point))
+        shown = jnp.maximum((step.cut < 1) * noise, shown_by_step(model, new))
         new = new._replace(
             noise=new.noise + (step.change >= -merit.noise) * shown,
             linearity=observed_linearity(problem, current, new),

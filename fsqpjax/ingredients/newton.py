@@ -4,7 +4,7 @@ The QP's Hessian is only the preconditioner. So the step is the same whatever th
 the units, the origin or the orientation of the axes.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,11 +19,13 @@ from fsqpjax.kernels.numerics import epsilon, finite, norm, ratio
 MAX_CG_STEPS = 50
 CG_TOLERANCE = 1e-6  # about the chance that the start has too little of a direction to find it
 UNSEEN_CURVATURE = 0.1  # of the rounding that hides it: along a very narrow valley it is far less
+LEAST_CREDIT = 0.01  # the bound on the error of differences is for the worst case
 
 
 class NewtonStep(NamedTuple):
     step: Array  # (n,)
     decrease: Array  # that the quadratic model promises: half the squared Newton decrement
+    greatest: Array  # that it may promise, if the curvature is in doubt
     downward: Array  # (n,) a direction of negative curvature, one radius long, or 0
     curvature: Array  # along it
 
@@ -72,11 +74,12 @@ def newton_step(
         length = jnp.where(slope == 0, 0.0, jnp.abs(slope) / size)
         unseen = unseen_gain(model, blur, to_radius * slope, length / to_radius)
         gain = jnp.maximum(jnp.abs(slope) * length / 2, unseen)
-        negative = bend < -rounding
+        negative = bend < -rounding - curvature.doubt(v)
         move = -jnp.sign(slope) * jnp.minimum(length, to_radius)
         newton = NewtonStep(
             cg.newton.step + move * v,
             cg.newton.decrease + gain,
+            cg.newton.greatest + gain / _credit(curvature, v, size, rounding),
             negative * to_radius * v,
             negative * to_radius**2 * bend,
         )
@@ -86,11 +89,19 @@ def newton_step(
         running = (bend > rounding) & (norm(residual) > least)
         return _CG(newton, cg.gradient + move * product, residual, p, cg.steps + 1, running)
 
-    nothing = NewtonStep(zero, zero[0], zero, zero[0])
+    nothing = NewtonStep(zero, zero[0], zero[0], zero, zero[0])
     start = _CG(nothing, gradient, first, first, jnp.int32(0), norm(first) > eps**0.5)
     limit = min(2 * gradient.size, MAX_CG_STEPS)
     newton = lax.while_loop(lambda cg: cg.running & (cg.steps < limit), iterate, start).newton
     return newton._replace(step=finite(newton.step), downward=finite(newton.downward))
+
+
+def _credit(curvature: Curvature, v: Array, size: Array, rounding: Array) -> Any:
+    """The share of the curvature's `size` along `v` (n,) that is beyond doubt."""
+    if curvature.error is None:
+        return 1.0
+    least = jnp.minimum(LEAST_CREDIT, ratio(rounding / LEAST_CREDIT, size, 1.0))
+    return jnp.maximum(1 - ratio(curvature.doubt(v), size), least)
 
 
 def unseen_gain(model: LocalModel, blur: Array, slope: Array, length: Array) -> Array:

@@ -88,6 +88,7 @@ def _stall(
         restart=stuck & (~direction.solved | (model.stalls > 0)),
         retreated=move.retreated,
         probed=~progress & test.probe,
+        diagonal=test.diagonal,
     )
 
 

@@ -62,11 +62,16 @@ def shown_by_trial(model: LocalModel, trial: Point, t: Array, before: Evidence) 
     return choose(known, after, before)
 
 
-def shown_by_step(model: LocalModel, end: Point) -> Array:
-    """(m,) the noise in objectives that a short step left unchanged, against their slopes.
+def shown_by_step(model: LocalModel, new: Linearisation) -> Array:
+    """(m,) the noise in rows that strayed over a short step from the slopes at both its ends.
 
-    The residual of an exact fit may flip between two floats, so that no trial is ever rejected.
+    A value may flip between two floats, so that no trial is ever rejected. If it is the residual
+    of an exact fit, its square stays the same.
     """
-    problem, s = model.problem, end.x - model.point.x
-    frozen = problem.is_objective & problem.is_steady & (end.values == model.point.values)
-    return (frozen & is_short(model, s, 2)) * jnp.abs(model.current.jacobian @ s)
+    problem, old, s = model.problem, model.current, new.point.x - model.point.x
+    change, before, after = new.point.values - old.point.values, old.jacobian @ s, new.jacobian @ s
+    miss = jnp.abs(change - (before + after) / 2)
+    miss = jnp.where(miss > jnp.abs(after - before), miss, 0.0)
+    miss = jnp.where(problem.is_objective & (change == 0), jnp.abs(before), miss)
+    known = problem.is_steady & old.point.live & new.point.live & ~old.singular & ~new.singular
+    return jnp.where(known & is_short(model, s, 2), miss, 0.0)

@@ -95,7 +95,7 @@ def first_state(parts: Parts, problem: Problem, x0: Array, warm: WarmStart | Non
         scale=variables,
         phase=phase,
         memory=memory,
-        stall=Stall(zero, no, no, no),
+        stall=Stall(zero, no, no, no, None if problem.has_second_derivatives else variables),
         warm=no if warm is None else warm.usable,
         status=status.astype(jnp.int32),
         iterations=zero,

@@ -43,6 +43,7 @@ class Stall(NamedTuple):
     restart: Array  # the last one found no step at all
     retreated: Array  # it reached a point with no gradient, and went back
     probed: Array  # it followed negative curvature, and gained nothing
+    diagonal: Array | None  # (n,) the curvature that its test measured by differences
 
 
 class State(NamedTuple):

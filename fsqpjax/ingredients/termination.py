@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fsqpjax.ingredients.curvature import Curvature, differenced_curvature, exact_curvature
+from fsqpjax.ingredients.curvature import Curvature, exact_curvature
+from fsqpjax.ingredients.differenced import differenced_curvature
 from fsqpjax.ingredients.evidence import is_flat, is_irregular
 from fsqpjax.ingredients.hessian import Observation
 from fsqpjax.ingredients.newton import newton_step, room_along
@@ -46,6 +47,7 @@ class Termination(NamedTuple):
     probe: Array  # that step only looks for a way down from a stationary point
     curvature: Array  # along it, if that is negative
     gradients: Array  # points differentiated for the test
+    diagonal: Array | None = None  # (n,) of a Hessian by differences, or 0 if none was taken
 
     @staticmethod
     def not_passed(duals: Duals, optimality: Array) -> "Termination":
@@ -94,9 +96,9 @@ def termination_test(
         return jnp.where(testable, tol * jnp.maximum(residual, spent), jnp.inf), resolution
 
     def with_true_curvature() -> Termination:
-        curvature, up_to_date = _true_curvature(model, direction, duals, seen, limits)
+        curvature, up_to_date, gradients = _true_curvature(model, direction, duals, seen, limits)
         newton = newton_step(model, direction, curvature, gradient, eps**0.75 * terms)
-        decrease, rounding = gap + newton.decrease, curvature.rounding(model.magnitude)
+        decrease, rounding = gap + newton.greatest, curvature.rounding(model.magnitude)
         optimality, resolution = judged(decrease, curvature.diagonal, rounding)
         passes = optimality <= tol
         trusted = passes & up_to_date
@@ -123,7 +125,8 @@ def termination_test(
             step=jnp.where(saddle, down, jnp.where(probe, away, step)),
             probe=probe,
             curvature=saddle * bend,
-            gradients=jnp.int32(0 if problem.has_second_derivatives else gradient.size + 1),
+            gradients=gradients,
+            diagonal=None if problem.has_second_derivatives else curvature.diagonal,
         )
 
     # True curvature is dear. Until the QP's own step is nearly spent, or fails, the Hessian model
@@ -131,6 +134,8 @@ def termination_test(
     decrease = gap + model_decrease
     optimality, resolution = judged(decrease, seen.diagonal, None)
     estimate = Termination.not_passed(duals, optimality)
+    if not problem.has_second_derivatives:
+        estimate = estimate._replace(diagonal=estimate.step)
     nearly_spent = decrease <= resolution + eps * jnp.abs(seen.diagonal) @ model.magnitude**2
     return when(testable & (nearly_spent | (model.stalls > 0)), with_true_curvature, estimate)
 
@@ -156,22 +161,23 @@ def bound_gaps(problem: Problem, x: Array, bounds: Array) -> Array:
 
 def _true_curvature(
     model: LocalModel, direction: Direction, duals: Duals, seen: Observation, limits: Limits
-) -> tuple[Curvature, Array]:
-    """The Hessian, and whether it is that of these multipliers.
+) -> tuple[Curvature, Array, Array]:
+    """The Hessian, whether it is that of these multipliers, and the gradients that it took.
 
     An exact model has just computed it for the last ones. That serves if they have hardly moved,
     or if they were this test's own, at a point from which no progress was made.
     """
     problem = model.problem
+    if not problem.has_second_derivatives:
+        curvature, gradients = differenced_curvature(model, direction, duals, limits.resolution)
+        return curvature, jnp.bool_(True), gradients
     if seen.exact is None:
-        if problem.has_second_derivatives:
-            return exact_curvature(problem, model.point, duals), jnp.bool_(True)
-        return differenced_curvature(model, direction, duals, limits.resolution), jnp.bool_(True)
+        return exact_curvature(problem, model.point, duals), jnp.bool_(True), jnp.int32(0)
     groups = np.stack([problem.is_objective, problem.is_nonlinear]) * model.scales.row
     change, size = groups @ jnp.abs(duals.rows - model.duals.rows), groups @ jnp.abs(duals.rows)
     growth = ratio(size[1], groups[1] @ jnp.abs(model.duals.rows))
     curvature = seen.exact._replace(of_constraints=growth * seen.exact.of_constraints)
-    return curvature, jnp.all(change <= SAME_MULTIPLIERS * size) | model.retested
+    return curvature, jnp.all(change <= SAME_MULTIPLIERS * size) | model.retested, jnp.int32(0)
 
 
 def _relative(error: Array, size: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ from jax.extend import core
 from fsqpjax.kernels.numerics import full_precision
 from fsqpjax.model.jaxprs import equations, kinks, shapes_of
 from fsqpjax.model.layout import Layout
-from fsqpjax.model.sharding import unchecked
+from fsqpjax.model.sharding import retyped, talks_to_other_devices
 from fsqpjax.model.signature import RULES, key_of, signature
 
 Mode = Callable[..., Any]
@@ -39,6 +39,19 @@ class Code:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Code) and (other is self or self._key == other._key)
+
+    def evaluate(self, constants: Sequence[Any], *inputs: Any) -> Array:
+        variables: list[Any] = self.jaxpr.constvars
+        typed = [retyped(c, v.aval.mat.varying) for c, v in zip(constants, variables, strict=True)]
+        return jax.core.eval_jaxpr(self.jaxpr, typed, *inputs)[0]
+
+    @property
+    def is_local(self) -> bool:
+        """Whether it and its gradient by everything keep to one device of a `shard_map`."""
+        places = list(range(len(self.jaxpr.constvars) + len(self.jaxpr.invars)))
+        gradient = self._derivative((_gradient,), places)
+        programs = [self.jaxpr] + ([] if isinstance(gradient, Exception) else [gradient.jaxpr])
+        return not any(map(talks_to_other_devices, programs))
 
     @functools.cached_property
     def work(self) -> float:
@@ -120,13 +133,13 @@ class Code:
             def total(chosen: list[Array]) -> Array:
                 given = dict(zip(places, chosen, strict=True))
                 every = [given.get(i, value) for i, value in enumerate(inputs)]
-                return jnp.sum(jax.core.eval_jaxpr(self.jaxpr, every[:split], *every[split:])[0])
+                return jnp.sum(self.evaluate(every[:split], *every[split:]))
 
             function = functools.reduce(lambda inner, mode: mode(inner), modes[::-1], total)
             return function([inputs[i] for i in places])
 
         try:
-            return jax.make_jaxpr(unchecked(derivative))(*shapes)
+            return jax.make_jaxpr(derivative)(*shapes)
         except Exception as error:  # a rule of the user's own may raise anything
             return error.with_traceback(None)
 

@@ -1,7 +1,7 @@
 """Looking inside traced programs."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -16,6 +16,20 @@ def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+Rewrite = Callable[[core.JaxprEqn], core.JaxprEqn]
+
+
+def rewritten(value: Any, rewrite: Rewrite) -> Any:
+    """`value`, with `rewrite` applied to the equations of any programs in it."""
+    if isinstance(value, core.Jaxpr):
+        return value.replace(eqns=[rewrite(equation) for equation in value.eqns])
+    if isinstance(value, core.ClosedJaxpr):
+        return value.replace(jaxpr=rewritten(value.jaxpr, rewrite))
+    if type(value) is tuple:
+        return tuple(rewritten(item, rewrite) for item in value)
+    return value
 
 
 def shapes_of(variables: Any) -> list[jax.ShapeDtypeStruct]:

@@ -5,10 +5,30 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax import lax
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 
+from fsqpjax.model.jaxprs import equations, rewritten
+
 T = TypeVar("T")
+
+
+# `shard_map` checks that both sides of a branch, and both ends of a loop, vary along the same axes.
+# The solver on one device never talks to another, so it sheds those types, and restores them after.
+RETYPE = core.Primitive("retype")
+RETYPE.def_impl(lambda x, axes: x)
+ad.deflinear2(RETYPE, lambda bar, x, axes: [retyped(bar, x.aval.mat.varying)])
+batching.defvectorized(RETYPE)
+mlir.register_lowering(RETYPE, lambda _, x, axes: [x])
+
+
+@RETYPE.def_abstract_eval
+def _(x: Any, axes: frozenset[str]) -> Any:
+    sharding = x.sharding.update(mesh=jax.sharding.get_abstract_mesh())
+    return x.update(sharding=sharding, manual_axis_type=x.mat.update(varying=axes))
 
 
 def varying_axes(tree: Any) -> frozenset[str]:
@@ -17,32 +37,49 @@ def varying_axes(tree: Any) -> frozenset[str]:
     return frozenset().union(*(t.mat.varying for t in types if hasattr(t, "mat")))
 
 
-def varying(tree: T, axes: frozenset[str]) -> T:
-    """`tree`, marked as varying along these `axes`."""
+def checked_axes() -> frozenset[str]:
+    """The axes of an enclosing `shard_map`, if it checks types."""
+    axes = tuple(jax.sharding.get_abstract_mesh().manual_axes)
+    return varying_axes(lax.pcast(np.float32(0), axes, to="varying")) if axes else frozenset()
 
-    def marked(leaf: Any) -> Any:
-        missing = tuple(sorted(axes - varying_axes(leaf)))
-        return lax.pcast(leaf, missing, to="varying") if missing else leaf
 
-    return jax.tree.map(marked, tree)
+def retyped(tree: T, axes: frozenset[str] = frozenset()) -> T:
+    """`tree`, said to vary along just these `axes`. Unlike `pcast`, this transposes to no sum."""
+    return jax.tree.map(lambda x: x if varying_axes(x) == axes else RETYPE.bind(x, axes=axes), tree)
 
 
 def unchecked(function: Callable[..., T]) -> Callable[..., T]:
-    """`function`, free of an enclosing `shard_map`'s check that both sides of a branch vary alike.
-
-    Its results vary as its inputs do. They must not be differentiated.
-    """
+    """`function`, free of an enclosing `shard_map`'s checks. Its results vary as its inputs do."""
 
     def call(*inputs: Any) -> T:
-        if not jax.sharding.get_abstract_mesh().manual_axes:
+        def shed(leaf: Any) -> Any:
+            missing = tuple(sorted(axes - varying_axes(leaf)))
+            return retyped(lax.pcast(leaf, missing, to="varying") if missing else leaf)
+
+        if not (axes := varying_axes(inputs)):
             return function(*inputs)
-        whole = PartitionSpec()
-        free = jax.shard_map(
-            function, in_specs=whole, out_specs=whole, axis_names=frozenset(), check_vma=False
-        )
-        return varying(free(*inputs), varying_axes(inputs))
+        return retyped(function(*jax.tree.map(shed, inputs)), axes)
 
     return call
+
+
+def kept_local(equation: core.JaxprEqn) -> core.JaxprEqn:
+    """A user's equation, such that no derivative through it is summed over the devices."""
+    if equation.primitive.name != "pvary":
+        params = {name: rewritten(value, kept_local) for name, value in equation.params.items()}
+        return equation.replace(params=params)
+    result: Any = equation.outvars[0].aval
+    return equation.replace(primitive=RETYPE, params={"axes": result.mat.varying})
+
+
+def talks_to_other_devices(jaxpr: core.Jaxpr) -> bool:
+    manual = set(jax.sharding.get_abstract_mesh().manual_axes)
+    local = (RETYPE.name, "pvary", "axis_index")
+    return any(
+        manual & set(jax.tree.leaves([eqn.params.get("axes"), eqn.params.get("axis_name")]))
+        for eqn in equations(jaxpr)
+        if eqn.primitive.name not in local
+    )
 
 
 def no_mesh() -> AbstractContextManager[Any]:

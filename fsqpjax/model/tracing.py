@@ -17,8 +17,9 @@ from jax import Array
 
 from fsqpjax.kernels.numerics import full_precision
 from fsqpjax.model.code import Code
+from fsqpjax.model.jaxprs import rewritten
 from fsqpjax.model.layout import Layout, real_array
-from fsqpjax.model.sharding import no_mesh, replicated, unplaced
+from fsqpjax.model.sharding import checked_axes, kept_local, no_mesh, replicated, retyped, unplaced
 from fsqpjax.model.signature import is_host_array, snapshot
 from fsqpjax.model.statements import Function, PyTree
 
@@ -36,7 +37,7 @@ class Traced:
     def __call__(self, x: Array, t: PyTree, data: tuple[Array, ...]) -> Array:
         """The flat values (k,) at the flat point `x` (n,); `t` is None without `over`."""
         inputs = jax.tree.leaves((x, t, data))
-        return jax.core.eval_jaxpr(self.code.jaxpr, self.constants, *inputs)[0]
+        return self.code.evaluate(self.constants, *inputs)
 
 
 class Arguments:
@@ -87,12 +88,13 @@ def trace(
     outputs = []
 
     def flat(x: Array, t: PyTree, data: tuple[Array, ...]) -> Array:
+        x, t, data = retyped((x, t, data), checked_axes())
         point = () if t is None else (t,)
         variables = layout.restored(layout.unflatten(x))
         value = _checked(function(variables, *point, *arguments.rebuild(data)), name)
         outputs.append(Layout.of(value))
         leaves = [jnp.ravel(replicated(leaf)).astype(x.dtype) for leaf in jax.tree.leaves(value)]
-        return jnp.concatenate(leaves)
+        return retyped(jnp.concatenate(leaves))
 
     flat.__name__ = flat.__qualname__ = name
     tracer = _explained(jax.make_jaxpr(flat), name, t is not None, arguments)
@@ -105,7 +107,14 @@ def trace(
             raise
         closed = tracer(*inputs)
     constants = tuple(np.array(c) if is_host_array(c) else c for c in closed.consts)
-    return Traced(constants, Code(snapshot(closed.jaxpr), outputs[0], t is not None))
+    manual, jaxpr = jax.sharding.get_abstract_mesh().manual_axes, snapshot(closed.jaxpr)
+    code = Code(rewritten(jaxpr, kept_local) if manual else jaxpr, outputs[0], t is not None)
+    if manual and not code.is_local:
+        raise ValueError(
+            f"{name}, or its derivative, sums over the axes of jax.shard_map, but each device "
+            "solves its own problem. Take the sum outside, and pass what the devices share in args."
+        )
+    return Traced(constants, code)
 
 
 def _checked(value: PyTree, name: str) -> PyTree:

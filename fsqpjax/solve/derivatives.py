@@ -10,7 +10,6 @@ from jax.custom_derivatives import SymbolicZero
 from fsqpjax.kernels.control import choose, lent
 from fsqpjax.kernels.numerics import full_precision
 from fsqpjax.model.problem import Problem
-from fsqpjax.model.sharding import unchecked, varying, varying_axes
 from fsqpjax.solve.outcome import Answer, Outcome
 from fsqpjax.solve.sensitivity import Parameters, Solved, sensitivity
 
@@ -30,7 +29,6 @@ def _is_float(leaf: Any) -> bool:
 
 def _nan_unless(ok: Array, tangent: Array) -> Array:
     """Zeros that depend on `tangent`; or NaN, except where a cotangent of 0 masks it."""
-    ok, tangent = varying((ok, tangent), varying_axes((ok, tangent)))
     # A linear solve is the one public way to give a map its own transpose.
     return lax.custom_linear_solve(
         lambda v: v,
@@ -73,48 +71,16 @@ def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
     # Whatever a failed member computes, NaN included, stops at this select.
     changes = [jnp.where(ok, changes[i], 0.0) for i in moving]
 
-    def linear(problem: Problem, solved: Solved, answer: Answer, ok: Array, changes: Any) -> Any:
-        # A failed solve may have ended where the objective must not be evaluated.
-        own = problem, solved, answer
-        any_ok, borrowed = lent(ok, lax.stop_gradient(own))
-        problem, solved, answer = choose(ok, own, borrowed)
-        nothing = jax.tree.map(jnp.zeros_like, (answer, answer.x > 0))
-        parameters = Parameters(problem, moving)
-        return lax.cond(
-            any_ok, lambda: sensitivity(parameters, solved, answer, changes), lambda: nothing
-        )
-
-    if varying_axes((problem, answer)):
-        change, loose = _by_matrices(linear, (problem, solved, answer, ok), changes)
-    else:
-        change, loose = linear(problem, solved, answer, ok, changes)
+    # A failed solve may have ended where the objective must not be evaluated.
+    own = problem, solved, answer
+    any_ok, borrowed = lent(ok, lax.stop_gradient(own))
+    problem, solved, safe = choose(ok, own, borrowed)
+    parameters = Parameters(problem, moving)
+    nothing = jax.tree.map(jnp.zeros_like, (answer, answer.x > 0))
+    change, loose = lax.cond(
+        any_ok, lambda: sensitivity(parameters, solved, safe, changes), lambda: nothing
+    )
     return answer, change._replace(x=change.x + _nan_unless(~loose, change.x))
 
 
 _implicit.defjvp(_implicit_jvp, symbolic_zeros=True)
-
-
-def _by_matrices(linear: Any, primals: tuple[Any, ...], changes: list[Array]) -> Any:
-    """Under a checked `shard_map`, form the map's matrices unchecked, and apply them outside."""
-
-    def matrices(*primals: Any) -> Any:
-        zeros = [jnp.zeros(change.shape, change.dtype) for change in changes]
-        return jax.jacrev(lambda changes: linear(*primals, changes), has_aux=True)(zeros)
-
-    @jax.custom_jvp
-    def once_only(*primals: Any) -> Any:
-        return unchecked(matrices)(*primals)
-
-    @once_only.defjvp
-    def _(*_: Any) -> Any:
-        raise NotImplementedError("Second derivatives in jax.shard_map need check_vma=False.")
-
-    by_field, loose = once_only(*primals)
-    fields: list[Any] = [
-        sum(
-            jnp.tensordot(m, d, d.ndim).astype(like.dtype)
-            for m, d in zip(row, changes, strict=True)
-        )
-        for row, like in zip(by_field, primals[2], strict=True)
-    ]
-    return Answer(*fields), loose

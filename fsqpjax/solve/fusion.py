@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
-from fsqpjax.model.jaxprs import equations, shapes_of
+from fsqpjax.model.jaxprs import Rewrite, equations, rewritten, shapes_of
 from fsqpjax.solve.plain_forms import plain_form
 
 # What XLA hands over changes between releases, and a wrong guess would be a compile error.
@@ -29,10 +29,10 @@ PLAIN = frozenset({
     "custom_jvp_call", "custom_vmap_call", "div", "dynamic_slice", "dynamic_update_slice", "eq",
     "erf", "erfc", "exp", "exp2", "expm1", "floor", "gather", "ge", "gt", "integer_pow", "iota",
     "is_finite", "jit", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg",
-    "not", "or", "pad", "pow", "reduce_and", "reduce_or", "rem", "reshape", "rev", "rsqrt", "scan",
-    "select_n", "shift_right_arithmetic", "shift_right_logical", "sign", "sin", "sinh", "slice",
-    "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "tan", "tanh", "tile",
-    "transpose", "unstack", "while", "xor",
+    "not", "or", "pad", "pow", "reduce_and", "reduce_or", "rem", "reshape", "retype", "rev",
+    "rsqrt", "scan", "select_n", "shift_right_arithmetic", "shift_right_logical", "sign", "sin",
+    "sinh", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "tan",
+    "tanh", "tile", "transpose", "unstack", "while", "xor",
 })  # fmt: skip
 
 
@@ -41,8 +41,8 @@ def fused(closed: core.ClosedJaxpr) -> Callable[..., list[Array]]:
     if jax.__version_info__[:2] >= TESTED_BELOW or os.environ.get("FSQPJAX_FUSE") == "0":
         return core.jaxpr_as_fun(closed)
     if not _can_fuse(closed.jaxpr):
-        return core.jaxpr_as_fun(_rewritten(closed, _with_fused_loops))
-    jaxpr = _rewritten(closed.jaxpr, _restated)
+        return core.jaxpr_as_fun(rewritten(closed, _with_fused_loops))
+    jaxpr = rewritten(closed.jaxpr, _restated)
     # One traced constant would make `jit` pass them all behind the back of `_marked`.
     traced = [c for c in closed.consts if isinstance(c, jax.core.Tracer)]
 
@@ -100,25 +100,11 @@ def _restated(equation: core.JaxprEqn) -> core.JaxprEqn:
     return _replaced(equation, form) if callable(form) else _descended(equation, _restated)
 
 
-Rewrite = Callable[[core.JaxprEqn], core.JaxprEqn]
-
-
-def _rewritten(value: Any, rewrite: Rewrite) -> Any:
-    """`value`, with `rewrite` applied to the equations of any programs in it."""
-    if isinstance(value, core.Jaxpr):
-        return value.replace(eqns=[rewrite(equation) for equation in value.eqns])
-    if isinstance(value, core.ClosedJaxpr):
-        return value.replace(jaxpr=_rewritten(value.jaxpr, rewrite))
-    if type(value) is tuple:
-        return tuple(_rewritten(item, rewrite) for item in value)
-    return value
-
-
 def _descended(equation: core.JaxprEqn, rewrite: Rewrite) -> core.JaxprEqn:
     inner = core.jaxprs_in_params(equation.params)
     if all(e.primitive.name in PLAIN - {"while"} for j in inner for e in equations(j)):
         return equation  # untouched, so that JAX still shares the lowering of repeated calls
-    return equation.replace(params={k: _rewritten(v, rewrite) for k, v in equation.params.items()})
+    return equation.replace(params={k: rewritten(v, rewrite) for k, v in equation.params.items()})
 
 
 def _replaced(equation: core.JaxprEqn, function: Callable[..., Any]) -> core.JaxprEqn:

@@ -1,13 +1,11 @@
 """Solving one problem."""
 
-import functools
 from typing import Any
 
 from jax import lax
 
 from fsqpjax.ingredients.state import Method
 from fsqpjax.model.problem import Problem
-from fsqpjax.model.sharding import unchecked
 from fsqpjax.model.solution import Solution
 from fsqpjax.model.statements import Constraints, Objective, PyTree
 from fsqpjax.solve.derivatives import differentiable
@@ -69,7 +67,7 @@ def minimize(
 
 @Program
 def solve(driver: Driver, task: Task) -> Solution:
-    outcome = unchecked(functools.partial(run, driver))(lax.stop_gradient(task))
+    outcome = run(driver, lax.stop_gradient(task))
     return differentiable(task.problem, task.x0, outcome).solution(task.problem)
 
 

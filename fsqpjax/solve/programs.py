@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar
 import jax
 
 from fsqpjax.kernels.numerics import full_precision
+from fsqpjax.model.sharding import unchecked
 
 T = TypeVar("T")
 
@@ -46,7 +47,7 @@ def _jitted(program: Program[Any], static: Hashable, *types: Hashable) -> Any:
     """A new function for each key, since JAX frees a function's programs along with it."""
 
     def call(*arrays: Any) -> Any:
-        return full_precision(program.function)(static, *arrays)
+        return unchecked(functools.partial(full_precision(program.function), static))(*arrays)
 
     call.__name__ = call.__qualname__ = program.function.__name__.lstrip("_")
     return jax.jit(call, compiler_options=HASTE if program.unoptimised else None)

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array, lax
 
 from fsqpjax.model.block import static
-from fsqpjax.model.sharding import unchecked
 from fsqpjax.model.solution import Solution
 from fsqpjax.model.statements import Objective, PyTree
 from fsqpjax.solve.derivatives import differentiable
@@ -71,12 +70,12 @@ def _advance(driver: Driver, task: Task, progress: Progress) -> Progress:
         return driver.advance(task, progress, 1)
 
     run = one_iteration if in_lockstep(driver) else functools.partial(in_turn, one_iteration)
-    return unchecked(run)(*lax.stop_gradient((task, progress)))
+    return run(*lax.stop_gradient((task, progress)))
 
 
 @Program
 def _begin(driver: Driver, task: Task) -> Progress:
-    return unchecked(driver.begin)(lax.stop_gradient(task))
+    return driver.begin(lax.stop_gradient(task))
 
 
 @Program
@@ -84,5 +83,5 @@ def _solution(batch_axes: int, state: SolverState) -> Solution:
     if batch_axes:
         return jax.vmap(functools.partial(_solution, batch_axes - 1))(state)
     task = state._task
-    outcome = unchecked(state._driver.end)(*lax.stop_gradient((task, state._progress)))
+    outcome = state._driver.end(*lax.stop_gradient((task, state._progress)))
     return differentiable(task.problem, task.x0, outcome).solution(task.problem)

@@ -111,6 +111,11 @@ def test_slsqps_looser_forms_and_no_second_compilation(caplog):
     assert "ompiling" not in caplog.text
 
 
+def test_a_slope_that_is_only_rounding_does_not_stop_the_solve():
+    result = run(fun=lambda x: x @ x, x0=[3, 1e-11], bounds=[(1, None), (0, None)])
+    assert result.success and result.fun == pytest.approx(1)
+
+
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "scipy.optimize", None)
     with pytest.raises(ImportError, match="'scipy' extra"):

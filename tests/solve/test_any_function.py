@@ -1,5 +1,8 @@
 """Functions that JAX can differentiate in one way only, and derivatives that are right or NaN."""
 
+import functools
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +12,8 @@ from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 
 import fsqpjax as fq
+from experiments.planted import draws
+from experiments.planted.families import FAMILIES
 from fsqpjax.model.code import FORWARD, REVERSE
 from fsqpjax.solve.options import prepare
 
@@ -54,6 +59,18 @@ def test_the_best_order_is_found(identity, modes):
 def test_a_function_with_no_derivative_is_named():
     with pytest.raises(TypeError, match=r"constraints\[0\] cannot be differentiated"):
         fq.minimize(jnp.sum, np.ones(2), constraints=fq.Inequality(on_host))
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype", "least"), [("valley", "float32", 0.8), ("valley", "float64", 0.95)]
+)
+def test_differences_of_gradients_give_no_false_success(name, dtype, least):
+    stated = FAMILIES[name]
+    family = replace(stated, objective=lambda z, p: stated.objective(reverse_only(z), p))
+    batch = draws.draws(stated, 100, dtype, seed=5)
+    solutions = jax.vmap(functools.partial(draws.solve, family, fq.FSQP()))(batch)
+    solved, false = draws.verdicts(stated, batch, solutions.x, solutions.success)
+    assert not false.any() and solved.mean() >= least
 
 
 def nearest(p, identity, over, watch=lambda x: None):

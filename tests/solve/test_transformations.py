@@ -32,7 +32,9 @@ def test_shard_map_with_its_default_checks_and_its_gradient():
     def distances(targets, radius):
         def solve(target):
             disc = fq.Inequality(lambda x: x @ x - radius**2)
-            return fq.minimize(lambda x: gap(x, target), jnp.zeros(2), constraints=disc).fun
+            return fq.minimize(
+                lambda x: jax.nn.relu(gap(x, target)), jnp.zeros(2), constraints=disc
+            ).fun
 
         return jax.vmap(solve)(targets)
 
@@ -40,6 +42,17 @@ def test_shard_map_with_its_default_checks_and_its_gradient():
     value, (by_target, by_radius) = jax.jit(total)(TARGETS, 1.0)
     assert_allclose([value, by_radius], [np.sum((LENGTHS - 1) ** 2), np.sum(2 - 2 * LENGTHS)])
     assert_allclose(by_target, 2 * (TARGETS - TARGETS / LENGTHS), rtol=1e-6)
+
+
+def test_a_function_that_sums_over_the_devices_is_refused():
+    mesh = jax.make_mesh((4,), ("all",), axis_types=(AxisType.Auto,))
+
+    @jax.shard_map(mesh=mesh, in_specs=P("all"), out_specs=P("all"))
+    def centre(targets):
+        return fq.minimize(lambda x: jax.lax.psum(gap(x, targets), "all"), jnp.zeros(2)).x
+
+    with pytest.raises(ValueError, match="objective, or its derivative, sums over"):
+        jax.jit(centre).trace(TARGETS)
 
 
 def test_an_explicitly_sharded_batch_stays_sharded_and_has_a_gradient():
