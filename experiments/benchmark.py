@@ -9,11 +9,11 @@ import sys
 import jax
 
 from experiments.measure import print_table, run_sections
-from experiments.races import control, large, scaling, small
+from experiments.races import control, large, release, scaling, small
 
 SECTIONS = (
     small.small, small.first_call, large.grids, large.signals, large.dense, control.control,
-    scaling.uneven, scaling.gradient, scaling.scaling,
+    scaling.uneven, scaling.gradient, scaling.scaling, release.release,
 )  # fmt: skip
 
 

@@ -12,6 +12,7 @@ from experiments.races import large_problems, peers
 from fsqpjax import problems
 
 POINTS, SIGNAL_STARTS = 50001, 16
+GRID_TOLERANCE = 1e-10  # with less, SLSQP stops short on oet5
 
 
 def duel(solve, x0, make, peer_start, tolerance=peers.TOLERANCE):
@@ -29,14 +30,19 @@ def duel(solve, x0, make, peer_start, tolerance=peers.TOLERANCE):
     return 1e3 * seconds, 1e3 * peer_seconds, int(solution.iterations)
 
 
-def grid_duel(name):
-    problem = getattr(problems, name)(POINTS)
+def grid_peer(problem, name):
+    """The peer's functions, given `xp`, and its start."""
     x0 = start = np.array(problem.x0, float)
     grid = (problem.constraints[0] if problem.constraints else problem.objective).over
     if name in large_problems.RESIDUALS:
         start = np.append(x0, np.abs(large_problems.RESIDUALS[name](np, x0, grid)[0]).max())
-    make = functools.partial(large_problems.on_grid, name=name, grid=grid, size=x0.size)
-    return duel(problem.solve, x0, make, start, 1e-10)  # with less, SLSQP stops short on oet5
+    return functools.partial(large_problems.on_grid, name=name, grid=grid, size=x0.size), start
+
+
+def grid_duel(name):
+    problem = getattr(problems, name)(POINTS)
+    x0 = np.array(problem.x0, float)
+    return duel(problem.solve, x0, *grid_peer(problem, name), GRID_TOLERANCE)
 
 
 def dense_duel(n):

@@ -52,7 +52,7 @@ class ArcSearch:
         """
         tolerances = _Tolerances.at(model, direction)
         arc = lax.while_loop(
-            lambda arc: arc.running,
+            lambda arc: arc.running & (arc.step.trials < MAX_TRIALS),
             lambda arc: self.trial(model, direction, merit, tolerances, arc),
             self.init(model, direction, run, retreated),
         )
@@ -116,7 +116,7 @@ class ArcSearch:
         keep = jnp.where(jnp.any(broken & problem.is_affine), 0.0, cut**2)
         lost_in_noise = feasible & ~kept & (-merit.predicted(step.t) <= merit.noise)
         lost_in_noise &= ~model.current.singular
-        exhausted = jnp.all(trial.x == model.point.x) | (step.trials >= MAX_TRIALS)
+        exhausted = jnp.all(trial.x == model.point.x)
 
         heights = jnp.where(phase.objective & trial.live, phase.weight * trial.values, -jnp.inf)
         culprit = first_max(jnp.where(feasible, heights, excess))

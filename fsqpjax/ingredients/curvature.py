@@ -4,7 +4,7 @@ import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from fsqpjax.ingredients.types import Duals
 from fsqpjax.kernels.control import when
@@ -33,7 +33,7 @@ class Curvature(NamedTuple):
 
     @property
     def diagonal(self) -> Array:
-        return jnp.sum(self.matrix * jnp.eye(len(self.matrix), dtype=self.matrix.dtype), axis=0)
+        return lax.slice(self.matrix.ravel(), [0], [self.matrix.size], [len(self.matrix) + 1])
 
 
 def exact_curvature(problem: Problem, point: Point, duals: Duals) -> Curvature:

@@ -23,7 +23,8 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     false borrows the data of one whose condition is true, and nothing runs if there is none. So
     `compute` never sees data that the condition rules out.
     """
-    traced = jax.make_jaxpr(lambda: jax.tree.leaves(compute()))()
+    # As one call, so that it is not traced again equation by equation.
+    traced = jax.make_jaxpr(jax.jit(lambda: jax.tree.leaves(compute())))()
     fallback, structure = jax.tree.flatten(otherwise)
     guarded = _guard(lambda data: jax.core.eval_jaxpr(traced.jaxpr, data))
     return jax.tree.unflatten(structure, guarded(condition, list(traced.consts), fallback))

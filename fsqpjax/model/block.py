@@ -99,7 +99,7 @@ class Block:
 
     def site_jacobian(self, x: Array, t: Any, data: Data) -> Array:
         """(width, n)"""
-        rows = self.code.jacobian(lambda x: self.function(x, t, data), x)
+        rows = self.code.slopes(self.function.constants, x, *jax.tree.leaves((t, data)))
         return jnp.concatenate([rows if sign > 0 else -rows for sign in self.signs])
 
     @property

@@ -16,6 +16,7 @@ from fsqpjax.model.interval import IntervalBlock
 from fsqpjax.model.layout import (
     Layout,
     flatten,
+    is_plain_tree,
     is_variable,
     join_lists,
     namespace,
@@ -49,15 +50,9 @@ def build(
     except (TypeError, IndexError):
         leaves = jax.tree.leaves(join_lists(x0, "x0"))
         arrays = [is_variable(leaf, scalars=False) for leaf in leaves]
-        if not any(arrays) or arrays == list(map(is_variable, leaves)) or _is_plain_tree(x0):
+        if not any(arrays) or arrays == list(map(is_variable, leaves)) or is_plain_tree(x0):
             raise
     return _built(objective, x0, args, constraints, bounds, scalars=False)
-
-
-def _is_plain_tree(tree: PyTree) -> bool:
-    """Whether it is made of dicts, lists and tuples alone. A module may hold settings as leaves."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: not isinstance(node, dict | list | tuple))
-    return jax.tree_util.all_leaves([node for node in nodes if node is not None])
 
 
 def _built(
@@ -139,8 +134,10 @@ class _Reader:
                 f"{self.x.size} variables."
             )
 
+        layout = self.layout
+
         def product(x: PyTree, *_: Any) -> Array:
-            return jnp.matmul(matrix, flatten(self.layout.variables(x), self.x.dtype))
+            return jnp.matmul(matrix, flatten(layout.variables(x), matrix.dtype))
 
         def side(limit: Any, infinity: float) -> Any:
             return None if isinstance(limit, float) and limit == infinity else limit

@@ -1,7 +1,6 @@
 """A user's traced program, and the derivatives that JAX can take of it, found by trying."""
 
 import functools
-import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -21,6 +20,13 @@ FORWARD, REVERSE = jax.jacfwd, jax.jacrev
 SECOND_ORDER = [(FORWARD, REVERSE), (FORWARD, FORWARD), (REVERSE, REVERSE)]  # the cheapest first
 X, T = "x", "t"
 LONG_PROGRAM = 2000  # equations; a third derivative of more takes seconds to trace
+# Every mode is known to work on these, which saves trying: that is a third of all tracing.
+ELEMENTARY = frozenset({
+    "add", "broadcast_in_dim", "concatenate", "convert_element_type", "cos", "div", "dot_general",
+    "dynamic_slice", "exp", "integer_pow", "iota", "jit", "log", "mul", "neg", "pad", "pow",
+    "reduce_prod", "reduce_sum", "reshape", "sin", "slice", "split", "sqrt", "square", "squeeze",
+    "stack", "sub", "tanh", "transpose", "unstack",
+})  # fmt: skip
 
 
 class Code:
@@ -53,21 +59,17 @@ class Code:
         programs = [self.jaxpr] + ([] if isinstance(gradient, Exception) else [gradient.jaxpr])
         return not any(map(talks_to_other_devices, programs))
 
-    @functools.cached_property
-    def work(self) -> float:
-        """The numbers that one evaluation reads, or infinity if it loops."""
-        if any(eqn.primitive.name in ("while", "scan") for eqn in equations(self.jaxpr)):
-            return math.inf
-        operands = (v.aval for equation in equations(self.jaxpr) for v in equation.invars)
-        return sum(getattr(operand, "size", 1) for operand in operands)
-
     @property
     def kinks(self) -> set[str]:
         return kinks(self.jaxpr, {self.jaxpr.invars[0]})
 
     def allows(self, *modes: Mode, of: tuple[str, ...] = (X,)) -> bool:
         """Whether these `modes`, the outermost first, differentiate it by the inputs `of`."""
-        return self._error(modes, of) is None
+        return self.is_elementary or self._error(modes, of) is None
+
+    @functools.cached_property
+    def is_elementary(self) -> bool:
+        return all(equation.primitive.name in ELEMENTARY for equation in equations(self.jaxpr))
 
     @property
     def second_order(self) -> tuple[Mode, Mode] | None:
@@ -102,7 +104,7 @@ class Code:
             values, pull_back = jax.vjp(function, x)
             basis = jnp.eye(values.size, dtype=x.dtype).reshape(-1, *values.shape)
             return self.map(pull_back, basis)[0].reshape(*values.shape, x.size)
-        if error := self._error((_slope,), (X,)):
+        if not self.allows(_slope) and (error := self._error((_slope,), (X,))):
             raise TypeError(
                 f"{self.jaxpr.debug_info.func_name} cannot be differentiated by jax.grad or by "
                 "jax.jvp. Give it a rule with jax.custom_jvp or jax.custom_vjp; or for finite "
@@ -110,6 +112,15 @@ class Code:
             ) from error
         identity = jnp.eye(x.size, dtype=x.dtype)
         return jnp.moveaxis(self.map(lambda v: jax.jvp(function, (x,), (v,))[1], identity), 0, -1)
+
+    @functools.cached_property
+    def slopes(self) -> Callable[..., Array]:
+        """(k, n) its Jacobian at (constants, x, *inputs), traced once for all who call it."""
+
+        def jacobian(constants: Sequence[Any], x: Array, *inputs: Any) -> Array:
+            return self.jacobian(lambda x: self.evaluate(constants, x, *inputs), x)
+
+        return jax.jit(jacobian)
 
     @property
     def has_forward_mode(self) -> bool:

@@ -22,14 +22,35 @@ Rewrite = Callable[[core.JaxprEqn], core.JaxprEqn]
 
 
 def rewritten(value: Any, rewrite: Rewrite) -> Any:
-    """`value`, with `rewrite` applied to the equations of any programs in it."""
+    """`value`, with `rewrite` applied to the equations of any programs in it.
+
+    What does not change stays the same object, so that JAX still shares its lowering.
+    """
     if isinstance(value, core.Jaxpr):
-        return value.replace(eqns=[rewrite(equation) for equation in value.eqns])
+        eqns = [rewrite(equation) for equation in value.eqns]
+        return value if _same(eqns, value.eqns) else value.replace(eqns=eqns)
     if isinstance(value, core.ClosedJaxpr):
-        return value.replace(jaxpr=rewritten(value.jaxpr, rewrite))
+        jaxpr = rewritten(value.jaxpr, rewrite)
+        return value if jaxpr is value.jaxpr else value.replace(jaxpr=jaxpr)
     if type(value) is tuple:
-        return tuple(rewritten(item, rewrite) for item in value)
+        items = tuple(rewritten(item, rewrite) for item in value)
+        return value if _same(items, value) else items
     return value
+
+
+def with_params(equation: core.JaxprEqn, change: Callable[[Any], Any]) -> core.JaxprEqn:
+    params = {name: change(value) for name, value in equation.params.items()}
+    unchanged = _same(params.values(), equation.params.values())
+    return equation if unchanged else equation.replace(params=params)
+
+
+def descended(equation: core.JaxprEqn, rewrite: Rewrite) -> core.JaxprEqn:
+    """`equation`, with `rewrite` applied to those of the programs that it calls."""
+    return with_params(equation, lambda value: rewritten(value, rewrite))
+
+
+def _same(these: Any, those: Any) -> bool:
+    return all(a is b for a, b in zip(these, those, strict=True))
 
 
 def shapes_of(variables: Any) -> list[jax.ShapeDtypeStruct]:

@@ -84,6 +84,11 @@ def namespace(*trees: PyTree) -> Any:
     return jnp if traced else np
 
 
+def is_tracing(tree: PyTree) -> bool:
+    """Whether the caller is inside a transformation, even one that `tree` does not depend on."""
+    return namespace(tree, jax.lax.stop_gradient(np.zeros((), np.float32))) is not np
+
+
 def array_module(*trees: PyTree) -> Any:
     """NumPy, unless some leaf was put on a device, where it is to stay."""
     leaves = jax.tree.leaves(trees)
@@ -120,6 +125,12 @@ def is_plain(value: Any) -> bool:
     """Whether `value` is a Python or NumPy number, or what `jit` makes of a Python one."""
     weak = getattr(value, "weak_type", False) and np.ndim(value) == 0
     return isinstance(value, numbers.Number) or weak
+
+
+def is_plain_tree(tree: PyTree) -> bool:
+    """Whether it is made of dicts, lists and tuples alone. A module may hold settings as leaves."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: not isinstance(node, dict | list | tuple))
+    return jax.tree_util.all_leaves([node for node in nodes if node is not None])
 
 
 def join_lists(tree: PyTree, name: str) -> PyTree:

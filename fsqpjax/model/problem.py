@@ -119,6 +119,10 @@ class Problem:
         return all(b.affine or b.second_order for b in self.blocks)
 
     @property
+    def has_effects(self) -> bool:
+        return any(block.code.jaxpr.effects for block in self.blocks)
+
+    @property
     def is_steady(self) -> np.ndarray:
         """(m,) rows that stand for the same function at a point and at its trial points."""
         return self.mask(

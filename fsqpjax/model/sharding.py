@@ -11,7 +11,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 
-from fsqpjax.model.jaxprs import equations, rewritten
+from fsqpjax.model.jaxprs import descended, equations
 
 T = TypeVar("T")
 
@@ -66,8 +66,7 @@ def unchecked(function: Callable[..., T]) -> Callable[..., T]:
 def kept_local(equation: core.JaxprEqn) -> core.JaxprEqn:
     """A user's equation, such that no derivative through it is summed over the devices."""
     if equation.primitive.name != "pvary":
-        params = {name: rewritten(value, kept_local) for name, value in equation.params.items()}
-        return equation.replace(params=params)
+        return descended(equation, kept_local)
     result: Any = equation.outvars[0].aval
     return equation.replace(primitive=RETYPE, params={"axes": result.mat.varying})
 

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from fsqpjax.model.jaxprs import descended, with_params
+
 # Derivative rules are new Python closures at every trace. They are compared by the programs that
 # differentiating makes of them, which is the caller's job.
 RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
@@ -84,34 +86,21 @@ def _contents(array: Any) -> Hashable:
     return array.shape, array.dtype, hashlib.blake2b(array.tobytes()).digest()
 
 
-def snapshot(value: Any) -> Any:
-    """`value`, with copies of the NumPy arrays that its nested programs close over.
+def snapshot(equation: core.JaxprEqn) -> core.JaxprEqn:
+    """`equation`, with copies of the NumPy arrays that its nested programs close over.
 
     A cached program may be lowered again long after the user has changed one of them in place.
     """
-    if isinstance(value, core.ClosedJaxpr) and any(map(is_host_array, value.consts)):
-        consts = [np.array(c) if is_host_array(c) else c for c in value.consts]
-        value = value.replace(consts=consts)
-    if isinstance(value, core.ClosedJaxpr) and value.jaxpr is not value:
-        inner = snapshot(value.jaxpr)
-        return value if inner is value.jaxpr else value.replace(jaxpr=inner)
-    if isinstance(value, core.Jaxpr):
-        eqns = [_with_snapshots(equation) for equation in value.eqns]
-        return value if _same(eqns, value.eqns) else value.replace(eqns=eqns)
-    if type(value) is tuple:
-        items = tuple(map(snapshot, value))
-        return value if _same(items, value) else items
-    return value
 
+    def copied(value: Any) -> Any:
+        if isinstance(value, core.ClosedJaxpr) and any(map(is_host_array, value.consts)):
+            consts = [np.array(c) if is_host_array(c) else c for c in value.consts]
+            return value.replace(consts=consts)
+        if type(value) is tuple and any(isinstance(item, core.ClosedJaxpr) for item in value):
+            return tuple(map(copied, value))
+        return value
 
-def _with_snapshots(equation: core.JaxprEqn) -> core.JaxprEqn:
-    params = {name: snapshot(value) for name, value in equation.params.items()}
-    unchanged = _same(params.values(), equation.params.values())
-    return equation if unchanged else equation.replace(params=params)
-
-
-def _same(these: Any, those: Any) -> bool:
-    return all(a is b for a, b in zip(these, those, strict=True))
+    return descended(with_params(equation, copied), snapshot)
 
 
 def is_host_array(constant: Any) -> bool:

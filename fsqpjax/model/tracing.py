@@ -6,7 +6,8 @@ function whose globals have changed is never answered from a stale one.
 """
 
 import enum
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,13 +18,15 @@ from jax import Array
 
 from fsqpjax.kernels.numerics import full_precision
 from fsqpjax.model.code import Code
+from fsqpjax.model.fingerprint import fingerprint
 from fsqpjax.model.jaxprs import rewritten
-from fsqpjax.model.layout import Layout, real_array
+from fsqpjax.model.layout import Layout, is_plain_tree, is_tracing, real_array
 from fsqpjax.model.sharding import checked_axes, kept_local, no_mesh, replicated, retyped, unplaced
-from fsqpjax.model.signature import is_host_array, snapshot
+from fsqpjax.model.signature import Identity, is_host_array, snapshot
 from fsqpjax.model.statements import Function, PyTree
 
 UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+MAX_TRACES = 128
 
 
 @jax.tree_util.register_dataclass
@@ -45,6 +48,7 @@ class Arguments:
 
     def __init__(self, args: Any, *, trace_integers: bool = True):
         args = args if isinstance(args, tuple) else (args,)
+        self._args = args
         self._leaves, self._structure = jax.tree.flatten(args)
         self.is_traced = [_is_data(leaf, trace_integers) for leaf in self._leaves]
         self.data = tuple(
@@ -53,12 +57,23 @@ class Arguments:
             if traced
         )
 
-    def rebuild(self, data: tuple[Array, ...]) -> tuple[Any, ...]:
+    def rebuild(self, data: Iterable[Any]) -> tuple[Any, ...]:
         values = iter(data)
         pairs = zip(self._leaves, self.is_traced, strict=True)
         return jax.tree.unflatten(
             self._structure, [next(values) if new else old for old, new in pairs]
         )
+
+    @functools.cached_property
+    def types(self) -> tuple[Any, ...] | object:
+        """`args` with only the type of each array. A class of pytree may check its leaves."""
+        shapes = [unplaced(leaf) for leaf in self.data]
+        return self.rebuild(shapes) if is_plain_tree(self._args) else object()
+
+    @functools.cached_property
+    def context(self) -> Hashable | None:
+        """JAX's settings, by the trace that it caches for them; or None inside a transformation."""
+        return None if is_tracing(self.data) else Identity(_nothing.trace().jaxpr)
 
     @property
     def tables(self) -> set[str]:
@@ -78,13 +93,37 @@ def _is_data(leaf: Any, trace_integers: bool) -> bool:
     return isinstance(leaf, Array | float | complex)
 
 
-@full_precision
 def trace(
     function: Function, name: str, x: Array, layout: Layout, t: Any, arguments: Arguments
 ) -> Traced:
-    """Trace `function` once. `t` is the shape and dtype of one point of `over`, or None."""
+    """`function` as a program. `t` is the shape and dtype of one point of `over`, or None."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, got {type(function).__name__}.")
+    stated = function, name, x.dtype, layout, t, arguments.types
+    if arguments.context is None or (before := fingerprint(stated)) is None:
+        return _traced(function, name, x, layout, t, arguments)
+    if known := _known(arguments.context, before):
+        return known[0]
+    traced = _traced(function, name, x, layout, t, arguments)
+    if fingerprint(stated) == before:  # or the function changes what it reads
+        known.append(traced)
+    return traced
+
+
+@functools.lru_cache(maxsize=MAX_TRACES)
+def _known(context: Hashable, fingerprint: Hashable) -> list[Traced]:
+    return []
+
+
+@jax.jit
+def _nothing() -> None:
+    pass
+
+
+@full_precision
+def _traced(
+    function: Function, name: str, x: Array, layout: Layout, t: Any, arguments: Arguments
+) -> Traced:
     outputs = []
 
     def flat(x: Array, t: PyTree, data: tuple[Array, ...]) -> Array:
@@ -107,7 +146,7 @@ def trace(
             raise
         closed = tracer(*inputs)
     constants = tuple(np.array(c) if is_host_array(c) else c for c in closed.consts)
-    manual, jaxpr = jax.sharding.get_abstract_mesh().manual_axes, snapshot(closed.jaxpr)
+    manual, jaxpr = jax.sharding.get_abstract_mesh().manual_axes, rewritten(closed.jaxpr, snapshot)
     code = Code(rewritten(jaxpr, kept_local) if manual else jaxpr, outputs[0], t is not None)
     if manual and not code.is_local:
         raise ValueError(

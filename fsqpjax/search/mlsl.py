@@ -43,6 +43,10 @@ class _Plan:
     mesh: Mesh | None
     progress: bool
 
+    @property
+    def watched(self) -> bool:
+        return self.progress
+
 
 def mlsl(
     objective: Objective,
@@ -100,13 +104,23 @@ def mlsl(
     batch = int(batch) * (1 if mesh is None else mesh.size)
     plan = _Plan(driver, batch, -(-int(max_solves) // batch), int(max_minima), mesh, bool(progress))
     goal = real_array(-np.inf if target is None else target, "target", task.x0.dtype)
-    return SearchResult(_search(plan, task, region, key, goal, state), problem.layout)
+
+    def limited(rounds: int) -> tuple[Any, ...]:
+        return task, region, key, goal, state, np.int32(rounds)
+
+    def used(end: SearchState) -> int:
+        return int(end.rounds) - (0 if state is None else int(state.rounds))
+
+    if progress or problem.has_effects:  # they would show a second start
+        return SearchResult(_search(plan, *limited(plan.rounds)), problem.layout)
+    return SearchResult(_search.rationed(plan, limited, plan.rounds, used), problem.layout)
 
 
 @Program
 def _search(
-    plan: _Plan, task: Task, region: Region, key: Array, target: Array, state: SearchState | None
-) -> SearchState:
+    plan: _Plan, task: Task, region: Region, key: Array, target: Array, state: SearchState | None,
+    rounds: Array,
+) -> SearchState:  # fmt: skip
     problem, widths = task.problem, region.widths(task.problem)
     distance = functools.partial(region.distance, problem)
     same = min(epsilon(widths) ** 0.25, 1e-3) * norm(widths)
@@ -148,7 +162,7 @@ def _search(
 
     def going(state: SearchState) -> Array:
         reached = (state.solves > 0) & state.best.success & (state.best.fun <= target)
-        return (state.rounds < first.rounds + plan.rounds) & ~state.complete & ~reached
+        return (state.rounds < first.rounds + rounds) & ~state.complete & ~reached
 
     if state is None:
         shapes = jax.eval_shape(solve_from, jnp.zeros((plan.batch, widths.size), widths.dtype))

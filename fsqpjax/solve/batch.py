@@ -1,9 +1,10 @@
 """Solving many problems: in chunks, on all cores, and across devices."""
 
 import os
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +12,16 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from fsqpjax.model.layout import is_key
+from fsqpjax.model.layout import is_key, is_tracing
 from fsqpjax.model.sharding import explicit_axes
 from fsqpjax.model.solution import Solution
 from fsqpjax.model.statements import Objective, PyTree
 from fsqpjax.solve.driver import Driver, Task
 from fsqpjax.solve.members import prepare_members
-from fsqpjax.solve.minimize import solve
+from fsqpjax.solve.minimize import rationed, solve
 from fsqpjax.solve.outcome import with_whole_variables
-from fsqpjax.solve.programs import Program
+from fsqpjax.solve.programs import Program, on_cpu
 from fsqpjax.solve.progress import ProgressBar
-from fsqpjax.solve.schedule import is_tracing, on_cpu
 
 CHUNK_ENTRIES = 1 << 26  # a rough cap on the numbers that one chunk holds, per device
 CPU_CHUNK = 4096
@@ -72,29 +72,37 @@ def solve_members(
     """Solve a `task` whose leaves have a leading batch axis where `mapped` says so."""
     leaves, structure = jax.tree.flatten(task)
     flags = tuple(jax.tree.leaves(mapped))
-    own = [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)]
-    shared = [None if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
-    size = len(jax.tree.leaves(own)[0])
+    size = len(leaves[flags.index(True)])
     eager = not is_tracing(leaves)
     placed = not all(map(_is_on_host, leaves))
     threaded = eager and not placed and on_cpu() and mesh is None and driver.callback is None
     workers = _cores() if threaded else 1
     split = mesh is None and any(any(explicit_axes(leaf)) for leaf in leaves)
     chunk = size if split else _chunk_size(task, size, workers, mesh, progress)
-    solver = _ChunkSolver(driver, structure, mesh)
+    solver = _ChunkSolver(driver, structure, flags, mesh, progress or driver.watched)
     if mesh is not None and eager:
-        own, shared = jax.tree.map(lambda leaf: _released(leaf, mesh), (own, shared))
+        task = jax.tree.map(lambda leaf: _released(leaf, mesh), task)
     bar = ProgressBar(size) if progress else None
-    if not eager or placed or mesh is not None or chunk >= size:
-        return _on_device((solver, chunk, bar), own, shared)
-    return _from_host(solver, own, shared, chunk, workers, bar)
+    if eager and not placed and mesh is None and chunk < size:
+        return _from_host(solver, task, chunk, workers, bar)
+    plan = _Plan(solver, chunk, bar)
+    if bar is not None:
+        return _on_device(plan, *solver.parted(task))
+    return rationed(_on_device, plan, driver, task, solver.parted)
 
 
 @dataclass(frozen=True)
 class _ChunkSolver:
     driver: Driver
     structure: Any
+    mapped: tuple[bool, ...]  # which of a task's leaves
     mesh: Mesh | None
+    watched: bool
+
+    def parted(self, task: Task) -> tuple[list[Any], list[Any]]:
+        """The leaves that are each member's own and those that are shared, with None for others."""
+        pairs = list(zip(jax.tree.leaves(task), self.mapped, strict=True))
+        return [v if own else None for v, own in pairs], [None if own else v for v, own in pairs]
 
     def __call__(self, own: list[Any], shared: list[Any]) -> Solution:
         def member(own: list[Any], shared: list[Any]) -> Solution:
@@ -111,15 +119,23 @@ class _ChunkSolver:
         return sharded(own, shared)
 
 
+class _Plan(NamedTuple):
+    solver: _ChunkSolver
+    chunk: int
+    bar: ProgressBar | None
+
+    @property
+    def watched(self) -> bool:
+        return self.solver.watched
+
+
 @Program
 def _solve_chunk(solver: _ChunkSolver, own: list[Any], shared: list[Any]) -> Solution:
     return solver(own, shared)
 
 
 @Program
-def _on_device(
-    plan: tuple[_ChunkSolver, int, ProgressBar | None], own: list[Any], shared: list[Any]
-) -> Solution:
+def _on_device(plan: _Plan, own: list[Any], shared: list[Any]) -> Solution:
     """All the chunks in one program. The last is filled up with copies of the last member."""
     solver, chunk, bar = plan
     size = len(jax.tree.leaves(own)[0])
@@ -145,33 +161,34 @@ def _on_device(
 
 
 def _from_host(
-    solver: _ChunkSolver, own: list[Any], shared: list[Any], chunk: int, workers: int,
-    bar: ProgressBar | None,
-) -> Solution:  # fmt: skip
+    solver: _ChunkSolver, task: Task, chunk: int, workers: int, bar: ProgressBar | None
+) -> Solution:
     """The chunks from a queue, with a thread for each core."""
+    own, shared = solver.parted(task)
     own = jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), own)
-    shared = jax.device_put(shared)
-    size = len(jax.tree.leaves(own)[0])
-    x64 = jax.enable_x64.value
+    shared, size = jax.device_put(shared), len(jax.tree.leaves(own)[0])
+    x64, allocating = jax.enable_x64.value, threading.Lock()
+    results: list[Any] = []
 
-    def members(start: int) -> list[Any]:
+    def one_chunk(start: int) -> Any:
         chosen = np.minimum(start + np.arange(chunk), size - 1)
-        return jax.tree.map(lambda leaf: leaf[chosen], own)
-
-    def one_chunk(start: int) -> None:
+        members = jax.tree.map(lambda leaf: leaf[chosen], own)
+        leaves = [s if o is None else o for o, s in zip(members, shared, strict=True)]
         with jax.enable_x64(x64):  # the caller's setting may be local to its thread
-            leaves = jax.tree.leaves(compiled(members(start), shared))
+            part, left = solver.structure.unflatten(leaves), -(-(size - start) // chunk)
+            solutions = rationed(_solve_chunk, solver, solver.driver, part, solver.parted, left)
+        leaves, structure = jax.tree.flatten(solutions)
+        with allocating:
+            if not results:
+                results.extend(np.empty((size, *leaf.shape[1:]), leaf.dtype) for leaf in leaves)
         for result, leaf in zip(results, leaves, strict=True):
             result[start : start + chunk] = np.asarray(leaf)[: size - start]
+        return structure
 
-    first = members(0), shared
-    with jax.disable_jit(False):
-        compiled = _solve_chunk.jitted(solver, *first).lower(*first).compile()
-    shapes, structure = jax.tree.flatten(compiled.out_info)
-    results = [np.empty((size, *shape.shape[1:]), shape.dtype) for shape in shapes]
     starts = range(0, size, chunk)
     with ThreadPoolExecutor(workers) as pool:
-        for start, _ in zip(starts, pool.map(one_chunk, starts), strict=True):
+        for start, found in zip(starts, pool.map(one_chunk, starts), strict=True):
+            structure = found
             if bar is not None:
                 bar.show(min(start + chunk, size))
     for i in range(len(results)):  # one at a time, so that only one is ever held twice

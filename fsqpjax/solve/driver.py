@@ -21,6 +21,7 @@ from fsqpjax.model.problem import Problem
 from fsqpjax.model.solution import Iterate
 from fsqpjax.model.status import Status
 from fsqpjax.solve.outcome import Outcome, iterate_of, outcome_of
+from fsqpjax.solve.progress import log
 
 Callback = Callable[[Iterate], Any]
 
@@ -54,6 +55,10 @@ class Driver:
     callback: Callback | None = None
     history: int | None = None  # iterates to make room for
 
+    @property
+    def watched(self) -> bool:
+        return self.callback is log
+
     def begin(self, task: Task) -> Progress:
         state = first_state(
             self.method.parts(task.problem), task.problem, task.x0, self._warm(task)
@@ -65,10 +70,12 @@ class Driver:
     def advance(self, task: Task, progress: Progress, iterations: int | None = None) -> Progress:
         """Iterate until the status is set, or for at most so many more `iterations`."""
 
+        first, most = progress.state.iterations, task.limits.max_iter + 1
+        last = most if iterations is None else first + iterations
+
         def going(now: Progress) -> Array:
-            if iterations is None:
-                return now.running
-            return now.running & (now.state.iterations < progress.state.iterations + iterations)
+            # If this read only one field, XLA would spend a second on finding a trip count.
+            return now.running & (now.state.iterations < last)
 
         return lax.while_loop(going, lambda now: self._pass(task, now), progress)
 

@@ -1,11 +1,12 @@
 """Solving one problem."""
 
+from collections.abc import Callable, Hashable
 from typing import Any
 
+import numpy as np
 from jax import lax
 
 from fsqpjax.ingredients.state import Method
-from fsqpjax.model.problem import Problem
 from fsqpjax.model.solution import Solution
 from fsqpjax.model.statements import Constraints, Objective, PyTree
 from fsqpjax.solve.derivatives import differentiable
@@ -13,9 +14,7 @@ from fsqpjax.solve.driver import Callback, Driver, Task
 from fsqpjax.solve.options import MAX_ITER, prepare
 from fsqpjax.solve.outcome import with_whole_variables
 from fsqpjax.solve.programs import Program
-from fsqpjax.solve.schedule import is_tracing, on_cpu, run
-
-TINY_WORK = 20_000  # operations in an iteration, roughly
+from fsqpjax.solve.schedule import run
 
 
 def minimize(
@@ -61,8 +60,9 @@ def minimize(
         objective, x0, args, constraints=constraints, bounds=bounds, method=method, tol=tol,
         max_iter=max_iter, warm_start=warm_start, callback=callback, history=history,
     )  # fmt: skip
-    hasty = on_cpu() and _is_tiny(task.problem) and not is_tracing(task)
-    return with_whole_variables(solve.in_haste(hasty)(driver, task), task.problem.layout)
+    return with_whole_variables(
+        rationed(solve, driver, driver, task, lambda task: (task,)), task.problem.layout
+    )
 
 
 @Program
@@ -71,7 +71,19 @@ def solve(driver: Driver, task: Task) -> Solution:
     return differentiable(task.problem, task.x0, outcome).solution(task.problem)
 
 
-def _is_tiny(problem: Problem) -> bool:
-    work = sum(block.code.work for block in problem.blocks)
-    plain = not any(block.is_family() for block in problem.blocks)
-    return plain and (work + problem.size * problem.layout.size) * problem.layout.size <= TINY_WORK
+def rationed(
+    program: Program[Solution], static: Hashable, driver: Driver, task: Task,
+    inputs: Callable[[Task], tuple[Any, ...]], repeats: float = 1,
+) -> Solution:  # fmt: skip
+    """Call `program` on the `inputs` of a task, and leave cheap code if it has many iterations."""
+    if driver.callback is not None or task.problem.has_effects:  # they would show a second start
+        return program(static, *inputs(task))
+
+    def limited(max_iter: Any) -> tuple[Any, ...]:
+        count: Any = np.asarray(max_iter, np.int32) if isinstance(max_iter, int) else max_iter
+        return inputs(task._replace(limits=task.limits._replace(max_iter=count)))
+
+    def used(solution: Solution) -> int:
+        return int(np.asarray(solution.iterations).max(initial=0))
+
+    return program.rationed(static, limited, task.limits.max_iter, used, repeats)

@@ -1,53 +1,78 @@
 """The cache of compiled programs. JAX's own would keep thousands, of tens of megabytes each."""
 
 import functools
+import sys
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
-from typing import Any, Generic, TypeVar
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 
 from fsqpjax.kernels.numerics import full_precision
+from fsqpjax.model.layout import is_tracing
 from fsqpjax.model.sharding import unchecked
+from fsqpjax.solve.tiers import Tiers
 
 T = TypeVar("T")
 
 MAX_PROGRAMS = 64
 
-# Optimising the code takes seconds, and would save one tiny solve less than its Python costs.
-HASTE: dict[str, Any] = {
-    "xla_backend_optimization_level": 0,
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
-}
-if jax.__version_info__ < (0, 11):
-    HASTE["xla_cpu_use_fusion_emitters"] = False
+
+def on_cpu() -> bool:
+    device = jax.default_device.value
+    return getattr(device, "platform", device or jax.default_backend()) == "cpu"
 
 
 @dataclass(frozen=True)
 class Program(Generic[T]):
-    """Like `jax.jit` with a static first argument, but only the latest programs are kept."""
+    """Like `jax.jit` with a static first argument, but only the latest programs are kept.
+
+    A plain call on a CPU starts on cheap code. If `static.watched`, compiling is announced.
+    """
 
     function: Callable[..., T]
-    unoptimised: bool = False
 
     def __call__(self, static: Hashable, *arrays: Any) -> T:
+        entry = self.entry(static, *arrays)
         with jax.disable_jit(False):
-            return self.jitted(static, *arrays)(*arrays)
+            return entry.tiers(*arrays) if _is_plain(arrays) else entry.jitted(*arrays)
 
-    def jitted(self, static: Hashable, *arrays: Any) -> Any:
+    def rationed(
+        self, static: Hashable, limited: Callable[[Any], tuple[Any, ...]], limit: Any,
+        used: Callable[[T], int], repeats: float = 1,
+    ) -> T:  # fmt: skip
+        """The call on `limited(limit)`, for a function that may be run again: see `Tiers`."""
+        arrays = limited(limit)
+        if not _is_plain(arrays):
+            return self(static, *arrays)
+        with jax.disable_jit(False):
+            return self.entry(static, *arrays).tiers.rationed(limited, int(limit), used, repeats)
+
+    def entry(self, static: Hashable, *arrays: Any) -> "Entry":
         leaves, structure = jax.tree.flatten(arrays)
-        return _jitted(self, static, structure, tuple(map(jax.typeof, leaves)))
+        return _entry(self, static, structure, tuple(map(jax.typeof, leaves)))
 
-    def in_haste(self, unoptimised: bool) -> "Program[T]":
-        return replace(self, unoptimised=unoptimised)
+
+class Entry(NamedTuple):
+    jitted: Any
+    tiers: Tiers
+
+
+def _is_plain(arrays: Any) -> bool:
+    return on_cpu() and not is_tracing(arrays)
 
 
 @functools.lru_cache(maxsize=MAX_PROGRAMS)
-def _jitted(program: Program[Any], static: Hashable, *types: Hashable) -> Any:
+def _entry(program: Program[Any], static: Hashable, *types: Hashable) -> Entry:
     """A new function for each key, since JAX frees a function's programs along with it."""
 
     def call(*arrays: Any) -> Any:
         return unchecked(functools.partial(full_precision(program.function), static))(*arrays)
 
+    def announce() -> None:
+        if getattr(static, "watched", False):
+            print("Compiling...", file=sys.stderr, flush=True)
+
     call.__name__ = call.__qualname__ = program.function.__name__.lstrip("_")
-    return jax.jit(call, compiler_options=HASTE if program.unoptimised else None)
+    jitted = jax.jit(call)
+    return Entry(jitted, Tiers(call, jitted, announce))

@@ -10,31 +10,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.extend import core
 from jax.sharding import PartitionSpec
 
-from fsqpjax.model.layout import namespace
+from fsqpjax.fusion.loops import fused
 from fsqpjax.model.sharding import explicit_axes, mesh_of, no_mesh, unplaced
 from fsqpjax.solve.driver import Driver, Progress, Task
-from fsqpjax.solve.fusion import fused
 from fsqpjax.solve.outcome import Outcome
+from fsqpjax.solve.programs import on_cpu
 
 LANES = 8192
 ROUND = 8  # iterations between refills
-
-
-def on_cpu() -> bool:
-    device = jax.default_device.value
-    return getattr(device, "platform", device or jax.default_backend()) == "cpu"
-
-
-def is_tracing(tree: Any) -> bool:
-    """Whether the caller is inside a transformation, even one that `tree` does not depend on."""
-    probe = lax.stop_gradient(np.zeros((), np.float32))
-    return namespace(tree, probe) is not np
 
 
 def in_lockstep(driver: Driver) -> bool:

@@ -19,8 +19,6 @@ from fsqpjax.solve.outcome import with_whole_variables
 from fsqpjax.solve.programs import Program
 from fsqpjax.solve.schedule import in_lockstep, in_turn
 
-FEW_VARIABLES = 32
-
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
@@ -54,14 +52,13 @@ def step(state: SolverState) -> SolverState:
 
 
 def step_on_host(state: SolverState, resolution: Callable[[np.ndarray], Any]) -> SolverState:
-    """`step`, for functions that run in Python and so outweigh a small solver.
+    """`step`, for functions that run in Python.
 
     `resolution(x)` (n,) says how finely their inexact gradients can place a minimiser.
     """
     x = np.asarray(state._progress.state.point.x)
     task = state._task._replace(limits=state._task.limits._replace(resolution=resolution(x)))
-    advance = _advance.in_haste(x.size <= FEW_VARIABLES)
-    return replace(state, _progress=advance(state._driver, task, state._progress))
+    return replace(state, _progress=_advance(state._driver, task, state._progress))
 
 
 @Program

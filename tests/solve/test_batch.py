@@ -30,7 +30,8 @@ def test_results_are_those_of_vmap(capsys):
     batch = project(POINTS.T, (None, 1), progress=True)
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-10), batch, mapped)
     assert_allclose(batch.x, NEAREST, atol=1e-7)
-    assert "37/37" in capsys.readouterr().err and "37 of 37 CONVERGED" in batch.message
+    shown = capsys.readouterr().err
+    assert "Compiling" in shown and "37/37" in shown and "37 of 37 CONVERGED" in batch.message
 
 
 def test_empty_batch():

@@ -5,7 +5,9 @@ A task's structure is the cache's key, so most of these need compile nothing.
 
 import enum
 import gc
+import time
 import weakref
+from types import SimpleNamespace
 
 import diffrax
 import jax
@@ -126,6 +128,56 @@ def test_answers_follow_an_array_changed_in_place_and_a_second_call_compiles_not
     assert "ompiling" not in caplog.text
 
 
+def stated(objective):
+    return prepare(objective, np.ones(2))[1].problem.objectives[0].function
+
+
+def value(objective):
+    return float(stated(objective)(np.ones(2), None, ())[0])
+
+
+def scaled_sum(x):
+    return SLOPE * jnp.sum(x)
+
+
+def test_a_plain_function_is_traced_once_until_something_that_it_reaches_changes(monkeypatch):
+    weights, options = np.ones(2), {"shifts": [0.0]}
+
+    def objective(x, power=1):
+        return scaled_sum(weights * x) ** power + options["shifts"][0]
+
+    assert stated(objective) is stated(objective) and value(objective) == 2
+    weights[0] = 2
+    assert value(objective) == 3
+    options["shifts"][0] = 1.0
+    assert value(objective) == 4
+    monkeypatch.setitem(globals(), "SLOPE", 2.0)
+    assert value(objective) == 7
+    objective.__defaults__ = (2,)
+    assert value(objective) == 37
+    monkeypatch.setitem(globals(), "scaled_sum", jnp.prod)
+    assert value(objective) == 5
+    with jax.threefry_partitionable(not jax.config.jax_threefry_partitionable):
+        inside = stated(objective)
+    assert inside is not stated(objective)
+
+
+def test_a_function_that_may_read_anything_else_is_traced_every_time(tmp_path):
+    state, counts, path = SimpleNamespace(level=0.0), [], str(tmp_path / "level.npy")
+    rng, sampler = np.random.default_rng(0), np.random.rand
+    np.save(path, 0.0)
+    for objective in [
+        lambda x: x[0] + state.level,
+        lambda x: x[0] + np.random.rand(),
+        lambda x: x[0] + sampler(),
+        lambda x: x[0] + rng.normal(),
+        lambda x: x[0] + np.load(path),
+        lambda x: x[0] + time.time(),
+        lambda x: counts.append(1) or x[0] + len(counts),
+    ]:
+        assert stated(objective) is not stated(objective)
+
+
 class Side(enum.IntEnum):
     LEFT = 1
 
@@ -140,8 +192,8 @@ def test_a_flag_in_args_is_passed_as_it_is(flag):
 def test_old_programs_are_freed():
     scaled = programs.Program(lambda factor, x: factor * x)
     scaled(-1, 1.0)
-    first = weakref.ref(scaled.jitted(-1, 1.0).__wrapped__)
+    first = weakref.ref(scaled.entry(-1, 1.0).jitted.__wrapped__)
     for factor in range(programs.MAX_PROGRAMS):
-        scaled.jitted(factor, 1.0)
+        scaled.entry(factor, 1.0)
     gc.collect()
     assert first() is None

@@ -3,9 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.scipy.special import erf, gammaln
 from numpy.testing import assert_allclose
 
-from fsqpjax.solve.fusion import fused
+from fsqpjax.fusion import loops, probe
+from fsqpjax.fusion.loops import fused
 
 PLACES = np.array([3, 1, 3, 99])
 PROGRAMS = {
@@ -29,3 +31,29 @@ def test_restated_operations_fuse_and_keep_their_values(name):
     assert "xla_cpu_small_call" in program.lower(a).as_text()
     for ours, theirs in zip(program(a), jax.tree.leaves(PROGRAMS[name](a)), strict=True):
         assert_allclose(ours, theirs, atol=1e-10)
+
+
+def is_fused(function):
+    a = jnp.linspace(0.1, 0.9, 5)
+    program = jax.jit(fused(jax.make_jaxpr(function)(a)))
+    assert_allclose(program(a)[0], function(a), rtol=1e-12)
+    return "xla_cpu_small_call" in program.lower(a).as_text()
+
+
+@pytest.mark.parametrize("function", [jnp.tanh, erf, gammaln, lambda a: jnp.polyval(a, a)])
+def test_operations_that_we_do_not_know_are_probed_and_fused(function):
+    assert is_fused(jax.grad(lambda a: jnp.sum(function(a))))
+
+
+def test_a_library_call_is_left_out_and_reported(caplog):
+    with caplog.at_level("INFO", "fsqpjax"):
+        assert not is_fused(lambda a: lax.linalg.cholesky(jnp.diag(a)))
+    assert "cholesky" in caplog.text
+
+
+def test_an_xla_that_ignores_the_mark_gets_a_warning_and_plain_code(monkeypatch):
+    monkeypatch.setattr(probe, "marked", lambda function: function)
+    monkeypatch.setattr(probe, "MARK", "a mark that it has never heard of")
+    monkeypatch.setattr(loops, "marks_work", probe.marks_work.__wrapped__)
+    with pytest.warns(RuntimeWarning, match="cannot fuse"):
+        assert not is_fused(jnp.sin)

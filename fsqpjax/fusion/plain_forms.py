@@ -25,6 +25,7 @@ REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_max": lambda a, b: lax.select((b > a) | (b != b), b, a),
     "reduce_min": lambda a, b: lax.select((b < a) | (b != b), b, a),
 }
+RESTATED = {*REDUCTIONS, "dot_general", "cumsum", "scatter", "scatter-add", "triangular_solve"}
 
 
 def plain_form(equation: core.JaxprEqn) -> Form | bool:
@@ -33,7 +34,7 @@ def plain_form(equation: core.JaxprEqn) -> Form | bool:
     operands: list[Any] = [variable.aval for variable in equation.invars]
     if name in REDUCTIONS:
         small = operands[0].size < LIBRARY_SIZE
-        return small or functools.partial(_reduction, name, tuple(params["axes"]))
+        return small or functools.partial(reduction, name, tuple(params["axes"]))
     if name == "dot_general":
         return _product(
             params["dimension_numbers"], operands[0], operands[1], equation.outvars[0].aval
@@ -49,7 +50,7 @@ def plain_form(equation: core.JaxprEqn) -> Form | bool:
     return False
 
 
-def _reduction(name: str, axes: tuple[int, ...], operand: Array) -> Array:
+def reduction(name: str, axes: tuple[int, ...], operand: Array) -> Array:
     low, high = -math.inf, math.inf
     if jnp.issubdtype(operand.dtype, jnp.integer):
         low, high = jnp.iinfo(operand.dtype).min, jnp.iinfo(operand.dtype).max
@@ -84,7 +85,7 @@ def _product(numbers: Any, left: Any, right: Any, result: Any) -> Form | bool:
             terms = (a[:, :, None, k] * b[:, None, :, k] for k in range(inner))
             return functools.reduce(jnp.add, terms).reshape(result.shape)
         if batch > 1 or rows == 1 or work <= 512:
-            return _reduction("reduce_sum", (3,), a[:, :, None] * b[:, None]).reshape(result.shape)
+            return reduction("reduce_sum", (3,), a[:, :, None] * b[:, None]).reshape(result.shape)
         if rows <= columns:
             return lax.map(lambda row: b[0] @ row, a[0]).reshape(result.shape)
         return lax.map(lambda column: a[0] @ column, b[0]).T.reshape(result.shape)

@@ -1,0 +1,135 @@
+"""Jobs that any release can run, each with SciPy's way to the same answer."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import fsqpjax as fq
+from experiments.examples import optimal_control
+from experiments.races import control, large, large_problems, peers
+from experiments.races.small import starts_for
+from experiments.races.small_problems import SMALL
+from fsqpjax import problems
+
+POINTS = large.POINTS
+
+
+class Job(NamedTuple):
+    solve: Callable  # from `x0` to a solution
+    x0: np.ndarray
+    peer: Callable  # gives a function that makes one of the same solves with SLSQP
+    solves: int = 1
+
+
+def _slsqp(make, start, tolerance=peers.TOLERANCE):
+    return lambda: functools.partial(peers.scipy_slsqp, make(), start, tolerance)
+
+
+def _stated(f, g, x0):
+    """The peer gets the functions and their derivatives compiled by JAX."""
+
+    def plain():
+        functions = map(jax.jit, (f, jax.grad(f), g, jax.jacfwd(g)))
+        return peers.Plain(*(lambda x, call=call: np.array(call(x)) for call in functions))
+
+    return Job(lambda x: fq.minimize(f, x, constraints=fq.Inequality(g)), x0, _slsqp(plain, x0))
+
+
+def small(name):
+    problem = getattr(problems, name)()
+    x0 = np.array(problem.x0, float)
+    return Job(problem.solve, x0, _slsqp(lambda: SMALL[name], x0))
+
+
+def batch(name, count=1024):
+    problem = getattr(problems, name)()
+    stated = {"constraints": problem.constraints, "bounds": problem.bounds}
+    solve = functools.partial(fq.minimize_batch, problem.objective, **stated)
+    return Job(solve, starts_for(problem, count), small(name).peer, count)
+
+
+def dense(n):
+    plain, make = (
+        large_problems.dense(jnp, n, 0),
+        functools.partial(large_problems.dense, n=n, seed=0),
+    )
+    job = _stated(plain.f, plain.g, np.zeros(n))
+    return job._replace(peer=_slsqp(lambda: peers.fastest(make, job.x0), job.x0))
+
+
+def grid(name, points=POINTS):
+    problem = getattr(problems, name)(points)
+    make, start = large.grid_peer(problem, name)
+    peer = _slsqp(lambda: peers.fastest(make, start), start, large.GRID_TOLERANCE)
+    return Job(problem.solve, np.array(problem.x0, float), peer)
+
+
+def interval():
+    """oet4 at every point. The peer has only 2001."""
+    error = fq.Max(problems.oet4(3).objective.f, over=fq.Interval(-1, 1), abs=True)
+    return grid("oet4", 2001)._replace(solve=functools.partial(fq.minimize, error))
+
+
+def springs():
+    """The stiffest chain of springs for its weight, by `linalg.solve`."""
+    stretch, load = np.eye(8) - np.eye(8, k=-1), np.linspace(1, 2, 8)
+
+    def compliance(x):
+        return load @ jnp.linalg.solve(stretch.T * jnp.exp(x) @ stretch, load)
+
+    return _stated(compliance, lambda x: jnp.exp(x).sum(keepdims=True) - 10, np.zeros(8))
+
+
+def ode():
+    """A fit of predator and prey, by 60 Runge-Kutta steps, with a limit on the prey."""
+
+    def path(x):
+        def field(y):
+            return y * (x[::2] * np.array([1, -1]) + x[1::2] * np.array([-1, 1]) * y[::-1])
+
+        def step(y, _):
+            k1 = field(y)
+            k2 = field(y + k1 / 40)
+            k3 = field(y + k2 / 40)
+            y = y + (k1 + 2 * k2 + 2 * k3 + field(y + k3 / 20)) / 120
+            return y, y
+
+        return jax.lax.scan(step, jnp.array([1.0, 0.5]), length=60)[1]
+
+    data = np.exp(np.sin(np.linspace(0, 3, 60)[:, None] - np.array([0, 0.8])))
+    return _stated(
+        lambda x: jnp.sum((path(x) - data) ** 2), lambda x: path(x)[::6, 0] - 2.5, np.ones(4)
+    )
+
+
+def signals(*case):
+    problem = problems.signal_set(*case)
+    starts = np.array(jax.vmap(problem.sample)(jax.random.split(jax.random.key(0), 16)))
+
+    def peer():
+        return functools.partial(large.signal_peer(problem, case[1]), starts[0])
+
+    return Job(jax.vmap(problem.solve), starts, peer, len(starts))
+
+
+def trajectories():
+    starts = optimal_control.random_starts(control.MEMBERS)
+    peer = _slsqp(lambda: control.plain(starts[0]), control.X0)
+    return Job(optimal_control.solve, starts, peer, len(starts))
+
+
+FIRST = {
+    "hs100": (small, "hs100"), "n = 40": (dense, 40), "oet4 on a grid": (grid, "oet4"),
+    "an interval": (interval,), "linalg.solve": (springs,), "an ODE": (ode,),
+}  # fmt: skip
+BATCHES = {f"1024 of {name}": (batch, name) for name in SMALL}
+OTHERS = {
+    "oet6 on a grid": (grid, "oet6"), "cw3 on a grid": (grid, "cw3"), "n = 100": (dense, 100),
+    "n = 300": (dense, 300), "16 sets of 8 signals": (signals, 8, "gaussian", "sine_sine"),
+    "8 trajectories": (trajectories,),
+}  # fmt: skip
+JOBS = FIRST | BATCHES | OTHERS | {"20,000 of hs100": (batch, "hs100", 20_000)}

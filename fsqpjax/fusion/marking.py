@@ -1,0 +1,30 @@
+"""Asking XLA to compile a call as one kernel."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+MARK = "xla_cpu_small_call"
+
+
+def marked(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
+    def call(*inputs: Array) -> list[Array]:
+        # XLA aborts on a kernel that never reads one of its inputs, and its own simplifications
+        # can bring that about. So every output depends, in name only, on every input, and a barrier
+        # keeps constants from being folded in.
+        @jax.jit
+        def kernel(*passed: Array) -> list[Array]:
+            count = sum((jnp.ravel(array)[0] != 0).astype(jnp.int32) for array in passed)
+            given = iter(passed)
+            outputs = function(*(next(given) if a.size else jnp.zeros_like(a) for a in inputs))
+            never = count == len(passed) + 1
+            return [lax.select(never, jnp.zeros_like(output), output) for output in outputs]
+
+        marks = {MARK: "true", "inlineable": "false"}
+        outputs = kernel(*lax.optimization_barrier([array for array in inputs if array.size]))
+        return [set_xla_metadata(output, **marks) for output in outputs]
+
+    return call
