@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -19,6 +20,9 @@ def pytest_configure(config):
     os.environ["XLA_FLAGS"] = flags + UNOPTIMISED * (not config.getoption("optimised"))
     os.environ["MPLBACKEND"] = "Agg"
     jax.config.update("jax_enable_x64", True)
+    # Tracing makes millions of small objects, and lowering records a stack for each operation.
+    gc.set_threshold(200_000, 50, 100)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 @pytest.fixture(autouse=True, scope="module")

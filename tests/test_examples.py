@@ -1,7 +1,10 @@
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from experiments.examples import constrained_training, learn_parameters, predictive_control
+
+pytestmark = pytest.mark.slow
 
 
 def test_parameters_are_learned():

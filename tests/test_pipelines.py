@@ -2,12 +2,15 @@
 
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
 
 from experiments.examples import inverse_kinematics as arm
 from experiments.examples import monotone_network as net
 from experiments.examples import ode_fit as ode
+
+pytestmark = pytest.mark.slow
 
 
 def test_an_ode_fit_and_its_derivative_match_slsqp_on_the_closed_form():
@@ -55,7 +58,7 @@ def test_an_arm_takes_the_best_of_the_poses_that_the_law_of_cosines_gives():
     joined, point = b + c * np.exp(1j * last), targets @ [1, 1j]
     with np.errstate(invalid="ignore"):
         elbow = np.arccos((abs(point) ** 2 - a**2 - abs(joined) ** 2) / (2 * a * abs(joined)))
-    first = np.angle(point / (a + abs(joined) * np.exp(1j * elbow)))
+        first = np.angle(point / (a + abs(joined) * np.exp(1j * elbow)))
     poses = np.stack(np.broadcast_arrays(first, elbow - np.angle(joined), last), axis=-1)
     allowed = np.all((poses >= arm.LOWER) & (poses <= arm.UPPER), axis=-1)
     best = np.where(allowed, np.sum((poses - arm.REST) ** 2, axis=-1), np.inf).min(axis=0)

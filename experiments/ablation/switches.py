@@ -31,6 +31,7 @@ SWITCHES = {
     "arc_search.GREATEST_CORRECTION": 1e30,
     "arc_search.LONGEST_STEP": INF,
     "arc_search.NEAR_MISSES": 1000,
+    "arc_search.SHORT_OF_ROW": 0.0,
     "arc_search.TO_BOUNDARY": 0.51,
     "convexify.FIRST_SHIFT": 1.0,
     "convexify.null_projector": lambda tangent, *_: jnp.eye(len(tangent), dtype=tangent.dtype),

@@ -344,12 +344,11 @@ TUNED = {
     "polynomial_fit": polynomial_fit, "largest_bowl": largest_bowl, "product": product,
     "posynomial": posynomial, "entropy": entropy, "divergence": divergence,
     "degenerate_lp": degenerate_lp, "assignment": assignment, "ellipsoid": ellipsoid,
-    "fence": fence,
+    "fence": fence, "sliced_sphere": sliced_sphere,
 }  # fmt: skip
 # No change to the solver was prompted by these. One that prompts a change moves up.
 HELD_OUT = {
     "power_ball": power_ball, "graph": graph, "log_fit": log_fit, "soft_maximum": soft_maximum,
-    "enclosing_ball": enclosing_ball, "sliced_sphere": sliced_sphere, "utility": utility,
-    "envelope": envelope,
+    "enclosing_ball": enclosing_ball, "utility": utility, "envelope": envelope,
 }  # fmt: skip
 FAMILIES = TUNED | HELD_OUT

@@ -3,5 +3,5 @@
 XLA's CPU runtime launches each operation on its own, which costs more than the arithmetic of a
 small problem. A marked call becomes one kernel, provided that XLA hands nothing inside it to a
 library. So operations that it would hand over are first restated, and a loop that holds anything
-else is left as it is, apart from the loops inside it.
+else is fused in runs of equations.
 """

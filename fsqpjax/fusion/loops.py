@@ -1,8 +1,9 @@
 """Finding the largest parts of a program that can be fused."""
 
 import functools
+import itertools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -12,7 +13,13 @@ from jax.extend import core
 from fsqpjax.fusion.marking import marked
 from fsqpjax.fusion.plain_forms import RESTATED, plain_form
 from fsqpjax.fusion.probe import is_kept, marks_work
-from fsqpjax.model.jaxprs import descended, equations, rewritten, shapes_of
+from fsqpjax.model.jaxprs import descended, equations, rewritten, shapes_of, with_params
+
+Run = tuple[bool, list[core.JaxprEqn]]  # whether its equations fit a kernel
+
+# LLVM's time grows faster than a kernel's length. So a long loop is cut into runs, if it computes
+# so many entries on each trip that their launches are cheap beside it.
+SHORTEST_RUN, LONGEST_RUN, HEAVY = 10, 1000, 300_000
 
 # These are not worth a probe each.
 PLAIN = frozenset({
@@ -33,8 +40,8 @@ def fused(closed: core.ClosedJaxpr) -> Callable[..., list[Array]]:
     """The program as a function, with its largest fusable parts marked."""
     if os.environ.get("FSQPJAX_FUSE") == "0" or not marks_work():
         return core.jaxpr_as_fun(closed)
-    if not _can_fuse(closed.jaxpr):
-        return core.jaxpr_as_fun(rewritten(closed, _with_fused_loops))
+    if not all(map(_fits_a_kernel, closed.jaxpr.eqns)):
+        return core.jaxpr_as_fun(_in_runs(closed))
     jaxpr = rewritten(closed.jaxpr, _restated)
     # One traced constant would make `jit` pass them all behind the back of `marked`.
     traced = [c for c in closed.consts if isinstance(c, jax.core.Tracer)]
@@ -47,8 +54,19 @@ def fused(closed: core.ClosedJaxpr) -> Callable[..., list[Array]]:
     return functools.partial(marked(program), *traced)
 
 
-def _can_fuse(jaxpr: core.Jaxpr) -> bool:
-    return all(map(_is_fusable, equations(jaxpr)))
+def _fits_a_kernel(equation: core.JaxprEqn) -> bool:
+    inside = [e for j in core.jaxprs_in_params(equation.params) for e in equations(j)]
+    if len(inside) > LONGEST_RUN and sum(map(_entries, inside)) > HEAVY:
+        return False
+    return all(map(_is_fusable, [equation, *inside]))
+
+
+def _entries(equation: core.JaxprEqn) -> int:
+    return sum(getattr(variable.aval, "size", 0) for variable in equation.outvars)
+
+
+def _length(equation: core.JaxprEqn) -> int:
+    return 1 + sum(1 for j in core.jaxprs_in_params(equation.params) for _ in equations(j))
 
 
 def _is_fusable(equation: core.JaxprEqn) -> bool:
@@ -62,14 +80,50 @@ def _is_fusable(equation: core.JaxprEqn) -> bool:
     return "callback" not in equation.params and is_kept(equation)
 
 
-def _with_fused_loops(equation: core.JaxprEqn) -> core.JaxprEqn:
-    inner = list(core.jaxprs_in_params(equation.params))
-    if equation.primitive.name != "while" or not all(map(_can_fuse, inner)):
-        return descended(equation, _with_fused_loops)
-    if not (_is_fusable(equation) and equation.outvars):
-        return equation
-    loop = descended(equation, _restated)
-    return _replaced(equation, marked(functools.partial(loop.primitive.bind, **loop.params)))
+def _in_runs(value: Any) -> Any:
+    """`value`, with a kernel for each run of equations that fit one, in any programs in it."""
+    if isinstance(value, core.Jaxpr):
+        runs = list(_runs(value.eqns))
+        return value.replace(eqns=[
+            equation
+            for i, (fits, run) in enumerate(runs)
+            for equation in _fused_run(value, run, runs[i + 1 :], fits)
+        ])  # fmt: skip
+    if isinstance(value, core.ClosedJaxpr):
+        return value.replace(jaxpr=_in_runs(value.jaxpr))
+    return tuple(map(_in_runs, value)) if type(value) is tuple else value
+
+
+def _runs(eqns: list[core.JaxprEqn]) -> Iterator[Run]:
+    for fits, group in itertools.groupby(eqns, _fits_a_kernel):
+        run: list[core.JaxprEqn] = []
+        length = 0
+        for equation in group:
+            if length > LONGEST_RUN:
+                yield fits, run
+                run, length = [], 0
+            run.append(equation)
+            length += _length(equation)
+        yield fits, run
+
+
+def _fused_run(
+    whole: core.Jaxpr, run: list[core.JaxprEqn], later: list[Run], fits: bool
+) -> list[core.JaxprEqn]:
+    if not fits:
+        return [with_params(equation, _in_runs) for equation in run]
+    made = dict.fromkeys(v for equation in run for v in equation.outvars)
+    read = (v for equation in run for v in equation.invars if not isinstance(v, core.Literal))
+    inputs: list[Any] = list(dict.fromkeys(v for v in read if v not in made))
+    wanted = {id(v) for _, other in later for equation in other for v in equation.invars}
+    outputs = [v for v in made if id(v) in wanted or any(v is out for out in whole.outvars)]
+    looping = any(equation.primitive.name in ("while", "scan") for equation in run)
+    if not (inputs and outputs and (looping or sum(map(_length, run)) >= SHORTEST_RUN)):
+        return run
+    eqns = [_restated(equation) for equation in run]
+    part = core.Jaxpr([], inputs, outputs, eqns, debug_info=whole.debug_info.with_unknown_names())
+    template = run[0].replace(invars=inputs, outvars=outputs)
+    return [_replaced(template, marked(functools.partial(jax.core.eval_jaxpr, part, ())))]
 
 
 def _restated(equation: core.JaxprEqn) -> core.JaxprEqn:

@@ -21,10 +21,12 @@ def marked(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
             given = iter(passed)
             outputs = function(*(next(given) if a.size else jnp.zeros_like(a) for a in inputs))
             never = count == len(passed) + 1
-            return [lax.select(never, jnp.zeros_like(output), output) for output in outputs]
+            return [count, *(lax.select(never, jnp.zeros_like(v), v) for v in outputs)]
 
         marks = {MARK: "true", "inlineable": "false"}
-        outputs = kernel(*lax.optimization_barrier([array for array in inputs if array.size]))
-        return [set_xla_metadata(output, **marks) for output in outputs]
+        results = kernel(*lax.optimization_barrier([array for array in inputs if array.size]))
+        count, *outputs = (set_xla_metadata(result, **marks) for result in results)
+        # XLA would share a large, lone result among threads, and then miscompile the call.
+        return [lax.optimization_barrier((output, count))[0] for output in outputs]
 
     return call

@@ -22,6 +22,7 @@ MAX_TRIALS = 80
 LONGEST_STEP = 100.0  # in scales: a nearly linear model must not send the user's code far afield
 GREATEST_CORRECTION = 0.7  # beside the step; a longer one shows that the step is too long
 TO_BOUNDARY = 0.9  # of a step whose end is undefined, which is usually so on a bound alone
+SHORT_OF_ROW = 0.99  # of the way to a row that a step broke, so that every cut is one
 NEAR_MISSES = 2  # after so many, affine rows that were not declared so are allowed their rounding
 
 
@@ -149,6 +150,7 @@ class ArcSearch:
         interpolated = jnp.clip(ratio(descent, 2 * (step.change + descent), 0.5), 0.1, 0.5)
         interpolated = jnp.where(direction.probe, 0.1, interpolated)
         too_curved = jnp.clip(jnp.where(jnp.isfinite(size), 0.4 / size, 0.5), 0.1, 0.5)
+        too_curved = jnp.maximum(too_curved, room_in_broken_rows(model, rejection))
         undefined = jnp.where(step.trials == 1, TO_BOUNDARY, 0.25)
         cut = jnp.where(rejection.feasible, interpolated, too_curved)
         cut = jnp.where(kept, 1.0, jnp.where(trial.finite, cut, undefined))
@@ -177,6 +179,17 @@ class ArcSearch:
     def blamed(self, problem: Problem, trial: Point, culprit: Array) -> Point:
         """A rejected trial, with any note of the row that rejected it."""
         return trial
+
+
+def room_in_broken_rows(model: LocalModel, rejection: Rejection) -> Array:
+    """The fraction of a step that stops short of the rows that it broke, were they affine.
+
+    Halving a step that only just crosses a distant row would close on that row linearly.
+    """
+    broken = rejection.excess > 0
+    slack = jnp.maximum(-model.point.values, 0.0) * model.problem.is_steady * model.point.live
+    share = jnp.min(jnp.where(broken, slack / (slack + rejection.excess), 1.0))
+    return jnp.where(jnp.any(broken), SHORT_OF_ROW * share, 0.0)
 
 
 class _Tolerances(NamedTuple):

@@ -96,12 +96,13 @@ def termination_test(
         return jnp.where(testable, tol * jnp.maximum(residual, spent), jnp.inf), resolution
 
     def with_true_curvature() -> Termination:
-        curvature, up_to_date, gradients = _true_curvature(model, direction, duals, seen, limits)
+        curvature, same_duals, gradients = _true_curvature(model, direction, duals, seen, limits)
         newton = newton_step(model, direction, curvature, gradient, eps**0.75 * terms)
         decrease, rounding = gap + newton.greatest, curvature.rounding(model.magnitude)
         optimality, resolution = judged(decrease, curvature.diagonal, rounding)
         passes = optimality <= tol
-        trusted = passes & up_to_date
+        hidden = jnp.sqrt(2 * resolution) * jnp.sqrt(jnp.abs(curvature.diagonal))
+        trusted = passes & (same_duals | balance_as_well(model, gradient, terms, hidden))
         irregular = passes & is_irregular(model, direction, duals, curvature)
         residual, size = (jnp.max(jnp.abs(v) * model.scales.variable) for v in (gradient, terms))
         polished = (residual <= limits.tol * size) & (decrease <= resolution / 2)
@@ -159,13 +160,21 @@ def bound_gaps(problem: Problem, x: Array, bounds: Array) -> Array:
     return jnp.where(bounds != 0, jnp.abs(bounds) * distance, 0.0)
 
 
+def balance_as_well(model: LocalModel, gradient: Array, terms: Array, hidden: Array) -> Array:
+    """Whether the last multipliers were this test's own, and leave much the same `gradient` (n,).
+
+    Multipliers that are not unique never settle, and the Hessian of any of them will do.
+    """
+    theirs = model.duals.rows @ model.current.jacobian + model.duals.bounds
+    return model.retested & jnp.all(jnp.abs(theirs - gradient) <= SAME_MULTIPLIERS * terms + hidden)
+
+
 def _true_curvature(
     model: LocalModel, direction: Direction, duals: Duals, seen: Observation, limits: Limits
 ) -> tuple[Curvature, Array, Array]:
     """The Hessian, whether it is that of these multipliers, and the gradients that it took.
 
-    An exact model has just computed it for the last ones. That serves if they have hardly moved,
-    or if they were this test's own, at a point from which no progress was made.
+    An exact model has just computed it for the last ones, which serves if they have hardly moved.
     """
     problem = model.problem
     if not problem.has_second_derivatives:
@@ -177,7 +186,7 @@ def _true_curvature(
     change, size = groups @ jnp.abs(duals.rows - model.duals.rows), groups @ jnp.abs(duals.rows)
     growth = ratio(size[1], groups[1] @ jnp.abs(model.duals.rows))
     curvature = seen.exact._replace(of_constraints=growth * seen.exact.of_constraints)
-    return curvature, jnp.all(change <= SAME_MULTIPLIERS * size) | model.retested, jnp.int32(0)
+    return curvature, jnp.all(change <= SAME_MULTIPLIERS * size), jnp.int32(0)
 
 
 def _relative(error: Array, size: Array) -> Array:

@@ -46,9 +46,19 @@ def test_operations_that_we_do_not_know_are_probed_and_fused(function):
 
 
 def test_a_library_call_is_left_out_and_reported(caplog):
+    def factor(a):
+        return lax.linalg.cholesky(a, symmetrize_input=False)
+
+    a = 4 * jnp.eye(5)
     with caplog.at_level("INFO", "fsqpjax"):
-        assert not is_fused(lambda a: lax.linalg.cholesky(jnp.diag(a)))
-    assert "cholesky" in caplog.text
+        program = jax.jit(fused(jax.make_jaxpr(factor)(a)))
+    assert "cholesky" in caplog.text and "xla_cpu_small_call" not in program.lower(a).as_text()
+    assert_allclose(program(a)[0], a / 2)
+
+
+def test_a_kernel_with_one_large_result_compiles():
+    a = jnp.ones((400, 400))
+    assert_allclose(jax.jit(fused(jax.make_jaxpr(jnp.sin)(a)))(a)[0], np.sin(1))
 
 
 def test_an_xla_that_ignores_the_mark_gets_a_warning_and_plain_code(monkeypatch):

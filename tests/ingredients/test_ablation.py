@@ -7,6 +7,8 @@ import pytest
 from experiments.ablation import suites
 from experiments.ablation.switches import SWITCHES
 
+pytestmark = pytest.mark.slow
+
 FEASIBLE, GENERAL = ("float64", "FSQP"), ("float32", "SQP")
 NEEDED_BY = {
     "acceptance.ALLOWANCE": (FEASIBLE, "large offset"),
@@ -49,7 +51,7 @@ TESTED_ELSEWHERE = {
     "ARMIJO", "UNSEEN_CURVATURE", "LEAST_PENALTY", "SAFETY", "NEAR_MISSES", "MISS",
     "BOUND_PUSH", "MARGIN", "MAX_ELASTIC_SOLVES", "OBJECTIVE_SLACK", "ROW_SLACK", "SPENT",
     "LEAST_SIZING", "unseen_gain", "GREATEST_ANGLE", "GREATEST_LOSS", "TOO_STIFF",
-    "shown_by_step",
+    "shown_by_step", "SHORT_OF_ROW",
 }  # fmt: skip
 scorer = functools.cache(suites.small_inputs)
 

@@ -150,6 +150,19 @@ def test_the_termination_test_measures_the_newton_step_whatever_the_hessian_mode
     assert list(test.stationary) == [False, True, True] and list(test.spent) == [False, False, True]
 
 
+def test_the_hessian_of_runaway_multipliers_proves_nothing_even_on_a_retest():
+    def tested(at):
+        duals = at.model.duals._replace(rows=np.array([1, 1e20]))
+        seen = at.parts.hessian.observe(at.state.memory.hessian, at.task.problem, at.model.point,
+                                        duals, jnp.bool_(False))  # fmt: skip
+        model = at.model._replace(duals=duals, stalls=1, retested=jnp.bool_(True))
+        return termination_test(model, at.direction, seen, at.limits)
+
+    circle = fq.Equality(lambda x: x @ x - 1)
+    test = at_start(tested, lambda x: x[0] - x[1], [0.0, 1.0], constraints=circle)
+    assert test.passes and not test.stationary
+
+
 def test_the_newton_step_makes_up_for_a_stiff_qp_on_both_sides_of_a_minimum_in_one_variable():
     def step(at):
         stiff = at.quadratic._replace(factor=at.quadratic.factor / 1e4)
