@@ -34,12 +34,11 @@ def _release_compiled_code():
 @pytest.fixture
 def lockstep(monkeypatch):
     """Use the schedule of an accelerator, with few lanes."""
-    from fsqpjax.lockstep import queue
     from fsqpjax.solve import schedule
 
-    monkeypatch.setattr(schedule, "by_platform", lambda _, elsewhere, *inputs: elsewhere(*inputs))
-    monkeypatch.setattr(queue, "FULL_WIDTH", 8)
-    monkeypatch.setattr(queue, "QUORUM", 4)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(schedule, "LANES", 8)
+    monkeypatch.setattr(schedule, "ROUND", 3)
     jax.clear_caches()
     yield
     jax.clear_caches()
