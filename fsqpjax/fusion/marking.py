@@ -17,7 +17,7 @@ def marked(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
         # keeps constants from being folded in.
         @jax.jit
         def kernel(*passed: Array) -> list[Array]:
-            count = sum((jnp.ravel(array)[0] != 0).astype(jnp.int32) for array in passed)
+            count = sum(((jnp.ravel(v)[0] != 0).astype(jnp.int32) for v in passed), jnp.int32(0))
             given = iter(passed)
             outputs = function(*(next(given) if a.size else jnp.zeros_like(a) for a in inputs))
             never = count == len(passed) + 1
