@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from jax.scipy.special import erf, gammaln
+from jax.scipy.special import erf
 from numpy.testing import assert_allclose
 
 from fsqpjax.fusion import loops, probe
@@ -40,7 +40,7 @@ def is_fused(function):
     return "xla_cpu_small_call" in program.lower(a).as_text()
 
 
-@pytest.mark.parametrize("function", [jnp.tanh, erf, gammaln, lambda a: jnp.polyval(a, a)])
+@pytest.mark.parametrize("function", [jnp.tanh, erf, jnp.round, lambda a: jnp.polyval(a, a)])
 def test_operations_that_we_do_not_know_are_probed_and_fused(function):
     assert is_fused(jax.grad(lambda a: jnp.sum(function(a))))
 
