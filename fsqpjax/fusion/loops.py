@@ -55,10 +55,14 @@ def fused(closed: core.ClosedJaxpr) -> Callable[..., list[Array]]:
 
 
 def _fits_a_kernel(equation: core.JaxprEqn) -> bool:
-    inside = [e for j in core.jaxprs_in_params(equation.params) for e in equations(j)]
+    inside = _inside(equation)
     if len(inside) > LONGEST_RUN and sum(map(_entries, inside)) > HEAVY:
         return False
     return all(map(_is_fusable, [equation, *inside]))
+
+
+def _inside(equation: core.JaxprEqn) -> list[core.JaxprEqn]:
+    return [e for j in core.jaxprs_in_params(equation.params) for e in equations(j)]
 
 
 def _entries(equation: core.JaxprEqn) -> int:
@@ -66,7 +70,7 @@ def _entries(equation: core.JaxprEqn) -> int:
 
 
 def _length(equation: core.JaxprEqn) -> int:
-    return 1 + sum(1 for j in core.jaxprs_in_params(equation.params) for _ in equations(j))
+    return 1 + len(_inside(equation))
 
 
 def _is_fusable(equation: core.JaxprEqn) -> bool:

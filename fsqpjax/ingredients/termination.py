@@ -88,7 +88,7 @@ def termination_test(
     def judged(decrease: Array, diagonal: Array, rounding: Array | None) -> tuple[Array, Array]:
         """The optimality, which is `tol` where the worst condition just holds; the resolution."""
         resolution = noise + jnp.abs(diagonal) @ (spacing * spacing / 2)
-        hidden = jnp.sqrt(2 * resolution) * jnp.sqrt(jnp.abs(diagonal))
+        hidden = _hidden_slope(resolution, diagonal)
         if rounding is not None:
             hidden += ROUNDING * rounding
         residual = jnp.max(_relative(jnp.abs(gradient), tol * terms + hidden))
@@ -101,7 +101,7 @@ def termination_test(
         decrease, rounding = gap + newton.greatest, curvature.rounding(model.magnitude)
         optimality, resolution = judged(decrease, curvature.diagonal, rounding)
         passes = optimality <= tol
-        hidden = jnp.sqrt(2 * resolution) * jnp.sqrt(jnp.abs(curvature.diagonal))
+        hidden = _hidden_slope(resolution, curvature.diagonal)
         trusted = passes & (same_duals | balance_as_well(model, gradient, terms, hidden))
         irregular = passes & is_irregular(model, direction, duals, curvature)
         residual, size = (jnp.max(jnp.abs(v) * model.scales.variable) for v in (gradient, terms))
@@ -187,6 +187,11 @@ def _true_curvature(
     growth = ratio(size[1], groups[1] @ jnp.abs(model.duals.rows))
     curvature = seen.exact._replace(of_constraints=growth * seen.exact.of_constraints)
     return curvature, jnp.all(change <= SAME_MULTIPLIERS * size), jnp.int32(0)
+
+
+def _hidden_slope(resolution: Array, diagonal: Array) -> Array:
+    """(n,) the gradient whose Newton step would gain no more than the `resolution`."""
+    return jnp.sqrt(2 * resolution) * jnp.sqrt(jnp.abs(diagonal))
 
 
 def _relative(error: Array, size: Array) -> Array:

@@ -40,7 +40,9 @@ def is_fused(function):
     return "xla_cpu_small_call" in program.lower(a).as_text()
 
 
-@pytest.mark.parametrize("function", [jnp.tanh, erf, jnp.round, lambda a: jnp.polyval(a, a)])
+@pytest.mark.parametrize(
+    "function", [jnp.tanh, erf, lambda a: a * jnp.round(4 * a), lambda a: jnp.polyval(a, a)]
+)
 def test_operations_that_we_do_not_know_are_probed_and_fused(function):
     assert is_fused(jax.grad(lambda a: jnp.sum(function(a))))
 
