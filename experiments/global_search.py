@@ -1,6 +1,6 @@
 """Time to the best known value: `fq.mlsl` against other global solvers, on one core.
 
-Name sections, `multimodal` or `signals`, to run only those.
+Name sections, `multimodal`, `signals` or `multistart`, to run only those.
 """
 
 import functools
@@ -27,7 +27,7 @@ from experiments.signal_sets import CASES, published_target
 from fsqpjax import problems
 from fsqpjax.extras import require
 
-KEYS, BUDGET = 5, 1024
+KEYS, OWN_KEYS, BUDGET = 5, 20, 1024
 
 
 def signal_race(case):
@@ -160,5 +160,50 @@ def multimodal():
     )
 
 
+def own_race(case):
+    """Mean local solves and milliseconds to the known value, and misses: MLSL, then multistart."""
+    if case in MULTIMODAL:
+        function, lower, upper, least = MULTIMODAL[case]
+        objective, box = functools.partial(function, jnp), (np.array(lower), np.array(upper))
+        target = least + 1e-5 * max(1, abs(least))
+        search = functools.partial(fq.mlsl, objective, bounds=box)
+        solve = functools.partial(fq.minimize, objective, bounds=box)
+
+        def sample(key):
+            return jax.random.uniform(key, box[0].shape, float, *box)
+    else:
+        problem = problems.signal_set(case[0], case[2], case[1])
+        target, search, sample = published_target(problem), problem.search, problem.sample
+        stated = {"constraints": problem.constraints, "bounds": problem.bounds}
+        solve = functools.partial(fq.minimize, problem.objective, **stated)
+
+    def linked(key):
+        found = search(key, target=target)
+        return found.solves, found.fun <= target
+
+    def plain(key):
+        def start(carry):
+            end = solve(sample(jax.random.fold_in(key, carry[0])))
+            return carry[0] + 1, end.success & (end.fun <= target)
+
+        return jax.lax.while_loop(lambda c: (c[0] < BUDGET) & ~c[1], start, (0, False))
+
+    def cells(run):
+        keys = jax.random.split(jax.random.key(2), OWN_KEYS)
+        program = compiled(lambda keys: jax.lax.map(run, keys), keys)[0]
+        seconds, (solves, hit) = timed(lambda: program(keys), 1)
+        return float(np.mean(solves)), 1e3 * seconds / OWN_KEYS, int(np.sum(~hit))
+
+    return str(case), *cells(linked), *cells(plain)
+
+
+def multistart():
+    rows = [on_one_core(own_race, case) for case in announced([*MULTIMODAL, *CASES[::5]])]
+    header = ["problem", "fq.mlsl: solves", "ms", "misses", "multistart: solves", "ms", "misses"]
+    print_table(f"Against uniform starts for our own solver, over {OWN_KEYS} keys", header, rows)
+    solves, time = (geometric_mean(row[i + 3] / row[i] for row in rows) for i in (1, 2))
+    print(f"\nGeometric means: {solves:.2f} times fewer solves, {time:.2f} times sooner")
+
+
 if __name__ == "__main__":
-    run_sections(sys.argv[1:], multimodal, signals)
+    run_sections(sys.argv[1:], multimodal, signals, multistart)

@@ -32,13 +32,10 @@ def _release_compiled_code():
 
 
 @pytest.fixture
-def lockstep(monkeypatch):
+def lockstep():
     """Use the schedule of an accelerator, with few lanes."""
-    from fsqpjax.solve import schedule
+    from experiments.lockstep import forced_lockstep
 
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(schedule, "LANES", 8)
-    monkeypatch.setattr(schedule, "ROUND", 3)
-    jax.clear_caches()
-    yield
+    with forced_lockstep(lanes=8):
+        yield
     jax.clear_caches()

@@ -12,7 +12,8 @@ import fsqpjax as fq
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    {"kernels", "extras"}, {"model"}, {"ingredients"}, {"fsqp", "sqp", "fusion"}, {"solve"},
+    {"kernels", "extras"}, {"model"}, {"ingredients"}, {"fsqp", "sqp", "fusion", "lockstep"},
+    {"solve"},
     {"search"}, {"interop", "problems", "plot"},
 ]  # fmt: skip
 

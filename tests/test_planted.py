@@ -24,6 +24,16 @@ FSQP, SQP = fq.FSQP(), fq.SQP()
     ],
 )
 def test_successes_are_true_and_a_fresh_solve_gains_nothing(name, dtype, method):
+    check_family(name, dtype, method)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "method"), [("stiff_with_balls", SQP), ("entropy", FSQP)])
+def test_in_lockstep(name, method, lockstep):
+    check_family(name, "float32", method)
+
+
+def check_family(name, dtype, method):
     family = FAMILIES[name]
     batch = draws.draws(family, 100, dtype, seed=3)
     solve = jax.jit(jax.vmap(functools.partial(draws.solve, family, method)))

@@ -1,15 +1,17 @@
 """One family's scores, with one solver."""
 
+import contextlib
 import functools
 
 import jax
 import numpy as np
 
 import fsqpjax as fq
+from experiments.lockstep import forced_lockstep
 from experiments.planted import draws, peers
 from experiments.planted.families import FAMILIES
 
-METHODS = {"FSQP": fq.FSQP(), "SQP": fq.SQP()}
+METHODS = {"FSQP": fq.FSQP(), "SQP": fq.SQP(), "FSQP-lockstep": fq.FSQP()}
 PEERS = {"IPOPT": peers.ipopt, "SciPy": peers.slsqp}
 DRAWS, PEER_DRAWS, SEED = 250, 50, 2
 
@@ -25,7 +27,8 @@ def score(job):
         x, success = map(np.array, zip(*(PEERS[label](family, d) for d in members), strict=True))
         return PEER_DRAWS, *map(np.sum, draws.verdicts(family, batch, x, success)), 0
     solve = jax.jit(jax.vmap(functools.partial(draws.solve, family, METHODS[label])))
-    solutions = solve(batch)
+    with forced_lockstep(lanes=64) if label.endswith("lockstep") else contextlib.nullcontext():
+        solutions = solve(batch)
     verdicts = draws.verdicts(family, batch, solutions.x, solutions.success)
     return (
         DRAWS,

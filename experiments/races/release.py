@@ -3,6 +3,7 @@
 Each figure is from a new process on one core. With two cores, the two sides run at the same time.
 """
 
+import contextlib
 import json
 import os
 import subprocess
@@ -36,17 +37,30 @@ def measure(name, how):
         jax.block_until_ready(solve(job.x0))
     warm = timed(lambda: solve(job.x0), 7)[0]
     peer = job.solves * timed(job.peer(), 3)[0]
-    print(json.dumps([first, warm, peer, job.solves, float(np.min(solution.fun))]))
+    return first, warm, peer, job.solves, float(np.min(solution.fun))
 
 
-def in_new_process(tree, cores, name, how):
+@contextlib.contextmanager
+def release_tree():
+    with tempfile.TemporaryDirectory() as tree:
+        archive = subprocess.check_output(["git", "archive", RELEASE, "fsqpjax"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", tree], input=archive, check=True)
+        yield tree
+
+
+def called_in(tree, cores, module, name, *arguments):
+    """A function's result, from a new process on these `cores` whose fsqpjax is that of `tree`."""
     code = (
-        f"import os, sys; sys.path[:0] = {[str(tree), str(ROOT)]}\n"
+        f"import json, os, sys; sys.path[:0] = {[str(tree), str(ROOT)]}\n"
         f"if {cores}: os.sched_setaffinity(0, {cores})\n"
-        f"from experiments.races.release import measure; measure({name!r}, {how!r})"
+        f"from {module} import {name}; print(json.dumps({name}(*{arguments!r})))"
     )
     output = subprocess.run([sys.executable, "-c", code], check=True, stdout=subprocess.PIPE).stdout
     return json.loads(output.splitlines()[-1])
+
+
+def in_new_process(tree, cores, name, how):
+    return called_in(tree, cores, __name__, "measure", name, how)
 
 
 def compared(old_tree, cores, names, how):
@@ -70,9 +84,7 @@ def compared(old_tree, cores, names, how):
 
 def release():
     cores = sorted(os.sched_getaffinity(0))[:2] if hasattr(os, "sched_getaffinity") else []
-    with tempfile.TemporaryDirectory() as tree:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "fsqpjax"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", tree], input=archive, check=True)
+    with release_tree() as tree:
         plain = compared(tree, cores, [*FIRST, "1024 of hs100"], "plain")
         jitted = compared(tree, cores, [*FIRST, *BATCHES, *OTHERS], "jit")
 

@@ -13,7 +13,17 @@ from jax.extend import core
 from fsqpjax.fusion.marking import marked
 from fsqpjax.fusion.plain_forms import RESTATED, plain_form
 from fsqpjax.fusion.probe import is_kept, marks_work
-from fsqpjax.model.jaxprs import descended, equations, rewritten, shapes_of, with_params
+from fsqpjax.model.jaxprs import (
+    ELEMENTWISE,
+    descended,
+    equations,
+    length_of,
+    part_of,
+    replaced,
+    rewritten,
+    with_params,
+    without_tracers,
+)
 
 Run = tuple[bool, list[core.JaxprEqn]]  # whether its equations fit a kernel
 
@@ -22,18 +32,13 @@ Run = tuple[bool, list[core.JaxprEqn]]  # whether its equations fit a kernel
 SHORTEST_RUN, LONGEST_RUN, HEAVY = 10, 1000, 300_000
 
 # These are not worth a probe each.
-PLAIN = frozenset({
-    "abs", "acos", "acosh", "add", "add_any", "and", "argmax", "argmin", "asin", "asinh", "atan",
-    "atan2", "atanh", "bitcast_convert_type", "broadcast_in_dim", "cbrt", "ceil", "clamp",
-    "closed_call", "concatenate", "cond", "convert_element_type", "copy", "cos", "cosh",
-    "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "div", "dynamic_slice",
-    "dynamic_update_slice", "eq", "erf", "erfc", "exp", "exp2", "expm1", "floor", "gather", "ge",
-    "gt", "integer_pow", "iota", "is_finite", "jit", "le", "log", "log1p", "logistic", "lt", "max",
-    "min", "mul", "ne", "neg", "not", "or", "pad", "pow", "reduce_and", "reduce_or", "rem",
-    "reshape", "retype", "rev", "rsqrt", "scan", "select_n", "shift_right_arithmetic",
-    "shift_right_logical", "sign", "sin", "sinh", "slice", "split", "sqrt", "square", "squeeze",
-    "stack", "stop_gradient", "sub", "tan", "tanh", "tile", "transpose", "unstack", "while", "xor",
-})  # fmt: skip
+PLAIN = ELEMENTWISE | {
+    "argmax", "argmin", "bitcast_convert_type", "broadcast_in_dim", "closed_call", "concatenate",
+    "cond", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "dynamic_slice",
+    "dynamic_update_slice", "gather", "iota", "jit", "pad", "reduce_and", "reduce_or", "reshape",
+    "retype", "rev", "scan", "slice", "split", "squeeze", "stack", "tile", "transpose", "unstack",
+    "while",
+}  # fmt: skip
 
 
 def fused(closed: core.ClosedJaxpr) -> Callable[..., list[Array]]:
@@ -42,16 +47,9 @@ def fused(closed: core.ClosedJaxpr) -> Callable[..., list[Array]]:
         return core.jaxpr_as_fun(closed)
     if not all(map(_fits_a_kernel, closed.jaxpr.eqns)):
         return core.jaxpr_as_fun(_in_runs(closed))
-    jaxpr = rewritten(closed.jaxpr, _restated)
     # One traced constant would make `jit` pass them all behind the back of `marked`.
-    traced = [c for c in closed.consts if isinstance(c, jax.core.Tracer)]
-
-    def program(*inputs: Array) -> list[Array]:
-        given = iter(inputs)
-        consts = [next(given) if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
-        return jax.core.eval_jaxpr(jaxpr, consts, *given)
-
-    return functools.partial(marked(program), *traced)
+    program, traced = without_tracers(rewritten(closed, _restated))
+    return functools.partial(marked(core.jaxpr_as_fun(program)), *traced)
 
 
 def _fits_a_kernel(equation: core.JaxprEqn) -> bool:
@@ -67,10 +65,6 @@ def _inside(equation: core.JaxprEqn) -> list[core.JaxprEqn]:
 
 def _entries(equation: core.JaxprEqn) -> int:
     return sum(getattr(variable.aval, "size", 0) for variable in equation.outvars)
-
-
-def _length(equation: core.JaxprEqn) -> int:
-    return 1 + len(_inside(equation))
 
 
 def _is_fusable(equation: core.JaxprEqn) -> bool:
@@ -107,7 +101,7 @@ def _runs(eqns: list[core.JaxprEqn]) -> Iterator[Run]:
                 yield fits, run
                 run, length = [], 0
             run.append(equation)
-            length += _length(equation)
+            length += length_of(equation)
         yield fits, run
 
 
@@ -116,26 +110,15 @@ def _fused_run(
 ) -> list[core.JaxprEqn]:
     if not fits:
         return [with_params(equation, _in_runs) for equation in run]
-    made = dict.fromkeys(v for equation in run for v in equation.outvars)
-    read = (v for equation in run for v in equation.invars if not isinstance(v, core.Literal))
-    inputs: list[Any] = list(dict.fromkeys(v for v in read if v not in made))
-    wanted = {id(v) for _, other in later for equation in other for v in equation.invars}
-    outputs = [v for v in made if id(v) in wanted or any(v is out for out in whole.outvars)]
+    part: Any = part_of(whole, run, [equation for _, other in later for equation in other])
     looping = any(equation.primitive.name in ("while", "scan") for equation in run)
-    if not (inputs and outputs and (looping or sum(map(_length, run)) >= SHORTEST_RUN)):
+    if not (part.invars and part.outvars and (looping or sum(map(length_of, run)) >= SHORTEST_RUN)):
         return run
-    eqns = [_restated(equation) for equation in run]
-    part = core.Jaxpr([], inputs, outputs, eqns, debug_info=whole.debug_info.with_unknown_names())
-    template = run[0].replace(invars=inputs, outvars=outputs)
-    return [_replaced(template, marked(functools.partial(jax.core.eval_jaxpr, part, ())))]
+    template = run[0].replace(invars=part.invars, outvars=part.outvars)
+    kernel = functools.partial(jax.core.eval_jaxpr, rewritten(part, _restated), ())
+    return [replaced(template, marked(kernel))]
 
 
 def _restated(equation: core.JaxprEqn) -> core.JaxprEqn:
     form = equation.primitive.name in RESTATED and plain_form(equation)
-    return _replaced(equation, form) if callable(form) else descended(equation, _restated)
-
-
-def _replaced(equation: core.JaxprEqn, function: Callable[..., Any]) -> core.JaxprEqn:
-    """An equation with the same inputs and outputs that calls `function`."""
-    (call,) = jax.make_jaxpr(jax.jit(function))(*shapes_of(equation.invars)).eqns
-    return equation.replace(primitive=call.primitive, params=call.params)
+    return replaced(equation, form) if callable(form) else descended(equation, _restated)

@@ -22,7 +22,7 @@ MAX_TRIALS = 80
 LONGEST_STEP = 100.0  # in scales: a nearly linear model must not send the user's code far afield
 GREATEST_CORRECTION = 0.7  # beside the step; a longer one shows that the step is too long
 TO_BOUNDARY = 0.9  # of a step whose end is undefined, which is usually so on a bound alone
-SHORT_OF_ROW = 0.99  # of the way to a row that a step broke, so that every cut is one
+SHORT_OF_ROW = 0.99  # of the way to a row that a step broke, so that the step always shortens
 NEAR_MISSES = 2  # after so many, affine rows that were not declared so are allowed their rounding
 
 

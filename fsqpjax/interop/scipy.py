@@ -74,7 +74,8 @@ def scipy_method(
     functions = [objective, *(row.function for row in rows)]
     tol, report = (ftol if ftol is not None else tol) or None, _reporter(callback, optimize)
 
-    with jax.enable_x64(True), _free_bridge(x.size, rows, functions) as bridge:
+    host = jax.default_device(jax.local_devices(backend="cpu")[0])  # where the functions run
+    with jax.enable_x64(True), host, _free_bridge(x.size, rows, functions) as bridge:
         statements = list(map(_statement, rows, bridge.traced[1:]))
         iterations, again = 0, True
         while again:

@@ -7,6 +7,14 @@ from typing import Any
 import jax
 from jax.extend import core
 
+ELEMENTWISE = frozenset({
+    "abs", "acos", "acosh", "add", "add_any", "and", "asin", "asinh", "atan", "atan2", "atanh",
+    "cbrt", "ceil", "clamp", "convert_element_type", "copy", "cos", "cosh", "div", "eq", "erf",
+    "erfc", "exp", "exp2", "expm1", "floor", "ge", "gt", "integer_pow", "is_finite", "le", "log",
+    "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow", "rem", "rsqrt",
+    "select_n", "shift_right_arithmetic", "shift_right_logical", "sign", "sin", "sinh", "sqrt",
+    "square", "stop_gradient", "sub", "tan", "tanh", "xor",
+})  # fmt: skip
 KINKED = {"abs": "abs"} | dict.fromkeys(["max", "min", "reduce_max", "reduce_min", "clamp"], "max")
 
 
@@ -16,6 +24,32 @@ def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def length_of(equation: core.JaxprEqn) -> int:
+    return 1 + sum(1 for j in core.jaxprs_in_params(equation.params) for _ in equations(j))
+
+
+def part_of(whole: core.Jaxpr, run: list[core.JaxprEqn], later: list[core.JaxprEqn]) -> core.Jaxpr:
+    """A `run` of equations as a program, giving what the `later` ones and the `whole` need."""
+    made = dict.fromkeys(v for equation in run for v in equation.outvars)
+    read = (v for equation in run for v in equation.invars if not isinstance(v, core.Literal))
+    inputs: list[Any] = list(dict.fromkeys(v for v in read if v not in made))
+    wanted = {id(v) for equation in later for v in equation.invars} | set(map(id, whole.outvars))
+    outputs = [v for v in made if id(v) in wanted]
+    return core.Jaxpr([], inputs, outputs, run, debug_info=whole.debug_info.with_unknown_names())
+
+
+def without_tracers(closed: core.ClosedJaxpr) -> tuple[core.ClosedJaxpr, list[Any]]:
+    """The program with its traced constants as its first inputs, and those constants."""
+    traced = [c for c in closed.consts if isinstance(c, jax.core.Tracer)]
+
+    def program(*inputs: Any) -> list[Any]:
+        given = iter(inputs)
+        consts = [next(given) if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
+        return jax.core.eval_jaxpr(closed.jaxpr, consts, *given)
+
+    return jax.make_jaxpr(program)(*traced, *closed.in_avals) if traced else closed, traced
 
 
 Rewrite = Callable[[core.JaxprEqn], core.JaxprEqn]
@@ -47,6 +81,12 @@ def with_params(equation: core.JaxprEqn, change: Callable[[Any], Any]) -> core.J
 def descended(equation: core.JaxprEqn, rewrite: Rewrite) -> core.JaxprEqn:
     """`equation`, with `rewrite` applied to those of the programs that it calls."""
     return with_params(equation, lambda value: rewritten(value, rewrite))
+
+
+def replaced(equation: core.JaxprEqn, function: Callable[..., Any]) -> core.JaxprEqn:
+    """An equation with the same inputs and outputs that calls `function`."""
+    (call,) = jax.make_jaxpr(jax.jit(function))(*shapes_of(equation.invars)).eqns
+    return equation.replace(primitive=call.primitive, params=call.params)
 
 
 def _same(these: Any, those: Any) -> bool:

@@ -3,7 +3,7 @@
 import functools
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 
 from fsqpjax.ingredients.state import Method
 from fsqpjax.kernels.control import choose
-from fsqpjax.kernels.numerics import epsilon, norm
+from fsqpjax.kernels.numerics import epsilon, first_max, norm
 from fsqpjax.model.bounds import point_in_box
 from fsqpjax.model.layout import flatten, namespace, real_array
 from fsqpjax.model.solution import Solution
@@ -26,12 +26,14 @@ from fsqpjax.search.sampling import Region
 from fsqpjax.solve.batch import flat_mesh, solve_members
 from fsqpjax.solve.driver import Driver, Task
 from fsqpjax.solve.options import MAX_ITER, prepare
-from fsqpjax.solve.programs import Program
+from fsqpjax.solve.programs import Program, is_plain
 from fsqpjax.solve.progress import ProgressBar
 
 SAMPLES = 32  # drawn for each local solve, which costs far more
 KEPT = 2  # of which the best so many join the pool
 LEAST_SOLVES = 128  # before the stopping rule is believed
+CPU_BATCH = 4
+WIDEST_BATCH = 4096  # since every pair of points is measured
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,12 @@ class _Plan:
     max_minima: int
     mesh: Mesh | None
     progress: bool
+    room: int  # for local solves, the same however they are dealt into rounds
+
+    def widened(self) -> "_Plan":
+        devices = 1 if self.mesh is None else self.mesh.size
+        rounds = -(-self.room // (WIDEST_BATCH * devices))
+        return replace(self, batch=self.room // (rounds * devices) * devices, rounds=rounds)
 
     @property
     def watched(self) -> bool:
@@ -56,7 +64,7 @@ def mlsl(
     bounds: Any,
     constraints: Constraints = (),
     max_solves: int = 1024,
-    batch: int = 4,
+    batch: int | None = None,
     max_minima: int = 64,
     target: Any = None,
     sampler: Callable[[Array], PyTree] | None = None,
@@ -71,10 +79,11 @@ def mlsl(
     """Search a box for the global minimum, by local solves from well-separated samples.
 
     Args:
-        key: a JAX random key. The same key gives the same search.
+        key: a JAX random key. The same key and `batch` give the same search.
         bounds: `(lower, upper)`, both finite. They give `x` its shape and dtype.
         max_solves: the budget of local solves for this call, rounded up to whole batches.
-        batch: local solves in each round, on each device. Raise it on an accelerator.
+        batch: local solves in each round, on each device. By default 4 on a CPU, and the whole
+            budget, up to 4096, on an accelerator.
         max_minima: how many of the best distinct minima to keep.
         target: stop as soon as a minimum is this low.
         sampler: `sampler(key)` draws one point, in place of a uniform one from the box.
@@ -83,7 +92,9 @@ def mlsl(
         mesh, progress: as for `fq.minimize_batch`.
         method, tol, max_iter: as for `fq.minimize`, for the local solves.
     """
-    for name, count in {"max_solves": max_solves, "batch": batch, "max_minima": max_minima}.items():
+    narrow = CPU_BATCH if batch is None else batch
+    counts = {"max_solves": max_solves, "batch": narrow, "max_minima": max_minima}
+    for name, count in counts.items():
         if not isinstance(count, numbers.Integral) or count < 1:
             raise ValueError(f"{name} must be a positive Python integer, got {count!r}.")
     driver, task = prepare(
@@ -101,8 +112,10 @@ def mlsl(
             "state must be the .state of a search with the same shapes and max_minima."
         )
     region = Region.of(sampler, distance, task.x0, problem.layout, key)
-    batch = int(batch) * (1 if mesh is None else mesh.size)
-    plan = _Plan(driver, batch, -(-int(max_solves) // batch), int(max_minima), mesh, bool(progress))
+    devices = 1 if mesh is None else mesh.size
+    each = int(narrow) * devices
+    rounds = -(-int(max_solves) // each)
+    plan = _Plan(driver, each, rounds, int(max_minima), mesh, bool(progress), each * rounds)
     goal = real_array(-np.inf if target is None else target, "target", task.x0.dtype)
 
     def limited(rounds: int) -> tuple[Any, ...]:
@@ -111,9 +124,21 @@ def mlsl(
     def used(end: SearchState) -> int:
         return int(end.rounds) - (0 if state is None else int(state.rounds))
 
+    if batch is None and not is_plain(limited(0), mesh):
+        return SearchResult(_by_platform(plan, *limited(0)[:-1]), problem.layout)
     if progress or problem.has_effects:  # they would show a second start
         return SearchResult(_search(plan, *limited(plan.rounds)), problem.layout)
     return SearchResult(_search.rationed(plan, limited, plan.rounds, used), problem.layout)
+
+
+@Program
+def _by_platform(plan: _Plan, *arrays: Any) -> SearchState:
+    """The search as planned on a CPU, and in wide rounds on an accelerator."""
+
+    def search(plan: _Plan) -> SearchState:
+        return _search(plan, *arrays, np.int32(plan.rounds))
+
+    return lax.platform_dependent(cpu=lambda: search(plan), default=lambda: search(plan.widened()))
 
 
 @Program
@@ -129,12 +154,15 @@ def _search(
     def solve_from(starts: Array) -> Solution:
         return solve_members(plan.driver, task._replace(x0=starts), mapped, plan.mesh)
 
-    def record(state: SearchState, solution: Solution) -> tuple[SearchState, None]:
-        x = flatten(solution.x, widths.dtype)
-        minima, new = state.minima.note(x, solution.fun, solution.success, distance, same)
-        best = choose((state.solves == 0) | _is_better(solution, state.best), solution, state.best)
-        solves, distinct = state.solves + 1, state.distinct + new
-        return state._replace(minima=minima, best=best, solves=solves, distinct=distinct), None
+    def record(state: SearchState, solutions: Solution) -> SearchState:
+        x = jax.vmap(lambda x: flatten(x, widths.dtype))(solutions.x)
+        minima, new = state.minima.note(x, solutions.fun, solutions.success, distance, same)
+        found = jax.tree.map(lambda leaf: leaf[_best_of(*_rank(solutions))], solutions)
+        (grade, value), (old_grade, old_value) = _rank(found), _rank(state.best)
+        better = (grade > old_grade) | ((grade == old_grade) & (value < old_value))
+        best = choose((state.solves == 0) | better, found, state.best)
+        solves, distinct = state.solves + len(x), state.distinct + new
+        return state._replace(minima=minima, best=best, solves=solves, distinct=distinct)
 
     def one_round(state: SearchState) -> SearchState:
         # Step 1: sample the feasible set, and keep the lower points.
@@ -152,7 +180,7 @@ def _search(
         # Step 2: solve from points with no better one within the critical distance. Spare lanes
         # go to the next most isolated, since in many dimensions that distance spans the box.
         pool, starts = pool.take(plan.batch)
-        state = lax.scan(record, state, solve_from(starts))[0]
+        state = record(state, solve_from(starts))
 
         # Step 3: stop once no such point is left and no further minimum is expected.
         radius = critical_distance(widths, state.feasible, state.draws, state.sampled)
@@ -167,7 +195,7 @@ def _search(
     if state is None:
         shapes = jax.eval_shape(solve_from, jnp.zeros((plan.batch, widths.size), widths.dtype))
         state = _first_state(plan, task, shapes)
-    pool = state.pool.with_room(problem, KEPT * plan.batch * plan.rounds)
+    pool = state.pool.with_room(problem, KEPT * plan.room)
     first = state._replace(pool=pool, complete=jnp.bool_(False))
     state = lax.while_loop(going, one_round, first)
     _show(plan, state.rounds - first.rounds, last=True)
@@ -180,15 +208,17 @@ def _all_found(state: SearchState) -> Array:
     return (solves >= LEAST_SOLVES) & (met * (solves - 1) < (met + 0.5) * (solves - met - 2))
 
 
-def _is_better(new: Solution, old: Solution) -> Array:
-    def rank(solution: Solution) -> tuple[Array, Array]:
-        unbounded = solution.status == Status.UNBOUNDED
-        grade = jnp.where(unbounded, 3, jnp.where(solution.success, 2, solution.feasible))
-        value = jnp.where(solution.feasible, solution.fun, solution.violation)
-        return grade, jnp.where(jnp.isnan(value), jnp.inf, value)
+def _rank(solution: Solution) -> tuple[Array, Array]:
+    """The higher grade is the better, and then the lower value."""
+    unbounded = solution.status == Status.UNBOUNDED
+    grade = jnp.where(unbounded, 3, jnp.where(solution.success, 2, solution.feasible))
+    value = jnp.where(solution.feasible, solution.fun, solution.violation)
+    return grade, jnp.where(jnp.isnan(value), jnp.inf, value)
 
-    (grade, value), (old_grade, old_value) = rank(new), rank(old)
-    return (grade > old_grade) | ((grade == old_grade) & (value < old_value))
+
+def _best_of(grade: Array, value: Array) -> Array:
+    top = grade == jnp.max(grade)
+    return first_max(top & (value == jnp.min(jnp.where(top, value, jnp.inf))))
 
 
 def _first_state(plan: _Plan, task: Task, solutions: Any) -> SearchState:

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from fsqpjax.kernels.numerics import first_max
+from fsqpjax.kernels.numerics import first_max, indices
 from fsqpjax.model.block import static
 from fsqpjax.model.layout import Layout
 from fsqpjax.model.solution import Solution
 from fsqpjax.model.statements import PyTree
 from fsqpjax.model.status import Status
-from fsqpjax.search.pool import Distance, Pool
+from fsqpjax.search.pool import BLOCK, Distance, Pool
 
 
 class Minima(NamedTuple):
@@ -26,17 +26,27 @@ class Minima(NamedTuple):
     def note(
         self, x: Array, fun: Array, converged: Array, distance: Distance, radius: Array
     ) -> tuple["Minima", Array]:
-        """Count a local solve's end point (n,); also say whether it is a new minimum."""
-        gaps = jnp.where(self.hits > 0, jax.vmap(distance, (None, 0))(x, self.x), jnp.inf)
-        known = jnp.min(gaps) <= radius
-        place = jnp.where(known, first_max(-gaps), first_max(self.fun))
-        here = converged & (jnp.arange(self.fun.size) == place)
-        lower = here & (fun < self.fun)
-        hits = jnp.where(known, self.hits + here, jnp.where(lower, 1, self.hits))
-        minima = Minima(
-            jnp.where(lower[:, None], x[None], self.x), jnp.where(lower, fun, self.fun), hits
-        )
-        return minima, converged & ~known
+        """Count the end points (b, n) of local solves; also say how many are new minima."""
+        places = self.fun.size
+        x, hits = jnp.concatenate([self.x, x]), jnp.concatenate([self.hits, converged])
+        fun = jnp.concatenate([self.fun, jnp.where(converged, fun, jnp.inf)])
+        numbers = indices(hits.size)
+
+        def first_near(point: Array) -> Array:
+            near = jax.vmap(distance, (None, 0))(point, x) <= radius
+            return jnp.min(jnp.where(near & (hits > 0), numbers, hits.size))
+
+        # Each point joins the first that is near it. That may have joined another in its turn.
+        leader = jnp.append(numbers[:places], lax.map(first_near, x[places:], batch_size=BLOCK))
+        leader = jnp.minimum(leader, numbers)
+        leader = lax.while_loop(lambda to: jnp.any(to[to] != to), lambda to: to[to], leader)
+        joined = (leader == numbers[:, None]) & (hits > 0)
+        heights = jnp.where(joined, fun, jnp.inf)
+        lowest, totals = jnp.min(heights, axis=1), jnp.sum(joined * hits, axis=1, dtype=jnp.int32)
+        kept = lax.top_k(-lowest, places)[1]
+        points = jnp.where(totals[kept, None] > 0, x[first_max(-heights)[kept]], jnp.nan)
+        new = jnp.sum(totals[places:] > 0, dtype=jnp.int32)
+        return Minima(points, lowest[kept], totals[kept]), new
 
 
 class SearchState(NamedTuple):

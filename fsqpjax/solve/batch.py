@@ -20,11 +20,11 @@ from fsqpjax.solve.driver import Driver, Task
 from fsqpjax.solve.members import prepare_members
 from fsqpjax.solve.minimize import rationed, solve
 from fsqpjax.solve.outcome import with_whole_variables
-from fsqpjax.solve.programs import Program, on_cpu
+from fsqpjax.solve.programs import Program, is_plain, on_cpu
 from fsqpjax.solve.progress import ProgressBar
 
-CHUNK_ENTRIES = 1 << 26  # a rough cap on the numbers that one chunk holds, per device
-CPU_CHUNK = 4096
+CHUNK_ENTRIES = 1 << 30  # a rough cap on the numbers that one chunk holds, per device
+CPU_CHUNK, CPU_CHUNK_ENTRIES = 4096, 1 << 26  # a CPU gains nothing from more
 CHUNKS_PER_CORE = 4  # so that a core with slow members leaves the rest of its share to others
 
 
@@ -200,8 +200,11 @@ def _chunk_size(task: Task, size: int, workers: int, mesh: Mesh | None, progress
     problem, devices = task.problem, 1 if mesh is None else mesh.size
     n = problem.layout.size
     points = sum(getattr(block, "points", 0) * block.width for block in problem.blocks)
-    largest = max(1, CHUNK_ENTRIES // (8 * (problem.size + n + 8) * (n + 8) + 2 * points))
-    largest = min(largest, CPU_CHUNK) if on_cpu() else largest
+    entries = 8 * (problem.size + n + 8) * (n + 8) + 2 * points
+    plain = is_plain(task, mesh)
+    largest = max(
+        1, min(CPU_CHUNK_ENTRIES // entries, CPU_CHUNK) if plain else CHUNK_ENTRIES // entries
+    )
     wanted = max(CHUNKS_PER_CORE * workers if workers > 1 else 1, 20 if progress else 1)
     chunks = max(wanted, -(-size // (largest * devices)))
     return max(1, -(-size // (chunks * devices))) * devices
@@ -220,7 +223,8 @@ def _is_on_host(leaf: Any) -> bool:
     """Whether threads may take their chunks of it, and leave the results on the default device."""
     if isinstance(leaf, jax.core.Tracer) or not getattr(leaf, "committed", False):
         return True
-    return leaf.devices() == {jax.local_devices(backend="cpu")[0]} and not explicit_axes(leaf)
+    host = {jax.local_devices(backend="cpu")[0]}
+    return on_cpu() and leaf.devices() == host and not explicit_axes(leaf)
 
 
 def _cores() -> int:

@@ -59,6 +59,9 @@ class Driver:
     def watched(self) -> bool:
         return self.callback is log
 
+    def solve(self, task: Task) -> Outcome:
+        return self.end(task, self.advance(task, self.begin(task)))
+
     def begin(self, task: Task) -> Progress:
         state = first_state(
             self.method.parts(task.problem), task.problem, task.x0, self._warm(task)

@@ -14,7 +14,7 @@ from fsqpjax.solve.driver import Callback, Driver, Task
 from fsqpjax.solve.options import MAX_ITER, prepare
 from fsqpjax.solve.outcome import with_whole_variables
 from fsqpjax.solve.programs import Program
-from fsqpjax.solve.schedule import run
+from fsqpjax.solve.schedule import scheduled
 
 
 def minimize(
@@ -67,7 +67,7 @@ def minimize(
 
 @Program
 def solve(driver: Driver, task: Task) -> Solution:
-    outcome = run(driver, lax.stop_gradient(task))
+    outcome = scheduled(driver.solve, lax.stop_gradient(task))
     return differentiable(task.problem, task.x0, outcome).solution(task.problem)
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
+from jax.sharding import Mesh
 
 from fsqpjax.kernels.numerics import full_precision
 from fsqpjax.model.layout import is_tracing
@@ -18,9 +19,18 @@ T = TypeVar("T")
 MAX_PROGRAMS = 64
 
 
-def on_cpu() -> bool:
-    device = jax.default_device.value
+def on_cpu(arrays: Any = ()) -> bool:
+    """Whether a plain call on these arrays runs on a CPU: where they were put, or by default."""
+    placed = (leaf for leaf in jax.tree.leaves(arrays) if getattr(leaf, "committed", False))
+    device = next((d for leaf in placed for d in leaf.devices()), jax.default_device.value)
     return getattr(device, "platform", device or jax.default_backend()) == "cpu"
+
+
+def is_plain(arrays: Any, mesh: Mesh | None = None) -> bool:
+    """Whether a call runs at once on a CPU. Under `jit` the platform is not yet known."""
+    if is_tracing(arrays):
+        return False
+    return on_cpu(arrays) if mesh is None else mesh.devices.flat[0].platform == "cpu"
 
 
 @dataclass(frozen=True)
@@ -35,7 +45,7 @@ class Program(Generic[T]):
     def __call__(self, static: Hashable, *arrays: Any) -> T:
         entry = self.entry(static, *arrays)
         with jax.disable_jit(False):
-            return entry.tiers(*arrays) if _is_plain(arrays) else entry.jitted(*arrays)
+            return entry.tiers(*arrays) if is_plain(arrays) else entry.jitted(*arrays)
 
     def rationed(
         self, static: Hashable, limited: Callable[[Any], tuple[Any, ...]], limit: Any,
@@ -43,7 +53,7 @@ class Program(Generic[T]):
     ) -> T:  # fmt: skip
         """The call on `limited(limit)`, for a function that may be run again: see `Tiers`."""
         arrays = limited(limit)
-        if not _is_plain(arrays):
+        if not is_plain(arrays):
             return self(static, *arrays)
         with jax.disable_jit(False):
             return self.entry(static, *arrays).tiers.rationed(limited, int(limit), used, repeats)
@@ -56,10 +66,6 @@ class Program(Generic[T]):
 class Entry(NamedTuple):
     jitted: Any
     tiers: Tiers
-
-
-def _is_plain(arrays: Any) -> bool:
-    return on_cpu() and not is_tracing(arrays)
 
 
 @functools.lru_cache(maxsize=MAX_PROGRAMS)

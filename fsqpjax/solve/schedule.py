@@ -5,6 +5,7 @@ branches. An accelerator runs them in lockstep, and refills the lanes of those t
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,74 +16,70 @@ from jax.custom_batching import custom_vmap
 from jax.extend import core
 from jax.sharding import PartitionSpec
 
-from fsqpjax.fusion.loops import fused
+from fsqpjax.lockstep.queue import in_lockstep
+from fsqpjax.model.jaxprs import without_tracers
 from fsqpjax.model.sharding import explicit_axes, mesh_of, no_mesh, unplaced
-from fsqpjax.solve.driver import Driver, Progress, Task
-from fsqpjax.solve.outcome import Outcome
-from fsqpjax.solve.programs import on_cpu
+from fsqpjax.solve.platforms import by_platform
 
-LANES = 8192
-ROUND = 8  # iterations between refills
+Levels = tuple[list[bool], ...]  # for each `vmap`, the outermost first, the inputs that it maps
 
 
-def in_lockstep(driver: Driver) -> bool:
-    """Whether the members of a `vmap` move together. A callback must see them one at a time."""
-    return not on_cpu() and driver.callback is None
-
-
-def run(driver: Driver, task: Task) -> Outcome:
-    """The whole solve."""
-
-    def whole(task: Task) -> Outcome:
-        return driver.end(task, driver.advance(task, driver.begin(task)))
-
-    if not in_lockstep(driver):
-        return in_turn(whole, task)
-    solve = custom_vmap(whole)
-
-    @solve.def_vmap
-    def together(size: int, mapped: Any, task: Task) -> Any:
-        axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, mapped[0])
-        if size <= LANES:
-            outcome = jax.vmap(whole, (axes,))(task)
-        else:
-            outcome = jax.vmap(driver.end, (axes, 0))(
-                task, _refilled(driver, task, mapped[0], axes)
-            )
-        return outcome, jax.tree.map(lambda _: True, outcome)
-
-    return solve(task)
-
-
-def in_turn(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call `function`, fused on a CPU, such that `vmap` makes a loop of it."""
+def scheduled(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function`, such that it and any `vmap` of it suit the platform."""
     with no_mesh():
         trace = jax.make_jaxpr(function, return_shape=True)
         closed, shapes = trace(*jax.tree.map(unplaced, arguments))
-    call = core.jaxpr_as_fun(closed)
-    results = _looped(lambda leaves: call(*leaves))(jax.tree.leaves(arguments))
+    member, captured = without_tracers(closed)
+    results = _batchable(member, ())([*captured, *jax.tree.leaves(arguments)])
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _looped(function: Callable[[list[Array]], list[Array]]) -> Any:
-    # The loop over members is fused too, since storing their results would be many launches.
+def _batchable(member: core.ClosedJaxpr, levels: Levels) -> Any:
     @custom_vmap
-    def wrapped(leaves: list[Array]) -> list[Array]:
-        return fused(jax.make_jaxpr(function)(leaves))(*leaves) if on_cpu() else function(leaves)
+    def call(leaves: list[Array]) -> list[Array]:
+        in_turn = functools.partial(_in_turn, member, levels)
+        # Effects, such as a callback's, must happen once for each member and in order.
+        together = levels and not member.effects
+        elsewhere = functools.partial(_together, member, levels) if together else in_turn
+        return by_platform(jax.make_jaxpr(in_turn)(*leaves), elsewhere, *leaves)
 
-    @wrapped.def_vmap
-    def one_by_one(size: int, mapped: Any, leaves: list[Array]) -> Any:
-        def all_members(leaves: list[Array]) -> list[Array]:
-            def member(own: list[Any]) -> list[Array]:
-                return function([s if o is None else o for o, s in zip(own, leaves, strict=True)])
-
-            own = [leaf if has else None for leaf, has in zip(leaves, mapped[0], strict=True)]
-            return lax.map(member, own)
-
-        results = _on_own_devices(_looped(all_members), leaves, mapped[0])
+    @call.def_vmap
+    def batched(size: int, mapped: Any, leaves: list[Array]) -> Any:
+        wider = _batchable(member, (mapped[0], *levels))
+        results = _on_own_devices(wider, leaves, mapped[0])
         return results, [True] * len(results)
 
-    return wrapped
+    return call
+
+
+def _in_turn(member: core.ClosedJaxpr, levels: Levels, *leaves: Array) -> list[Array]:
+    if not levels:
+        return core.jaxpr_as_fun(member)(*leaves)
+
+    def one(own: list[Any]) -> list[Array]:
+        inputs = (shared if o is None else o for o, shared in zip(own, leaves, strict=True))
+        return _in_turn(member, levels[1:], *inputs)
+
+    return lax.map(one, [x if has else None for x, has in zip(leaves, levels[0], strict=True)])
+
+
+def _together(member: core.ClosedJaxpr, levels: Levels, *leaves: Array) -> list[Array]:
+    """All the levels as one batch."""
+    flags = list(zip(*levels, strict=True))  # of each leaf
+    sizes = [
+        next(x.shape[sum(has[:i])] for x, has in zip(leaves, flags, strict=True) if has[i])
+        for i in range(len(levels))
+    ]
+    if not (size := math.prod(sizes)):
+        return _in_turn(member, levels, *leaves)
+
+    def flat(leaf: Array, has: tuple[bool, ...]) -> Array:
+        shape, missing = leaf.shape[sum(has) :], [i for i, h in enumerate(has) if not h]
+        whole = jnp.broadcast_to(jnp.expand_dims(leaf, missing), (*sizes, *shape))
+        return whole.reshape(size, *shape) if any(has) else leaf
+
+    results = in_lockstep(member, size, *map(flat, leaves, flags))
+    return [result.reshape(*sizes, *result.shape[1:]) for result in results]
 
 
 def _on_own_devices(function: Any, leaves: list[Array], mapped: list[bool]) -> list[Array]:
@@ -97,19 +94,3 @@ def _on_own_devices(function: Any, leaves: list[Array], mapped: list[bool]) -> l
         function, mesh=mesh, in_specs=(specs,), out_specs=members, check_vma=False
     )
     return sharded(leaves)
-
-
-def _refilled(driver: Driver, task: Task, mapped: Any, axes: Any) -> Progress:
-    """Advance a batch, giving the lanes in each round to members that are still running."""
-
-    def one_round(everyone: Progress) -> Progress:
-        lanes = jnp.argsort(~everyone.running)[:LANES]
-        tasks = jax.tree.map(lambda leaf, has: leaf[lanes] if has else leaf, task, mapped)
-        before = jax.tree.map(lambda leaf: leaf[lanes], everyone)
-        after = jax.vmap(functools.partial(driver.advance, iterations=ROUND), (axes, 0))(
-            tasks, before
-        )
-        return jax.tree.map(lambda leaf, new: leaf.at[lanes].set(new), everyone, after)
-
-    first = jax.vmap(driver.begin, (axes,))(task)
-    return lax.while_loop(lambda everyone: jnp.any(everyone.running), one_round, first)

@@ -17,7 +17,7 @@ from fsqpjax.solve.driver import Driver, Progress, Task
 from fsqpjax.solve.options import prepare
 from fsqpjax.solve.outcome import with_whole_variables
 from fsqpjax.solve.programs import Program
-from fsqpjax.solve.schedule import in_lockstep, in_turn
+from fsqpjax.solve.schedule import scheduled
 
 
 @jax.tree_util.register_dataclass
@@ -66,8 +66,7 @@ def _advance(driver: Driver, task: Task, progress: Progress) -> Progress:
     def one_iteration(task: Task, progress: Progress) -> Progress:
         return driver.advance(task, progress, 1)
 
-    run = one_iteration if in_lockstep(driver) else functools.partial(in_turn, one_iteration)
-    return run(*lax.stop_gradient((task, progress)))
+    return scheduled(one_iteration, *lax.stop_gradient((task, progress)))
 
 
 @Program

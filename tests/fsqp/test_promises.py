@@ -19,8 +19,13 @@ def check_promises():
 
     def recorded(name, function):
         def call(x):
-            jax.debug.callback(lambda x: seen[name].append(np.array(x)), x)
-            return function(x)
+            # With an effect, such as `debug.callback` has, the members would run one at a time.
+            def note(x):
+                seen[name].append(np.array(x))
+                return False
+
+            flag = jax.ShapeDtypeStruct((), bool)
+            return function(x + jax.pure_callback(note, flag, jax.lax.stop_gradient(x)))
 
         return call
 

@@ -42,18 +42,31 @@ ENTRY_POINTS = {
 }
 
 
-def lowered(name):
+def lowered(name, *platforms):
     with jax.enable_x64(False):
-        exporter = jax.export.export(jax.jit(ENTRY_POINTS[name]), platforms=["cuda", "tpu"])
-        return exporter(jax.ShapeDtypeStruct((3, 2), np.float32))
+        exporter = jax.export.export(jax.jit(ENTRY_POINTS[name]), platforms=platforms)
+        return exporter(jax.ShapeDtypeStruct((3, 2), np.float32)).mlir_module()
 
 
 @pytest.mark.parametrize("name", ENTRY_POINTS)
-def test_lowers_without_a_host_callback(name, lockstep):
-    text = lowered(name).mlir_module()
+def test_lowers_with_full_precision_and_without_a_host_callback(name):
+    text = lowered(name, "cuda" if name == "sqp" else "tpu")
     assert "stablehlo.while" in text and not re.search(r"custom_call @\w*callback", text)
     assert "f64>" not in text and "xla_cpu" not in text
+    products = re.findall(r"stablehlo.dot_general.*", text)
+    assert all("HIGHEST" in product for product in products)
 
 
-def test_the_cpu_schedule_lowers_too():
-    assert lowered("minimize and its gradient").platforms == ("cuda", "tpu")
+def test_an_export_for_several_platforms_has_the_schedule_of_each():
+    solve = jax.jit(jax.vmap(lambda x: fq.minimize(jnp.sum, x, bounds=(-1, 1)).x))
+    x = np.zeros((37, 2), np.float32)
+    exported = jax.export.export(solve, platforms=["cpu", "cuda"])(x)
+    assert "tensor<2x37xf32>" in exported.mlir_module()  # the lanes are the last axis
+    assert "tensor<2x37xf32>" not in solve.lower(x).as_text()
+    assert np.all(exported.call(x) == -1)
+
+
+def test_float64_on_a_tpu_is_refused():
+    solve = jax.jit(lambda x: fq.minimize(jnp.sum, x, bounds=(-1, 1)).x)
+    with pytest.raises(TypeError, match="A TPU has no true float64"):
+        jax.export.export(solve, platforms=["tpu"])(np.zeros(2))
