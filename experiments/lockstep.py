@@ -17,9 +17,10 @@ def forced_lockstep(lanes=None):
         patches = {"jax.default_backend": lambda: "gpu"}  # which the release asks
         if CHOOSES_WHEN_LOWERED:
             patches = {"fsqpjax.solve.schedule.by_platform": lambda _, code, *inputs: code(*inputs)}
-        if lanes:
+            patches["fsqpjax.search.mlsl.platform_dependent"] = lambda cpu, default: default()
+        if lanes and CHOOSES_WHEN_LOWERED:
             patches["fsqpjax.lockstep.queue.FULL_WIDTH"] = lanes
-            patches["fsqpjax.lockstep.queue.QUORUM"] = 4
+            patches["fsqpjax.lockstep.queue.QUORUM"] = min(lanes // 2, 24)
         for name, value in patches.items():
             stack.enter_context(mock.patch(name, value))
         jax.clear_caches()

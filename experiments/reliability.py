@@ -24,6 +24,9 @@ METHODS = {
     "SQP-lagrangian": fq.SQP(acceptance="augmented_lagrangian"),
     "pdsqp": fq.SQP.pdsqp(),
     "idsqp": fq.SQP.idsqp(),
+    "primal_dual": fq.SQP.primal_dual(),
+    "SQP-sparse": fq.SQP(linear_algebra="sparse"),
+    "FSQP-sparse": fq.FSQP(linear_algebra="sparse"),
     "SciPy": None,
 }
 STARTS, UNITS = 10, 5

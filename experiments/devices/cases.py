@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import fsqpjax as fq
+from experiments.races import sparse_problems
 from experiments.races.small import starts_for
 from fsqpjax import problems
 
@@ -42,6 +43,16 @@ def fits(count):
     )
 
 
+def controllers(count):
+    problem = sparse_problems.controller(250)
+
+    def solve(place):
+        method = fq.SQP(linear_algebra="sparse")
+        return problem.solve(problem.x0.astype(np.float32), place, method=method).x
+
+    return jax.vmap(solve), 0.1 * _normal(count)
+
+
 def signal_set():
     problem = problems.signal_set(8, "gaussian", "sine_cosine")
     return lambda seed: problem.search(jax.random.key(seed)).x, np.int32(0)
@@ -58,5 +69,6 @@ CASES = {
     "hs71": (lambda: starts("hs71", LARGE), 8192),
     "grid": (lambda: fits(1024), 1024),
     "sqp": (lambda: starts("hs71", SMALL, method=fq.SQP()), SMALL),
+    "sparse": (lambda: controllers(512), 512),
     "mlsl": (signal_set, 1024),
 }

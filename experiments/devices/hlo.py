@@ -47,9 +47,7 @@ class Module:
 
     def bound(self, loop):
         """The largest integer that a loop's test mentions."""
-        test = self.computations[loop.called("condition")[0]].values()
-        inner = (self.computations[name].values() for i in test for name in i.called("calls"))
-        lines = " ".join(i.line for group in (test, *inner) for i in group)
+        lines = " ".join(i.line for i in self._test(loop))
         return max(map(int, re.findall(r"s32\[\]\S* constant\((\d+)\)", lines)), default=0)
 
     def loops_over_members(self, lanes):
@@ -97,8 +95,12 @@ class Module:
 
     def _is_counted(self, loop):
         """A scan, or a loop of XLA's own making, whose test compares a counter with a bound."""
+        return not {i.opcode for i in self._test(loop)} & {"and", "or", "reduce"}
+
+    def _test(self, loop):
         test = self.computations[loop.called("condition")[0]].values()
-        return all(i.size <= 8 for i in test if i.opcode != "parameter")
+        inner = (self.computations[name].values() for i in test for name in i.called("calls"))
+        return [i for group in (test, *inner) for i in group]
 
     def _moved(self, kernel, computation):
         """Bytes read and written. A slice or an update moves only its own part."""

@@ -14,7 +14,7 @@ from experiments.lockstep import CHOOSES_WHEN_LOWERED, forced_lockstep
 from experiments.measure import compiled, timed
 
 LAUNCH, WAIT, BANDWIDTH = 4e-6, 15e-6, 1.5e12  # assumed seconds, seconds and bytes a second
-TIMED = 8192
+TIMED, CACHED = 8192, 512  # members, and the lanes that suit a CPU's cache
 
 
 def as_compiled(case, device):
@@ -35,7 +35,7 @@ def as_compiled(case, device):
 def on_the_cpu(case, lockstep):
     """Microseconds for each of a few members, by either schedule."""
     function, inputs = CASES[case][0]()
-    with forced_lockstep() if lockstep else contextlib.nullcontext():
+    with forced_lockstep(CACHED) if lockstep else contextlib.nullcontext():
         program = compiled(function, inputs[:TIMED])[0]
     return 1e6 * timed(lambda: program(inputs[:TIMED]), 3)[0] / TIMED
 

@@ -8,7 +8,7 @@ import jax
 from jax.extend import core
 
 BODIES = {"while": "body_jaxpr", "scan": "jaxpr", "cond": "branches"}
-MAIN_SHARE = 0.5  # of all the equations; the iteration is the innermost loop that holds more
+MAIN_SHARE = 0.5  # of the longest loop; the iteration is the innermost loop that holds more
 
 
 class Sites:
@@ -27,8 +27,8 @@ class Sites:
 
     def main_loop(self):
         """The site of the solver's iteration, and its number of lanes."""
-        least = MAIN_SHARE * len(_equations(self.closed.jaxpr))
         inside = {site: _equations(body.jaxpr) for site, body in self.bodies.items()}
+        least = MAIN_SHARE * max(map(len, inside.values()))
         site = min((s for s in inside if len(inside[s]) > least), key=lambda s: len(inside[s]))
         lengths = (max(v.aval.shape, default=0) for e in inside[site] for v in e.outvars)
         return site, collections.Counter(lengths).most_common(1)[0][0]

@@ -11,7 +11,13 @@ from experiments.lockstep import forced_lockstep
 from experiments.planted import draws, peers
 from experiments.planted.families import FAMILIES
 
-METHODS = {"FSQP": fq.FSQP(), "SQP": fq.SQP(), "FSQP-lockstep": fq.FSQP()}
+METHODS = {
+    "FSQP": fq.FSQP(),
+    "SQP": fq.SQP(),
+    "FSQP-lockstep": fq.FSQP(),
+    "FSQP-sparse": fq.FSQP(linear_algebra="sparse"),
+    "SQP-sparse": fq.SQP(linear_algebra="sparse"),
+}
 PEERS = {"IPOPT": peers.ipopt, "SciPy": peers.slsqp}
 DRAWS, PEER_DRAWS, SEED = 250, 50, 2
 

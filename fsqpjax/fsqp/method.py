@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 from fsqpjax.fsqp.search import FeasibleArcSearch
 from fsqpjax.fsqp.thesis import PlainBFGS, ShortDirection, ThesisQP, ThesisSearch
-from fsqpjax.fsqp.tilting import TiltedActiveSet
+from fsqpjax.fsqp.tilting import EPSILON_ACTIVE, TiltedActiveSet
 from fsqpjax.ingredients.acceptance import ExactPenalty, FeasibleDescent
-from fsqpjax.ingredients.hessian import BFGS, hessian_model
+from fsqpjax.ingredients.hessian import BFGS
+from fsqpjax.ingredients.linear_algebra import LINEAR_ALGEBRAS, hessian_model
+from fsqpjax.ingredients.sparse_solver import SparseActiveSet
 from fsqpjax.ingredients.state import Method, Parts
 from fsqpjax.model.problem import Problem
 
@@ -21,21 +23,32 @@ class FSQP(Method):
             all within 0.1 of active; "full" takes all.
         correction: "qp" may change the active set (section 6.5); "least_squares" keeps it.
         hessian: "bfgs" is Powell's damped update; "exact" takes second derivatives and makes them
-            convex. "auto" is exact where that is possible and affordable.
+            convex; "lbfgs" keeps the last few steps. "auto" is exact where that is affordable.
         unit_free: measure the problem's scales, and correct from safe trial points. If False, use
             the thesis's H = I, unsized BFGS, tilting, arc search and stopping rule.
+        linear_algebra: "dense" or "sparse". "auto" takes the one that is estimated to be faster.
     """
 
     working_set: str = "exchange"
     correction: str = "least_squares"
     hessian: str = "auto"
     unit_free: bool = True
+    linear_algebra: str = "auto"
 
     def __post_init__(self) -> None:
         self.require("working_set", "exchange", "maximisers", "epsilon_active", "full")
         self.require("correction", "least_squares", "qp")
-        self.require("hessian", "auto", "exact", "bfgs")
+        self.require("hessian", "auto", "exact", "bfgs", "lbfgs")
         self.require("unit_free", True, False)
+        self.require("linear_algebra", *LINEAR_ALGEBRAS)
+
+    def dense_options(self) -> dict[str, bool]:
+        return {
+            "unit_free": not self.unit_free,
+            "working_set": self.working_set in EPSILON_ACTIVE,
+            "correction": self.correction == "qp",
+            "hessian": self.hessian == "bfgs",
+        }
 
     @classmethod
     def published(
@@ -54,6 +67,8 @@ class FSQP(Method):
             acceptance=ExactPenalty() if has_soft else FeasibleDescent(),
             globalisation=FeasibleArcSearch(self.correction, rule == "maximisers"),
         )
+        if problem.structure:
+            return parts._replace(subproblem=SparseActiveSet(has_soft, for_dense=parts.subproblem))
         if self.unit_free:
             return parts
         return parts._replace(

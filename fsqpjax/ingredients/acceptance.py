@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fsqpjax.ingredients.types import Direction, LocalModel
+from fsqpjax.kernels.numerics import ratio
 from fsqpjax.model.block import Block
 from fsqpjax.model.problem import Point, Problem
 
@@ -64,9 +65,17 @@ class ExactPenalty(FeasibleDescent):
     def merit(self, state: Any, model: LocalModel, direction: Direction) -> Merit:
         problem, phase, scales = model.problem, model.phase, model.scales
         values = model.point.values
-        size, least = jnp.abs(direction.duals.rows), LEAST_PENALTY * scales.objective / scales.row
+        size = jnp.abs(direction.duals.rows)
+        least = LEAST_PENALTY / problem.crowding * scales.objective / scales.row
         remembered = jnp.where(model.restart, 0.0, jnp.sqrt(state) * jnp.sqrt(size + least))
         penalty = jnp.maximum(SAFETY * size, remembered) + least
+        if problem.structure:  # its QP is convex only along the equalities, so d may lead uphill
+            now = (
+                penalty * phase.soft @ jnp.maximum(problem.violations(values), model.current.noise)
+            )
+            penalty *= jnp.maximum(
+                1.0, SAFETY * ratio(objective_slope(model, direction), now) * (direction.omega < 0)
+            )
         penalty = jnp.where(direction.elastic, phase.elastic_weight, penalty) * phase.soft
 
         def violation(values: Array) -> Array:
@@ -111,4 +120,7 @@ def stays_near(model: LocalModel, trial: Point) -> Array:
         jnp.max(model.phase.soft * model.problem.violations(point.values) / model.scales.row)
         for point in (model.point, trial)
     )
-    return (then <= jnp.maximum(GREATEST_VIOLATION, now)) | ~model.phase.optimising
+    # Among many rows, some always run far ahead of the rest.
+    return (
+        then <= jnp.maximum(GREATEST_VIOLATION * model.problem.crowding**0.5, now)
+    ) | ~model.phase.optimising

@@ -205,7 +205,7 @@ class _Tolerances(NamedTuple):
         problem, current, point = model.problem, model.current, model.point
         far = jnp.abs(point.x + direction.d) + (model.magnitude - jnp.abs(point.x))
         moved = jnp.where(point.admitted, jnp.abs(direction.d), far)
-        along = problem.pooled(AFFINE_ROUNDING * epsilon(far) * jnp.abs(current.jacobian) @ moved)
+        along = problem.pooled(AFFINE_ROUNDING * epsilon(far) * (abs(current.jacobian) @ moved))
         near = AFFINE_ROUNDING * current.noise
         rounding = jnp.where(current.linearity > 0, near + along, 0.0)
         base = jnp.where(problem.is_affine, jnp.where(point.admitted, near, along), 0.0)
@@ -229,7 +229,8 @@ def _inside_bounds(model: LocalModel, direction: Direction, t: Array, correction
     trial = model.point.x + step + correction
     if not problem.bounded:
         return trial
-    held = jnp.any(direction.solution.rows[:, None, None] == problem.bound_rows, axis=(0, 1))
+    held = direction.solution.held(problem.size + 2 * step.size)[problem.size :]
+    held = jnp.any(held.reshape(2, -1), axis=0)
     rounding = 4 * epsilon(step) * jnp.abs(step) + held * epsilon(step) ** 1.5 * model.radius
     trial = jnp.where((trial <= problem.lower + rounding), problem.lower, trial)
     return jnp.where((trial >= problem.upper - rounding), problem.upper, trial)

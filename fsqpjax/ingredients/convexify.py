@@ -24,8 +24,7 @@ def convexify(model: LocalModel, scaled: Array, floor: Array, last_shift: Array)
     not enough, the terms that couple to those rows are dropped. Only if the reduced Hessian is
     itself indefinite is it shifted, starting from a little below the `last_shift`.
     """
-    identity, eps = jnp.eye(floor.size, dtype=floor.dtype), epsilon(floor)
-    least = jnp.min(floor)
+    identity, least = jnp.eye(floor.size, dtype=floor.dtype), jnp.min(floor)
     plain = inverse_cholesky(scaled + floor * identity)
 
     def modified() -> tuple[Array, Array]:
@@ -33,9 +32,7 @@ def convexify(model: LocalModel, scaled: Array, floor: Array, last_shift: Array)
         across = jnp.max(jnp.abs(scaled)) * (identity - tangent)
         reduced = tangent @ scaled @ tangent
         size = jnp.max(jnp.abs(reduced))
-        first = jnp.where(
-            last_shift > 0, jnp.maximum(last_shift / SHIFT_GROWTH**2, eps), FIRST_SHIFT
-        )
+        first = first_shift(last_shift)
 
         def shift(k: Array) -> Array:
             return jnp.where(k > 1, first * SHIFT_GROWTH ** (k - 2).astype(size.dtype), 0.0)
@@ -50,6 +47,10 @@ def convexify(model: LocalModel, scaled: Array, floor: Array, last_shift: Array)
 
     factor, shift = lax.cond(is_safe(plain, least / 2), lambda: (plain, 0 * least), modified)
     return Convexified(factor, shift)
+
+
+def first_shift(last: Array) -> Array:
+    return jnp.where(last > 0, jnp.maximum(last / SHIFT_GROWTH**2, epsilon(last)), FIRST_SHIFT)
 
 
 def null_projector(model: LocalModel) -> Array:

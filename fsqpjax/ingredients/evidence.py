@@ -25,7 +25,7 @@ def is_irregular(
     problem, current = model.problem, model.current
     if not problem.is_nonlinear.any():
         return jnp.bool_(False)
-    slopes = jnp.abs(duals.rows) * (jnp.abs(current.jacobian) @ model.scales.variable)
+    slopes = jnp.abs(duals.rows) * (abs(current.jacobian) @ model.scales.variable)
     cancelling = jnp.sum(jnp.where(problem.is_objective, -CANCELLATION * slopes, slopes)) > 0
     shift = ROUNDING * current.noise * jnp.sign(duals.rows) * ~problem.is_objective
     u = second_order_correction(direction.subproblem.qp, direction.solution, shift)[0]
@@ -63,7 +63,7 @@ def proves_inconsistent(model: LocalModel, direction: Direction) -> Array:
     qp, y = direction.subproblem.qp, direction.solution.dual_ray(direction.subproblem.qp)
     m, n = qp.a.shape
     upper, lower = (y[m : m + n], y[m + n :]) if y.size > m else (0.0, 0.0)
-    combined, terms = y[:m] @ qp.a + upper - lower, jnp.abs(y[:m]) @ jnp.abs(qp.a) + upper + lower
+    combined, terms = y[:m] @ qp.a + upper - lower, jnp.abs(y[:m]) @ abs(qp.a) + upper + lower
     cancels = jnp.all(jnp.abs(combined) <= epsilon(y) ** 0.6 * terms)
     contradicts = y @ jnp.where(y != 0, qp.rhs, 0.0) < -jnp.abs(y[:m]) @ qp.tolerance
     unpushed = jnp.all(model.phase.bound_push == 0)
@@ -84,7 +84,7 @@ def proves_unbounded(model: LocalModel, new: Linearisation, y: Array, x0: Array)
     ahead = jnp.where(ray > 0, problem.upper, problem.lower)
     unbounded = jnp.any(ray != 0) & ~jnp.any((ray != 0) & jnp.isfinite(ahead))
 
-    rates, rounding = new.jacobian @ ray, ROUNDING * eps * jnp.abs(new.jacobian) @ jnp.abs(ray)
+    rates, rounding = new.jacobian @ ray, ROUNDING * eps * (abs(new.jacobian) @ jnp.abs(ray))
     rises = jnp.where(problem.is_objective, rates > -rounding, problem.violations(rates) > rounding)
     straight = ~jnp.any(rises & new.point.live) & (y @ ray <= 0)
     falling = new.point.fun - model.point.fun < STEADY_FALL * jnp.minimum(new.point.fun, 0.0)

@@ -11,11 +11,12 @@ from fsqpjax.ingredients.curvature import Curvature, exact_curvature
 from fsqpjax.ingredients.rounding import ROUNDING
 from fsqpjax.ingredients.types import Duals, LocalModel
 from fsqpjax.kernels.bfgs import bfgs_update
+from fsqpjax.kernels.condensed import Hessian
 from fsqpjax.kernels.control import choose, when
 from fsqpjax.kernels.numerics import epsilon, finite, norm, ratio
+from fsqpjax.kernels.sparse import Matrix, Sparse, diagonal_of, entries, scaled, with_entries
 from fsqpjax.model.problem import Point, Problem
 
-EXACT_SIZE = 256  # beyond it, second derivatives pay only beside a Jacobian of comparable size
 SEEKING_CURVATURE = 0.1  # the first step towards feasibility may be ten scales long
 FIRST_REGULARISATION = 3e-3  # keeps the first steps short where the Hessian is nearly singular
 REGULARISATION_DECAY = 0.1  # after a full step; otherwise a linear program takes many short ones
@@ -36,6 +37,12 @@ class Quadratic(NamedTuple):
     factor: Array  # (n, n) R⁻¹, where R'R is positive definite
     matrix: Array | None  # (n, n) before it was made so, if the model has that
     floor: Array  # the least curvature, in scaled variables
+    terms: Hessian | None = None  # for the sparse solver, which makes them convex itself
+
+    @staticmethod
+    def of_terms(terms: Hessian, floor: Array) -> "Quadratic":
+        diagonal = jnp.abs(diagonal_of(terms.matrix)) + terms.diagonal
+        return Quadratic(lax.rsqrt(diagonal)[:, None], None, floor, terms)
 
 
 class Secant(NamedTuple):
@@ -72,17 +79,6 @@ class HessianModel(abc.ABC):
     def update(self, state: Any, secant: Secant) -> Any: ...
 
 
-def hessian_model(kind: str, problem: Problem) -> HessianModel:
-    if kind == "exact" and not problem.has_second_derivatives:
-        raise ValueError(
-            'hessian="exact" needs functions that JAX can differentiate twice. Use hessian="bfgs".'
-        )
-    if kind == "auto":
-        affordable = problem.layout.size <= max(EXACT_SIZE, 4 * problem.size)
-        kind = "exact" if affordable and problem.has_second_derivatives else "bfgs"
-    return {"exact": Exact(), "bfgs": BFGS(), "sr1": SR1()}[kind]
-
-
 class Regularisation(NamedTuple):
     """Levenberg-Marquardt: add `weight` times the KKT residual, which keeps Newton's rate."""
 
@@ -94,17 +90,24 @@ class Regularisation(NamedTuple):
     def first(dtype: Any) -> "Regularisation":
         return Regularisation(*(jnp.asarray(v, dtype) for v in (FIRST_REGULARISATION, 0, 1)))
 
-    def applied(self, model: LocalModel, matrix: Array) -> tuple["Regularisation", Quadratic]:
-        old = choose(model.restart, Regularisation.first(matrix.dtype), self)
-        scale, duals, eps = model.scales.variable, model.duals, epsilon(matrix)
-        scaled = finite(matrix * jnp.outer(scale, scale)) * ~is_gauss_newton(model)
+    def applied(self, model: LocalModel, matrix: Matrix) -> tuple["Regularisation", Quadratic]:
+        old = choose(model.restart, Regularisation.first(self.weight.dtype), self)
+        if model.problem.crowding > 1:  # smooth moves of many variables have very little curvature
+            most = FIRST_REGULARISATION / model.problem.crowding
+            old = old._replace(weight=jnp.minimum(old.weight, most))
+        scale, duals, eps = model.scales.variable, model.duals, epsilon(self.weight)
+        curvature = finite(entries(scaled(matrix, scale, scale))) * ~is_gauss_newton(model)
         residual = jnp.max(jnp.abs(duals.rows @ model.current.jacobian + duals.bounds) * scale)
-        slope = jnp.max((jnp.abs(duals.rows) @ jnp.abs(model.current.jacobian)) * scale)
-        least = SLOPE_FLOOR * eps**0.5 * slope + ROUNDING * eps * jnp.max(jnp.abs(scaled))
+        slope = jnp.max((jnp.abs(duals.rows) @ abs(model.current.jacobian)) * scale)
+        least = SLOPE_FLOOR * eps**0.5 * slope + ROUNDING * eps * jnp.max(jnp.abs(curvature))
         floor = old.weight * residual + least
         floor = jnp.where(floor > 0, floor, 1.0)
-        missing = missing_curvature(model, scaled)
-        factor, shift = convexify(model, scaled, floor + missing, old.shift)
+        curvature = with_entries(matrix, curvature)
+        added = floor + missing_curvature(model, curvature)
+        if isinstance(matrix, Sparse):
+            terms = Hessian.of(added / scale**2, scaled(curvature, 1 / scale, 1 / scale))
+            return old, Quadratic.of_terms(terms, floor)
+        factor, shift = convexify(model, curvature, added, old.shift)
         softening = jnp.where(shift > 0, old.softening, 1.0)
         factor = scale[:, None] * factor * lax.rsqrt(softening)
         return Regularisation(old.weight, shift, softening), Quadratic(factor, matrix, floor)
@@ -147,7 +150,9 @@ class BFGS(HessianModel):
     def observe(
         self, state: Any, problem: Problem, point: Point, duals: Duals, restart: Array
     ) -> Observation:
-        return _observe(1 / jnp.sum(state * state, axis=1), problem, point, duals, restart)
+        return secant_observation(
+            1 / jnp.sum(state * state, axis=1), problem, point, duals, restart
+        )
 
     def quadratic(self, state: Any, model: LocalModel, seen: Observation) -> tuple[Any, Quadratic]:
         factor = jnp.where(model.restart, jnp.diag(lax.rsqrt(self.first(model, seen))), state)
@@ -155,7 +160,7 @@ class BFGS(HessianModel):
 
     def first(self, model: LocalModel, seen: Observation) -> Array:
         """(n,) the diagonal to start from."""
-        return _first_diagonal(model, seen)
+        return first_diagonal(model, seen)
 
     def update(self, state: Any, secant: Secant) -> Any:
         stiff = (secant.cut == 1) & (secant.curvature_ratio > 0)
@@ -172,10 +177,10 @@ class SR1(HessianModel):
     def observe(
         self, state: Any, problem: Problem, point: Point, duals: Duals, restart: Array
     ) -> Observation:
-        return _observe(Curvature(state[0], state[0]).diagonal, problem, point, duals, restart)
+        return secant_observation(diagonal_of(state[0]), problem, point, duals, restart)
 
     def quadratic(self, state: Any, model: LocalModel, seen: Observation) -> tuple[Any, Quadratic]:
-        matrix = jnp.where(model.restart, jnp.diag(_first_diagonal(model, seen)), state[0])
+        matrix = jnp.where(model.restart, jnp.diag(first_diagonal(model, seen)), state[0])
         regularisation, quadratic = state[1].applied(model, matrix)
         return (matrix, regularisation), quadratic
 
@@ -187,7 +192,7 @@ class SR1(HessianModel):
         return matrix, regularisation.adapted(secant)
 
 
-def _observe(
+def secant_observation(
     estimate: Array, problem: Problem, point: Point, duals: Duals, restart: Array
 ) -> Observation:
     """A secant model restarts from the true diagonal, if JAX can give it."""
@@ -202,19 +207,22 @@ def is_gauss_newton(model: LocalModel) -> Array:
     return model.restart & ~model.phase.optimising
 
 
-def missing_curvature(model: LocalModel, scaled: Array) -> Array:
-    """(n,) Without multipliers, a first Hessian `scaled` (n, n) lacks the constraints' share."""
-    diagonal = Curvature(scaled, scaled).diagonal
-    return model.restart * jnp.maximum(_first_curvature(model) - jnp.abs(diagonal), 0.0)
+def missing_curvature(model: LocalModel, matrix: Matrix) -> Array:
+    """(n,) Without multipliers, a first scaled Hessian (n, n) lacks the constraints' share."""
+    diagonal = jnp.abs(diagonal_of(matrix))
+    missing = model.restart * jnp.maximum(_first_curvature(model) - diagonal, 0.0)
+    # A family that starts at 0 may have a tiny scale, and its own curvature is the better guide.
+    return missing * (diagonal == 0) if model.problem.crowding > 1 else missing
 
 
 def _first_curvature(model: LocalModel) -> Array:
     """In scaled variables, the curvature that keeps a first step to about one scale."""
-    return jnp.where(model.phase.optimising, 1.0, SEEKING_CURVATURE) * model.scales.objective
+    curvature = jnp.where(model.phase.optimising, 1.0, SEEKING_CURVATURE) * model.scales.objective
+    return curvature / model.problem.crowding  # the objective's scale is a sum over the variables
 
 
-def _first_diagonal(model: LocalModel, seen: Observation) -> Array:
+def first_diagonal(model: LocalModel, seen: Observation) -> Array:
     """(n,) A secant update unlearns it one direction at a time, so many variables need it soft."""
-    crowding = jnp.minimum(1.0, (FEW_VARIABLES / seen.diagonal.size) ** 3)
-    floor = crowding * _first_curvature(model) / model.scales.variable**2
+    softness = min(1.0, (FEW_VARIABLES * model.problem.crowding / seen.diagonal.size) ** 3)
+    floor = softness * _first_curvature(model) / model.scales.variable**2
     return jnp.maximum(jnp.abs(seen.diagonal), floor)

@@ -12,7 +12,7 @@ from fsqpjax.ingredients.scaling import measure_scales
 from fsqpjax.ingredients.start import WarmStart
 from fsqpjax.ingredients.state import Memory, Parts, State
 from fsqpjax.ingredients.termination import termination_test
-from fsqpjax.ingredients.types import Direction, Limits, LocalModel, Phase, Step
+from fsqpjax.ingredients.types import Direction, Duals, Limits, LocalModel, Phase, Step
 from fsqpjax.kernels.control import choose, when
 from fsqpjax.model.block import GridBlock
 from fsqpjax.model.problem import Problem
@@ -36,6 +36,7 @@ def iterate(
     # The globalisation looks along it for a point that the acceptance rule passes.
     merit = parts.acceptance.merit(state.memory.acceptance, model, direction)
     run = direction.solved & ~done & ~capped & ~phases.is_blocked(model, direction)
+    run &= ~lacks_multipliers(model, direction, test.duals)
     step = parts.globalisation.search(model, direction, merit, run, state.stall.retreated)
     move = move_to(model, direction, merit, step, x0, state.phase.bound_push > 0)
 
@@ -80,6 +81,18 @@ def local_model(
         retested=(stalls > 0) & ~guessing,
     )  # fmt: skip
     return state._replace(phase=phase_state, scale=scales.variable), model, seen
+
+
+def lacks_multipliers(model: LocalModel, direction: Direction, found: Duals) -> Array:
+    """Whether to form the Hessian again with the multipliers `found`, before a first step.
+
+    Without the curvature of its equalities, a step would crumple a long chain of them.
+    """
+    if model.problem.crowding == 1:
+        return jnp.bool_(False)
+    curved = model.phase.soft & model.problem.is_equality
+    had, has = (jnp.any(curved & (duals.rows != 0)) for duals in (model.duals, found))
+    return has & ~had & ~direction.elastic & (model.stalls == 0)
 
 
 def _secant(model: LocalModel, direction: Direction, step: Step, move: Move) -> Secant:

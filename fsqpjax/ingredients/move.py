@@ -10,6 +10,7 @@ from fsqpjax.ingredients.linearise import linearise, observed_linearity
 from fsqpjax.ingredients.rounding import is_violated, magnitude, shown_by_step
 from fsqpjax.ingredients.types import Direction, Linearisation, LocalModel, Step
 from fsqpjax.kernels.control import choose, when
+from fsqpjax.kernels.sparse import entries, largest
 
 
 class Move(NamedTuple):
@@ -74,5 +75,5 @@ def must_retreat(model: LocalModel, new: Linearisation, pushed: Array) -> Array:
 
 def is_dead_zone(model: LocalModel, new: Linearisation) -> Array:
     """Whether a violated row has lost its gradient, so that there is no telling the way back."""
-    had, has = (jnp.any(at.jacobian != 0, axis=1) for at in (model.current, new))
+    had, has = (largest(a, entries(a) != 0, axis=1) for a in (model.current.jacobian, new.jacobian))
     return jnp.any(model.phase.soft & is_violated(model.problem, new) & had & ~has)

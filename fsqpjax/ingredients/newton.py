@@ -13,7 +13,6 @@ from fsqpjax.ingredients.curvature import Curvature
 from fsqpjax.ingredients.rounding import ROUNDING
 from fsqpjax.ingredients.scaling import generic_vector
 from fsqpjax.ingredients.types import Direction, LocalModel
-from fsqpjax.kernels.basis import normal_space
 from fsqpjax.kernels.numerics import epsilon, finite, norm, ratio
 
 MAX_CG_STEPS = 50
@@ -33,8 +32,8 @@ class NewtonStep(NamedTuple):
 class _CG(NamedTuple):
     newton: NewtonStep
     gradient: Array  # (n,) at the end of the step, so that no gain is counted twice
-    residual: Array  # (n,) in the variables u = Rd, as is
-    p: Array  # (n,) the conjugate direction
+    residual: Array  # a move along the active rows, as is
+    p: Array  # the conjugate direction
     steps: Array
     running: Array
 
@@ -48,23 +47,23 @@ def newton_step(
     the gradient and a generic vector, which finds the flat and the downward directions that the
     gradient has too little of.
     """
-    factor, normals = direction.subproblem.qp.factor, normal_space(direction.solution.active.basis)
-    eps, zero = epsilon(gradient), jnp.zeros_like(gradient)
+    tangents = direction.solution.tangents(direction.subproblem.qp)
+    eps, zero, dot = epsilon(gradient), jnp.zeros_like(gradient), tangents.dot
 
-    def tangent(u: Array) -> Array:
-        return u - (normals @ u) @ normals
+    def length_of(move: Array) -> Array:
+        return jnp.sqrt(dot(move, move))
 
-    downhill = tangent(-gradient @ factor)
+    downhill = tangents.downhill(gradient)
     generic = generic_vector(model.problem, model.point.x)
-    generic = tangent(generic / norm(generic))
+    generic = tangents.generic(generic / norm(generic))
     # Signed so that the two cannot cancel, as they often would with one degree of freedom.
-    first = ratio(downhill, norm(downhill)) + jnp.where(generic @ downhill < 0, -0.5, 0.5) * generic
-    first = tangent(first)
+    generic *= jnp.where(dot(generic, downhill) < 0, -0.5, 0.5)
+    first = tangents.purified(ratio(downhill, length_of(downhill)) + generic)
     blur = jnp.abs(curvature.diagonal) @ (eps * model.magnitude) ** 2
-    least = CG_TOLERANCE * norm(first)
+    least = CG_TOLERANCE * length_of(first)
 
     def iterate(cg: _CG) -> _CG:
-        v = factor @ cg.p
+        v = tangents.step(cg.p)
         product = curvature.times(v)
         bend, rounding = v @ product, jnp.abs(v) @ curvature.rounding(v)
         slope = cg.gradient @ v
@@ -83,14 +82,14 @@ def newton_step(
             negative * to_radius * v,
             negative * to_radius**2 * bend,
         )
-        square = cg.residual @ cg.residual
-        residual = tangent(cg.residual - square / bend * (product @ factor))
-        p = residual + (residual @ residual) / square * cg.p
-        running = (bend > rounding) & (norm(residual) > least)
+        square = dot(cg.residual, cg.residual)
+        residual = tangents.downhill(square / bend * product, cg.residual)
+        p = residual + dot(residual, residual) / square * cg.p
+        running = (bend > rounding) & (length_of(residual) > least)
         return _CG(newton, cg.gradient + move * product, residual, p, cg.steps + 1, running)
 
     nothing = NewtonStep(zero, zero[0], zero[0], zero, zero[0])
-    start = _CG(nothing, gradient, first, first, jnp.int32(0), norm(first) > eps**0.5)
+    start = _CG(nothing, gradient, first, first, jnp.int32(0), length_of(first) > eps**0.5)
     limit = min(2 * gradient.size, MAX_CG_STEPS)
     newton = lax.while_loop(lambda cg: cg.running & (cg.steps < limit), iterate, start).newton
     return newton._replace(step=finite(newton.step), downward=finite(newton.downward))
@@ -122,7 +121,7 @@ def room_along(model: LocalModel, direction: Direction, step: Array) -> Array:
     rise = jnp.where(qp.objective, direction.duals.rows, 0.0) @ (model.current.jacobian @ step)
     before = qp.excess(solution.d, solution.gamma)
     after = qp.excess(solution.d + step, solution.gamma + rise)
-    rounding = epsilon(step) ** 0.5 * qp.extend(jnp.abs(qp.a) @ jnp.abs(step), 0.0, 0.0)
-    held = jnp.any(solution.rows[:, None] == jnp.arange(before.size), axis=0)
+    rounding = epsilon(step) ** 0.5 * qp.extend(abs(qp.a) @ jnp.abs(step), 0.0, 0.0)
+    held = solution.held(before.size)
     blocks = ~held & (after > rounding) & (after > before)
     return jnp.min(jnp.where(blocks, jnp.maximum(-before, 0.0) / (after - before), 1.0))

@@ -138,6 +138,8 @@ def _equalities(problem: Problem, current: Linearisation) -> Array:
     Those violated beyond rounding come first, since the QP leaves out the last of dependent rows.
     """
     n, equal = problem.layout.size, problem.is_equality & current.point.live
+    if problem.structure:  # the sparse solver holds them unasked
+        return problem.no_active_rows
     candidates, late = problem.equality_rows, ~is_violated(problem, current)
     if problem.bounded:
         equal = jnp.concatenate([equal, problem.lower == problem.upper])

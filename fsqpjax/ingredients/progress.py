@@ -9,7 +9,7 @@ from fsqpjax.ingredients.move import Move
 from fsqpjax.ingredients.rounding import AFFINE_ROUNDING, is_violated
 from fsqpjax.ingredients.state import Stall, State
 from fsqpjax.ingredients.termination import Termination
-from fsqpjax.ingredients.types import Direction, LocalModel, Step
+from fsqpjax.ingredients.types import Direction, Duals, LocalModel, Step
 from fsqpjax.kernels.control import choose
 from fsqpjax.model.status import Status
 
@@ -59,7 +59,11 @@ def concluded(
     phase, ended = phases.entered(phase, following), status != Status.RUNNING
 
     # The QP's multipliers and its Hessian can feed each other, so a stall takes the test's.
-    duals = choose((ended | (stall.length > 0)) & direction.solved, test.duals, direction.duals)
+    duals = choose(
+        (ended | (stall.length > 0)) & direction.solved,
+        test.duals,
+        _carried(model, direction, test, step),
+    )
     # Multipliers that led nowhere would spoil the next Hessian.
     duals = duals._replace(rows=jnp.where(~ended & phase.elastic, 0.0, duals.rows))
     return state._replace(
@@ -71,6 +75,22 @@ def concluded(
         iterations=state.iterations + jnp.any(move.s != 0),
         optimality=jnp.where(model.phase.optimising, test.optimality, jnp.inf),
     )
+
+
+def _carried(model: LocalModel, direction: Direction, test: Termination, step: Step) -> Duals:
+    """The QP's multipliers pay for its whole move onto the rows, at any curvature that was added.
+
+    Along a chain of rows that is far more than the next Hessian should be built from. So on the
+    sparse path they are kept only after a full step with no shift.
+    """
+    if direction.shift is None:
+        return direction.duals
+    sound = (direction.shift == 0) & (step.cut == 1)
+    # An inequality that drops out after a short step will be back, and its curvature is needed.
+    inequality = model.problem.is_nonlinear & ~model.problem.is_equality & model.point.live
+    fading = jnp.maximum(test.duals.rows, (1 - step.t) * model.duals.rows)
+    least = test.duals._replace(rows=jnp.where(inequality, fading, test.duals.rows))
+    return choose(sound | ~direction.solved, direction.duals, least)
 
 
 def _stall(

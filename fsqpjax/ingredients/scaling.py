@@ -6,9 +6,11 @@ from jax import Array
 
 from fsqpjax.ingredients.types import Linearisation, Scales
 from fsqpjax.kernels.numerics import epsilon, finite, ratio
+from fsqpjax.kernels.sparse import by_column, by_row, entries, largest
 from fsqpjax.model.problem import Problem
 
 LONE_TERM = 0.99  # a row that one variable makes up alone, such as x >= 0, has no size of its own
+SAMPLE = 256  # values that stand for them all in a median, which compares every pair
 GROWTH = 1e3  # in an iteration; a slope that has all but vanished says little of the distance to go
 
 
@@ -21,7 +23,7 @@ def measure_scales(
     The phase objective is `weights @ values` (m,), and the Lagrangian's Hessian has the diagonal
     `curvature` (n,). Where nothing gives a scale, the `previous` one (n,) stands.
     """
-    point, slopes = current.point, jnp.abs(current.jacobian)
+    point, slopes = current.point, abs(current.jacobian)
     x, weights, curvature = point.x, jnp.abs(weights), jnp.abs(curvature)
 
     # The objective's level is arbitrary. The spread of a minimax, or a typical variable's Newton
@@ -36,8 +38,10 @@ def measure_scales(
 
     def scales_given(known: Array) -> Array:
         size, terms = level + slopes @ known, constant + slopes @ known
-        lone = (slopes * known > LONE_TERM * terms[:, None]) & ~problem.is_objective[:, None]
-        rate = jnp.max(jnp.where(ignored[:, None] | lone, 0.0, ratio(slopes, size[:, None])), 0)
+        share = entries(slopes) * by_column(slopes, known)
+        lone = (share > by_row(slopes, LONE_TERM * terms)) & by_row(slopes, ~problem.is_objective)
+        rates = ratio(entries(slopes), by_row(slopes, size))
+        rate = largest(slopes, jnp.where(by_row(slopes, ignored) | lone, 0.0, rates), axis=0)
         rate = jnp.maximum(rate, jnp.sqrt(ratio(curvature, 2 * weights @ size)))
         return finite(ratio(1.0, rate))
 
@@ -46,6 +50,8 @@ def measure_scales(
     variable = jnp.where(variable > 0, variable, jnp.where(previous > 0, previous, jnp.abs(x)))
     variable = jnp.where(variable > 0, variable, 1.0)
     variable = limited_change(variable, previous, x)
+    if problem.structure:
+        variable = shared(variable, problem.structure.families)
     width = problem.upper - problem.lower
     variable = jnp.where(width > 0, jnp.minimum(variable, width), variable)
 
@@ -53,6 +59,19 @@ def measure_scales(
     row = problem.pooled(jnp.where(problem.is_objective, 0.0, level) + change)
     objective = weights @ change + curvature @ (variable * variable / 2)
     return Scales(variable, jnp.where(row > 0, row, 1.0), jnp.where(objective > 0, objective, 1.0))
+
+
+def shared(scale: Array, families: np.ndarray) -> Array:
+    """(n,) Each of the `families` (k, n) takes its geometric mean, and others stay among those.
+
+    Of thousands of variables some lie near 0, and scales that jump about make a smooth step jagged.
+    """
+    if not families.size:
+        return scale
+    members, logs = families.astype(scale.dtype), jnp.log(scale)
+    means = members @ logs / members.sum(axis=1)
+    others = jnp.clip(logs, jnp.min(means), jnp.max(means))
+    return jnp.exp(jnp.where(families.any(axis=0), means @ members, others))
 
 
 def limited_change(scale: Array, previous: Array, x: Array) -> Array:
@@ -71,6 +90,8 @@ def generic_vector(problem: Problem, x: Array, seed: int = 1) -> Array:
 
 def median(values: Array) -> Array:
     """The upper median of the finite `values` (n,), or inf. A sort would stop XLA fusing."""
+    if values.size > SAMPLE:
+        values = values[np.random.default_rng(0).choice(values.size, SAMPLE, replace=False)]
     known = jnp.isfinite(values)
     not_above = jnp.sum(values[None] <= values[:, None], axis=1)
     return jnp.min(jnp.where(2 * not_above > jnp.sum(known), values, jnp.inf))

@@ -60,7 +60,7 @@ def _cold(parts: Parts, problem: Problem) -> WarmStart:
     memory = Memory(
         parts.hessian.init(n, dtype), parts.subproblem.init(problem), parts.acceptance.init(problem)
     )
-    duals = Duals(jnp.zeros(m, dtype), jnp.zeros(n, dtype), jnp.full(n + 1, -1, jnp.int32))
+    duals = Duals(jnp.zeros(m, dtype), jnp.zeros(n, dtype), problem.no_active_rows)
     return WarmStart(jnp.bool_(False), duals, problem.first_sites(), memory)
 
 
@@ -112,5 +112,9 @@ def _affine_rounding(problem: Problem, x: Array, sites: tuple[Sites, ...]) -> Ar
             return jnp.zeros(block.size, x.dtype)
         return jnp.abs(block.jacobian(x, problem.data, at)) @ jnp.abs(x)
 
-    terms = jnp.concatenate(list(map(of_block, problem.blocks, sites)))
+    if problem.structure and problem.is_affine.any():
+        unevaluated = problem.evaluate(x, sites, jnp.zeros(problem.size, x.dtype), veto=True)
+        terms = problem.is_affine * finite(abs(problem.jacobian(unevaluated)) @ jnp.abs(x))
+    else:
+        terms = jnp.concatenate(list(map(of_block, problem.blocks, sites)))
     return AFFINE_ROUNDING * epsilon(x) * terms

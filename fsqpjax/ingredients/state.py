@@ -8,6 +8,7 @@ from jax import Array
 from fsqpjax.ingredients.acceptance import FeasibleDescent
 from fsqpjax.ingredients.arc_search import ArcSearch
 from fsqpjax.ingredients.hessian import HessianModel
+from fsqpjax.ingredients.linear_algebra import arranged
 from fsqpjax.ingredients.phase import PhaseState
 from fsqpjax.ingredients.stopping import StoppingRule
 from fsqpjax.ingredients.subproblem_solver import DualActiveSet
@@ -68,6 +69,18 @@ class Method(abc.ABC):
     """An immutable set of options."""
 
     working_set: str
+    hessian: str
+    linear_algebra: str
+
+    @abc.abstractmethod
+    def dense_options(self) -> dict[str, bool]:
+        """The options that only dense linear algebra has, and whether each is set."""
+
+    def arranged(self, problem: Problem) -> Problem:
+        """The problem, with its working sets or its sparsity."""
+        chosen = (name for name, is_set in self.dense_options().items() if is_set)
+        obstacle = next((f"{name}={getattr(self, name)!r}" for name in chosen), "")
+        return arranged(problem, self.linear_algebra, self.hessian, self.working_set, obstacle)
 
     @abc.abstractmethod
     def parts(self, problem: Problem) -> Parts: ...

@@ -6,9 +6,9 @@ from jax import Array
 
 from fsqpjax.ingredients.rounding import AFFINE_ROUNDING, ROUNDING
 from fsqpjax.ingredients.types import Direction, Duals, LocalModel, Subproblem
-from fsqpjax.kernels.basis import minimiser
-from fsqpjax.kernels.numerics import epsilon, indices, norm, ratio, take
-from fsqpjax.kernels.qp import ActiveSet, TiltedQP
+from fsqpjax.kernels.numerics import epsilon, norm, ratio
+from fsqpjax.kernels.qp import TiltedQP
+from fsqpjax.kernels.sparse import by_column, by_row, entries, scaled, with_entries
 
 MARGIN = 2.0  # aim this many rounding errors inside a hard inequality, or the trial may fail it
 OVERSHOOT = 0.1  # aim this fraction of the violation past the boundary, to arrive in finite time
@@ -47,12 +47,13 @@ def build_subproblem(
         scale, room = jnp.where(elastic, -sides, scale), jnp.where(elastic, sides * values, room)
         slope, equality = cost @ current.jacobian, equality & ~elastic
 
-    a = scale[:, None] * current.jacobian
+    a = scaled(current.jacobian, scale)
     b = jnp.where(objective, model.level - scale * values, jnp.where(enforced, room, jnp.inf))
     # Outside the optimisation, the first objective's row is free to serve as a floor under γ.
     spare = (np.arange(values.size) == 0) & ~phase.optimising
     depth = AFFINE_ROUNDING * jnp.max(jnp.where(objective, scale * current.noise, 0.0))
-    a = jnp.where(spare[:, None], _slope_towards(phase.perturbation, factor)[None], a)
+    towards = by_column(a, _slope_towards(phase.perturbation, factor))
+    a = with_entries(a, jnp.where(by_row(a, spare), towards, entries(a)))
     b = jnp.where(spare, (1 + OVERSHOOT) * model.level + depth, b)
     objective = objective | spare
     if slope is not None:
@@ -72,34 +73,18 @@ def _slope_towards(step: Array, factor: Array) -> Array:
     return -ratio(step, norm(factor) ** 2)
 
 
-def multipliers(subproblem: Subproblem, active: ActiveSet) -> Duals:
-    """The problem's multipliers, scaled so that those of the objectives sum to one."""
-    qp, basis = subproblem.qp, active.basis
-    m, n = qp.a.shape
-    held = basis.rows[:, None] == indices(qp.rhs.size)
-    duals = jnp.sum(jnp.where(held, (active.duals / basis.lengths)[:, None], 0.0), axis=0)
-    weight = jnp.sum(jnp.where(qp.objective, duals[:m], 0.0))
-    duals = duals / jnp.maximum(weight, epsilon(weight) ** 0.5)
-    bounds = duals[m : m + n] - duals[m + n :] if duals.size > m else jnp.zeros(n, duals.dtype)
-    return Duals(subproblem.row_scale * duals[:m] + subproblem.elastic_cost, bounds, basis.rows)
-
-
 def least_squares_multipliers(model: LocalModel, direction: Direction) -> tuple[Duals, Array]:
     """Multipliers that owe nothing to the QP's move onto its active rows, with the right signs.
 
     Also the decrease along those rows that the QP's Hessian predicts.
     """
     problem, x, qp = model.problem, model.point.x, direction.subproblem.qp
-    active = direction.solution.active
-    w, unit_duals = minimiser(active.basis, jnp.zeros_like(active.duals), active.sigma)
-    signed = take(qp.extend(qp.equality, False, False), active.basis.rows) | (unit_duals > 0)
     # A multiplier that is only rounding would leave a residual with nothing to cancel it.
-    significant = jnp.abs(unit_duals) > ROUNDING * epsilon(x) * active.sigma
-    unit_duals = jnp.where(signed & significant, unit_duals, 0.0)
-    duals = multipliers(direction.subproblem, active._replace(duals=unit_duals))
+    numbered, decrease = direction.solution.balanced(qp, ROUNDING * epsilon(x))
+    duals = direction.subproblem.duals(numbered, direction.solution.rows)
     if problem.bounded:
         push = -(duals.rows @ model.current.jacobian)
         at_upper = (duals.bounds > 0) | (x >= problem.upper)
         at_lower = (duals.bounds < 0) | (x <= problem.lower)
         duals = duals._replace(bounds=jnp.where(jnp.where(push > 0, at_upper, at_lower), push, 0.0))
-    return duals, w[:-1] @ w[:-1] / 2
+    return duals, decrease

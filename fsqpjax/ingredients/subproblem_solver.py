@@ -9,11 +9,10 @@ from jax import Array, lax
 
 from fsqpjax.ingredients.hessian import Quadratic
 from fsqpjax.ingredients.linearise import linearise
-from fsqpjax.ingredients.subproblem import build_subproblem, multipliers
+from fsqpjax.ingredients.subproblem import build_subproblem
 from fsqpjax.ingredients.types import Direction, Limits, Linearisation, LocalModel, Step, Subproblem
 from fsqpjax.kernels import qp as kernel
 from fsqpjax.kernels.control import when
-from fsqpjax.kernels.numerics import finite
 from fsqpjax.model.problem import Problem
 from fsqpjax.model.working_set import SampledBlock
 
@@ -65,16 +64,9 @@ class DualActiveSet:
             factor = self.plain_factor(model, quadratic.factor)
             result, elastic = self._solve(model, factor, tilt, None), jnp.bool_(False)
         current, subproblem, solution, exchanges = result
-        duals = multipliers(subproblem, solution.active)
-        solved = solution.status == kernel.SOLVED
-        duals = duals._replace(
-            rows=finite(solved * duals.rows), bounds=finite(solved * duals.bounds)
-        )
         gradients = exchanges * jnp.sum(current.point.live, dtype=jnp.int32)
-        return model._replace(current=current), Direction(
-            solution.d, 0 * model.level, jnp.bool_(False), duals, subproblem, solution, elastic,
-            solution.length**2, gradients,
-        )  # fmt: skip
+        direction = Direction.of(subproblem, solution, elastic)
+        return model._replace(current=current), direction._replace(gradients=gradients)
 
     def _elastic_if_need_be(
         self, model: LocalModel, factor: Array, tilt: Array

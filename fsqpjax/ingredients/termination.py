@@ -26,6 +26,7 @@ from fsqpjax.ingredients.subproblem import least_squares_multipliers
 from fsqpjax.ingredients.types import Direction, Duals, Limits, LocalModel
 from fsqpjax.kernels.control import when
 from fsqpjax.kernels.numerics import epsilon, finite, ratio
+from fsqpjax.kernels.sparse import entries, with_entries
 from fsqpjax.model.problem import Problem
 
 SAME_MULTIPLIERS = 0.1  # a Hessian from multipliers this near the present ones stands for theirs
@@ -70,7 +71,7 @@ def termination_test(
     tol = jnp.maximum(limits.tol, default_tol(eps))
     duals, model_decrease = least_squares_multipliers(model, direction)
     unbalanced = duals.rows @ current.jacobian
-    gradient, terms = unbalanced + duals.bounds, jnp.abs(duals.rows) @ jnp.abs(current.jacobian)
+    gradient, terms = unbalanced + duals.bounds, jnp.abs(duals.rows) @ abs(current.jacobian)
     gap = complementarity(model, duals)
     violations = phase.optimising * problem.violations(model.point.values)
     allowed = jnp.where(phase.soft, ROUNDING, AFFINE_ROUNDING) * current.noise
@@ -185,7 +186,8 @@ def _true_curvature(
     groups = np.stack([problem.is_objective, problem.is_nonlinear]) * model.scales.row
     change, size = groups @ jnp.abs(duals.rows - model.duals.rows), groups @ jnp.abs(duals.rows)
     growth = ratio(size[1], groups[1] @ jnp.abs(model.duals.rows))
-    curvature = seen.exact._replace(of_constraints=growth * seen.exact.of_constraints)
+    share = seen.exact.of_constraints
+    curvature = seen.exact._replace(of_constraints=with_entries(share, growth * entries(share)))
     return curvature, jnp.all(change <= SAME_MULTIPLIERS * size), jnp.int32(0)
 
 

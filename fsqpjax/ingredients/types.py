@@ -1,12 +1,14 @@
 """What the parts of an iteration say to each other."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from fsqpjax.kernels.numerics import epsilon, finite
 from fsqpjax.kernels.qp import SOLVED, QPSolution, TiltedQP
+from fsqpjax.kernels.sparse import Matrix
 from fsqpjax.model.problem import Point, Problem
 
 
@@ -28,7 +30,7 @@ class Limits(NamedTuple):
 
 class Linearisation(NamedTuple):
     point: Point
-    jacobian: Array  # (m, n), made finite
+    jacobian: Matrix  # (m, n), made finite
     noise: Array  # (m,) the rounding error in each row
     undefined: Array  # (m,) bool: the gradient had a NaN
     singular: Array  # some gradient had a NaN or an infinity
@@ -38,7 +40,7 @@ class Linearisation(NamedTuple):
 class Duals(NamedTuple):
     rows: Array  # (m,) λ
     bounds: Array  # (n,)
-    active: Array  # (n + 1,) the QP's active rows
+    active: Array  # the QP's active rows, as its solver writes them
 
 
 class Scales(NamedTuple):
@@ -101,6 +103,14 @@ class Subproblem(NamedTuple):
     row_scale: Array  # (m,) each QP row is this multiple of the problem's row
     elastic_cost: Array  # (m,) the signed weight of each violated soft row in the QP's objective
 
+    def duals(self, numbered: Array, active: Array) -> Duals:
+        """From multipliers of the QP's rows: the problem's, with the objectives' summing to one."""
+        m, n = self.qp.a.shape
+        weight = jnp.sum(jnp.where(self.qp.objective, numbered[:m], 0.0))
+        duals = numbered / jnp.maximum(weight, epsilon(weight) ** 0.5)
+        bounds = duals[m : m + n] - duals[m + n :] if duals.size > m else jnp.zeros(n, duals.dtype)
+        return Duals(self.row_scale * duals[:m] + self.elastic_cost, bounds, active)
+
 
 class Direction(NamedTuple):
     d: Array  # (n,)
@@ -112,6 +122,18 @@ class Direction(NamedTuple):
     elastic: Array
     omega: Array  # the decrease that a smooth merit function asks of d
     gradients: Array  # rows differentiated to renew the working sets
+    shift: Array | None = None  # that the Hessian needed, if the subproblem solver found it
+
+    @staticmethod
+    def of(subproblem: Subproblem, solution: Any, elastic: Array) -> "Direction":
+        """The QP's own step."""
+        duals = subproblem.duals(solution.multipliers(subproblem.qp.rhs.size), solution.rows)
+        rows, bounds = (finite((solution.status == SOLVED) * part) for part in duals[:2])
+        return Direction(
+            solution.d, jnp.zeros_like(solution.gamma), jnp.bool_(False),
+            Duals(rows, bounds, duals.active), subproblem, solution, elastic,
+            solution.length * jnp.abs(solution.length), jnp.int32(0),
+        )  # fmt: skip
 
     @property
     def solved(self) -> Array:

@@ -82,6 +82,32 @@ def normal_space(basis: Basis) -> Array:
     return q - jnp.outer(last, (last @ q) / (last @ last))
 
 
+class Tangents(NamedTuple):
+    """Moves (n,) along the active rows, in the variables u = Rd."""
+
+    factor: Array  # (n, n) R⁻¹
+    normals: Array  # from `normal_space`
+
+    def downhill(self, gradient: Array, start: Array | None = None) -> Array:
+        """The QP's step for this `gradient` (n,), added to a `start`."""
+        move = -gradient @ self.factor
+        return self.purified(move if start is None else start + move)
+
+    def generic(self, vector: Array) -> Array:
+        """Some move, from a `vector` (n,) of unit length."""
+        return self.purified(vector)
+
+    def purified(self, move: Array) -> Array:
+        return move - (self.normals @ move) @ self.normals
+
+    def dot(self, first: Array, second: Array) -> Array:
+        return first @ second
+
+    def step(self, move: Array) -> Array:
+        """(n,) in x."""
+        return self.factor @ move
+
+
 def minimiser(basis: Basis, rhs: Array, slope: Array | float) -> tuple[Array, Array]:
     """Minimise |w[:-1]|²/2 + slope·w[-1] subject to N w = rhs; returns w and multipliers, (k,)."""
     y = basis.t @ rhs

@@ -5,7 +5,7 @@ from jax import Array
 
 from fsqpjax.kernels.basis import minimiser
 from fsqpjax.kernels.numerics import full_precision, take
-from fsqpjax.kernels.qp import QPSolution, TiltedQP, least_change, start
+from fsqpjax.kernels.qp import QPSolution, TiltedQP, start
 
 
 @full_precision
@@ -26,6 +26,6 @@ def estimate_direction(qp: TiltedQP, rows: Array) -> tuple[Array, Array]:
 def second_order_correction(qp: TiltedQP, solved: QPSolution, error: Array) -> tuple[Array, Array]:
     """The change of d (n,) that cancels `error` (m,) in the active rows, and its length |R·it|.
 
-    It reuses the factors of the QP, so it costs O(n²).
+    It reuses the factors of the QP.
     """
-    return least_change(qp.factor, solved.active, -take(qp.extend(error, 0.0, 0.0), solved.rows))
+    return solved.least_change(qp, -qp.extend(error, 0.0, 0.0))

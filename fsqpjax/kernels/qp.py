@@ -12,7 +12,17 @@ import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fsqpjax.kernels.basis import EMPTY, Basis, add, drop, empty_basis, minimiser, split
+from fsqpjax.kernels.basis import (
+    EMPTY,
+    Basis,
+    Tangents,
+    add,
+    drop,
+    empty_basis,
+    minimiser,
+    normal_space,
+    split,
+)
 from fsqpjax.kernels.numerics import (
     entry,
     epsilon,
@@ -25,6 +35,7 @@ from fsqpjax.kernels.numerics import (
     take,
     with_entry,
 )
+from fsqpjax.kernels.sparse import Matrix
 
 RUNNING, SOLVED, INCONSISTENT, FAILED = range(4)
 
@@ -32,8 +43,8 @@ RUNNING, SOLVED, INCONSISTENT, FAILED = range(4)
 class TiltedQP(NamedTuple):
     """At least one row must be an objective, so that γ is bounded below."""
 
-    factor: Array  # (n, n) R⁻¹
-    a: Array  # (m, n)
+    factor: Array  # (n, n) R⁻¹; for a sparse QP, (n, 1) that of the Hessian's diagonal
+    a: Matrix  # (m, n)
     e: Array  # (m,) 1 for objectives, η for tilted rows, 0 for affine ones
     b: Array  # (m,) +inf switches a row off
     objective: Array  # (m,) bool
@@ -90,11 +101,34 @@ class QPSolution(NamedTuple):
         """(n + 1,) the active row of each slot, or -1: the `guess` for a similar QP."""
         return self.active.basis.rows
 
+    def held(self, count: int) -> Array:
+        """(count,) which of the first numbered rows are active."""
+        return jnp.any(self.rows[:, None] == indices(count), axis=0)
+
     def multipliers(self, count: int) -> Array:
         """(count,) multipliers of the first numbered rows."""
         held = self.rows[:, None] == indices(count)
         duals = self.active.duals / self.active.basis.lengths
         return jnp.sum(jnp.where(held, duals[:, None], 0.0), axis=0)
+
+    def least_change(self, qp: TiltedQP, shift: Array) -> tuple[Array, Array]:
+        """The shortest change of d (n,) that moves each active row by `shift`, and |R·it|."""
+        return least_change(qp.factor, self.active, take(shift, self.rows))
+
+    def balanced(self, qp: TiltedQP, least: float) -> tuple[Array, Array]:
+        """Least-squares multipliers of the numbered rows, and the decrease along the active ones.
+
+        Those of the wrong sign, or below `least` beside the objective's, are 0.
+        """
+        basis, duals, sigma = self.active
+        w, duals = minimiser(basis, jnp.zeros_like(duals), sigma)
+        signed = take(qp.extend(qp.equality, False, False), basis.rows) | (duals > 0)
+        duals = jnp.where(signed & (jnp.abs(duals) > least * sigma), duals, 0.0)
+        solution = self._replace(active=ActiveSet(basis, duals, sigma))
+        return solution.multipliers(qp.rhs.size), w[:-1] @ w[:-1] / 2
+
+    def tangents(self, qp: TiltedQP) -> Tangents:
+        return Tangents(qp.factor, normal_space(self.active.basis))
 
     def dual_ray(self, qp: TiltedQP) -> Array:
         """For an inconsistent QP, weights on the numbered rows that add up to 0 <= negative."""

@@ -5,10 +5,7 @@ from typing import Any
 
 from jax.extend import core
 
-CALLS = {
-    "jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr",
-}  # fmt: skip
+from fsqpjax.model.jaxprs import CALLS
 
 
 def callee(equation: core.JaxprEqn) -> Any:

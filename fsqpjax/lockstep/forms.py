@@ -54,6 +54,8 @@ def lane_form(equation: core.JaxprEqn, values: list[Any], width: int) -> Any:
         return _sliced(next(whole), values[1:], result.shape)
     if name == "dynamic_update_slice":
         return _updated(next(whole), next(whole), values[2:])
+    if name == "scatter-add" and own[1]:
+        return _added(params, *whole)
     if name == "gather" and own[1] and _takes_rows(params, *types):
         operand, rows = whole
         return _picked(operand, 0, jnp.clip(rows[:, 0], 0, len(operand) - 1))
@@ -137,6 +139,49 @@ def _updated(array: Array, update: Array, starts: list[Any]) -> Array | None:
             within = (offset >= 0) & (offset < size)
             inside &= lax.broadcast_in_dim(within, array.shape, (axis, array.ndim - 1))
     return jnp.where(inside, update, array)
+
+
+def _added(params: Any, operand: Array, starts: Array, updates: Array) -> Array | None:
+    """A scatter-add whose windows are whole or single entries, as the derivative of `x[i]` has."""
+    numbers, rank = params["dimension_numbers"], operand.ndim - 1
+    absent = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
+    windows = dict(
+        zip((a for a in range(rank) if a not in absent), numbers.update_window_dims, strict=True)
+    )
+    sizes = [updates.shape[windows[a]] if a in windows else 1 for a in range(rank)]
+    listed = [a for a in range(updates.ndim - 1) if a not in numbers.update_window_dims]
+    batched = dict(
+        zip(numbers.scatter_indices_batching_dims, numbers.operand_batching_dims, strict=True)
+    )
+    summed = [i for i in range(len(listed)) if i not in batched]
+    moving = [a for a in range(rank) if a not in batched.values() and sizes[a] < operand.shape[a]]
+    few = math.prod(operand.shape[a] for a in moving) <= LONGEST_MASK
+    if not few or any(
+        sizes[a] > 1 or a not in numbers.scatter_dims_to_operand_dims for a in moving
+    ):
+        return None
+
+    # The axes are those to sum over, then the operand's, then the lanes.
+    shape = (*(starts.shape[i] for i in summed), *operand.shape)
+    place = [
+        len(summed) + batched[i] if i in batched else summed.index(i) for i in range(len(listed))
+    ]
+
+    def laid_out(array: Array, axes: list[int]) -> Array:
+        axes = [*axes, len(shape) - 1]
+        order = sorted(range(len(axes)), key=axes.__getitem__)
+        return lax.broadcast_in_dim(array.transpose(order), shape, sorted(axes))
+
+    inside: Any = True
+    for k, axis in enumerate(numbers.scatter_dims_to_operand_dims):
+        start, last = laid_out(starts[..., k, :], place), operand.shape[axis] - sizes[axis]
+        start = jnp.clip(start, 0, last) if params["mode"] == lax.GatherScatterMode.CLIP else start
+        inside &= start == (
+            lax.broadcasted_iota(start.dtype, shape, len(summed) + axis) if last else 0
+        )
+    axes = dict(zip(listed, place, strict=True)) | {u: len(summed) + a for a, u in windows.items()}
+    terms = jnp.where(inside, laid_out(updates, [axes[a] for a in sorted(axes)]), 0)
+    return operand + jnp.sum(terms, tuple(range(len(summed))), operand.dtype)
 
 
 def _takes_rows(params: Any, operand: Any, rows: Any) -> bool:

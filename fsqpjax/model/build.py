@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,8 +36,6 @@ from fsqpjax.model.statements import (
 )
 from fsqpjax.model.tracing import Arguments, Traced, trace
 
-MAX_VARIABLES = 5000
-
 
 def build(
     objective: Objective, x0: PyTree, args: Any, constraints: Constraints, bounds: Any
@@ -60,11 +58,6 @@ def _built(
     *, scalars: bool,
 ) -> tuple[Problem, Array]:  # fmt: skip
     x, layout = read_variables(x0, scalars=scalars)
-    if x.size > MAX_VARIABLES:
-        raise ValueError(
-            f"x0 has {x.size} variables, but the linear algebra is dense and the limit is "
-            f"{MAX_VARIABLES}. Use a sparse solver, or minimize_batch if the problem separates."
-        )
     lower, upper = read_bounds(bounds, layout, x.dtype)
     is_list = isinstance(objective, list | tuple)
     pieces = list(objective) if isinstance(objective, list | tuple) else [objective]
@@ -127,7 +120,7 @@ class _Reader:
         raise TypeError(_not_a_constraint(statement, name))
 
     def linear(self, statement: Linear, name: str) -> Block:
-        matrix = real_array(statement.A, f"{name}.A", self.x.dtype, in_place=True)
+        matrix = _read_matrix(statement.A, f"{name}.A", self.x.dtype)
         if matrix.ndim not in (1, 2) or matrix.shape[-1] != self.x.size:
             raise ValueError(
                 f"{name}.A has shape {matrix.shape}, but needs one column for each of the "
@@ -137,7 +130,7 @@ class _Reader:
         layout = self.layout
 
         def product(x: PyTree, *_: Any) -> Array:
-            return jnp.matmul(matrix, flatten(layout.variables(x), matrix.dtype))
+            return matrix @ flatten(layout.variables(x), matrix.dtype)
 
         def side(limit: Any, infinity: float) -> Any:
             return None if isinstance(limit, float) and limit == infinity else limit
@@ -219,6 +212,38 @@ class _Reader:
         flat = (output.size,) if high.size == output.size else (points, output.size)
         limits = xp.stack([array.reshape(flat) for _, array in given], axis=-2)
         return limits, tuple(sign for sign, _ in given)
+
+
+class _Triplets(NamedTuple):
+    """A sparse matrix, whose product shows its pattern to whoever reads the program."""
+
+    values: Array  # (entries,)
+    places: Any  # (entries, 2); JAX pads with places that are out of range
+    shape: tuple[int, int]
+    ndim: int = 2
+
+    @property
+    def dtype(self) -> Any:
+        return self.values.dtype
+
+    def __matmul__(self, vector: Array) -> Array:
+        terms = self.values * jnp.take(vector, self.places[:, 1], mode="clip")
+        return jax.ops.segment_sum(terms, self.places[:, 0], self.shape[0])
+
+
+def _read_matrix(matrix: Any, name: str, dtype: Any) -> Any:
+    if hasattr(matrix, "tocoo") and matrix.ndim == 2:
+        listed = matrix.tocoo()
+        places = np.stack([listed.row, listed.col], axis=1).astype(np.int32)
+        return _Triplets(real_array(listed.data, name, dtype), places, listed.shape)
+    if hasattr(matrix, "nse"):
+        with jax.ensure_compile_time_eval():
+            listed = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
+        if not hasattr(listed, "n_sparse") or (listed.ndim, listed.n_sparse) != (2, 2):
+            raise TypeError(f"{name} must be a BCOO or BCSR matrix with two sparse dimensions.")
+        places = namespace(listed.indices).asarray(listed.indices)
+        return _Triplets(real_array(listed.data, name, dtype), places, listed.shape)
+    return real_array(matrix, name, dtype, in_place=True)
 
 
 def _not_a_constraint(statement: Any, name: str) -> str:

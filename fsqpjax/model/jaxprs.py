@@ -15,6 +15,10 @@ ELEMENTWISE = frozenset({
     "select_n", "shift_right_arithmetic", "shift_right_logical", "sign", "sin", "sinh", "sqrt",
     "square", "stop_gradient", "sub", "tan", "tanh", "xor",
 })  # fmt: skip
+CALLS = {
+    "jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr",
+}  # fmt: skip
 KINKED = {"abs": "abs"} | dict.fromkeys(["max", "min", "reduce_max", "reduce_min", "clamp"], "max")
 
 
@@ -101,7 +105,7 @@ def kinks(jaxpr: core.Jaxpr, varying: set[Any]) -> set[str]:
     """The operations with a kink that act on the `varying` variables, or on what they lead to."""
     found, varying = set(), set(varying)
     logged = {id(eqn.invars[0]) for eqn in jaxpr.eqns if eqn.primitive.name == "log"}
-    for equation in _differentiated(jaxpr):
+    for equation in differentiated(jaxpr):
         name = equation.primitive.name
         moves = [not isinstance(v, core.Literal) and v in varying for v in equation.invars]
         if not any(moves):
@@ -121,11 +125,12 @@ def kinks(jaxpr: core.Jaxpr, varying: set[Any]) -> set[str]:
     return found
 
 
-def _differentiated(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
-    """The equations through which a derivative can reach the outputs."""
+def differentiated(jaxpr: core.Jaxpr, through_stops: bool = False) -> list[core.JaxprEqn]:
+    """The equations through which a derivative, or `through_stops` a value, reaches the outputs."""
     wanted, kept = set(map(id, jaxpr.outvars)), []
     for equation in reversed(jaxpr.eqns):
-        if equation.primitive.name != "stop_gradient" and wanted & set(map(id, equation.outvars)):
+        passes = through_stops or equation.primitive.name != "stop_gradient"
+        if passes and wanted & set(map(id, equation.outvars)):
             wanted.update(map(id, equation.invars))
             kept.append(equation)
     return kept[::-1]

@@ -1,7 +1,7 @@
 """A whole problem as one vector of m rows: the objectives first, then the constraints `c <= 0`."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +11,10 @@ from jax import Array
 
 from fsqpjax.kernels.control import when
 from fsqpjax.kernels.numerics import finite
+from fsqpjax.kernels.sparse import Matrix, Sparse, by_row
 from fsqpjax.model.block import Block, Data, Sites, static
 from fsqpjax.model.layout import Layout
+from fsqpjax.model.structure import LEAST_FAMILY, Statements, Structure
 from fsqpjax.model.working_set import SampledBlock, with_working_set
 
 
@@ -43,6 +45,7 @@ class Problem:
     layout: Layout = static()
     bounded: bool = static()
     objective_is_list: bool = static()
+    structure: Structure | None = field(default=None, metadata={"static": True})  # if it is sparse
 
     @property
     def blocks(self) -> tuple[Block, ...]:
@@ -105,6 +108,19 @@ class Problem:
     def bound_rows(self) -> np.ndarray:
         """(2, n) the numbers that the QP gives to the upper and the lower bounds."""
         return self.size + np.arange(2 * self.layout.size, dtype=np.int32).reshape(2, -1)
+
+    @property
+    def crowding(self) -> float:
+        """1, or on the sparse path about how many small problems this one is made of."""
+        return max(1.0, self.layout.size / LEAST_FAMILY) if self.structure else 1.0
+
+    @property
+    def no_active_rows(self) -> Array:
+        """An empty active set: the dense QP's n + 1 slots, or each of the sparse QP's rows."""
+        n = self.layout.size
+        return jnp.full(
+            self.size + 2 * n * self.bounded if self.structure else n + 1, -1, jnp.int32
+        )
 
     def is_on_bound(self, x: Array) -> Array:
         """(n,) not counting variables that are fixed."""
@@ -215,9 +231,27 @@ class Problem:
         )
         return jnp.concatenate([objectives, *(compute(*pair) for pair in pairs[split:])])
 
-    def jacobian(self, point: Point) -> Array:
+    def statements(self, sites: tuple[Sites, ...]) -> tuple[Statements, Statements]:
+        """The objectives and the constraints."""
+        split = len(self.objectives)
+        return (
+            Statements(self.objectives, sites[:split], self.data),
+            Statements(self.constraints, sites[split:], self.data),
+        )
+
+    def jacobian(self, point: Point) -> Matrix:
         """(m, n), with zeros in the rows that are not live."""
         x = point.x
+        if self.structure:
+            (objectives, constraints), (own, theirs) = (
+                self.statements(point.sites),
+                self.structure.first,
+            )
+            absent = jnp.zeros(len(own.places), x.dtype)
+            first = when(point.admitted, lambda: objectives.jacobian(x, own), absent)
+            found = jnp.concatenate([first, constraints.jacobian(x, theirs)])
+            matrix = Sparse(found, self.structure.jacobian)
+            return Sparse(jnp.where(by_row(matrix, point.live), found, 0.0), matrix.pattern)
         rows = self.per_row(lambda block, sites: block.jacobian(x, self.data, sites), point, x.size)
         return jnp.where(point.live[:, None], rows, 0.0)
 

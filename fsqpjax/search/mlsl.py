@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.lax import platform_dependent
 from jax.sharding import Mesh
 
 from fsqpjax.ingredients.state import Method
@@ -32,7 +33,7 @@ from fsqpjax.solve.progress import ProgressBar
 SAMPLES = 32  # drawn for each local solve, which costs far more
 KEPT = 2  # of which the best so many join the pool
 LEAST_SOLVES = 128  # before the stopping rule is believed
-CPU_BATCH = 4
+CPU_BATCH, FEW_VARIABLES = 4, 8  # so few are solved sooner than a round of one is sampled
 WIDEST_BATCH = 4096  # since every pair of points is measured
 
 
@@ -82,8 +83,8 @@ def mlsl(
         key: a JAX random key. The same key and `batch` give the same search.
         bounds: `(lower, upper)`, both finite. They give `x` its shape and dtype.
         max_solves: the budget of local solves for this call, rounded up to whole batches.
-        batch: local solves in each round, on each device. By default 4 on a CPU, and the whole
-            budget, up to 4096, on an accelerator.
+        batch: local solves in each round, on each device. By default 4 on a CPU, or 1 with over 8
+            variables; and on an accelerator the whole budget, up to 4096.
         max_minima: how many of the best distinct minima to keep.
         target: stop as soon as a minimum is this low.
         sampler: `sampler(key)` draws one point, in place of a uniform one from the box.
@@ -92,8 +93,11 @@ def mlsl(
         mesh, progress: as for `fq.minimize_batch`.
         method, tol, max_iter: as for `fq.minimize`, for the local solves.
     """
-    narrow = CPU_BATCH if batch is None else batch
-    counts = {"max_solves": max_solves, "batch": narrow, "max_minima": max_minima}
+    counts = {
+        "max_solves": max_solves,
+        "batch": 1 if batch is None else batch,
+        "max_minima": max_minima,
+    }
     for name, count in counts.items():
         if not isinstance(count, numbers.Integral) or count < 1:
             raise ValueError(f"{name} must be a positive Python integer, got {count!r}.")
@@ -113,7 +117,8 @@ def mlsl(
         )
     region = Region.of(sampler, distance, task.x0, problem.layout, key)
     devices = 1 if mesh is None else mesh.size
-    each = int(narrow) * devices
+    narrow = CPU_BATCH if task.x0.size <= FEW_VARIABLES else 1
+    each = int(narrow if batch is None else batch) * devices
     rounds = -(-int(max_solves) // each)
     plan = _Plan(driver, each, rounds, int(max_minima), mesh, bool(progress), each * rounds)
     goal = real_array(-np.inf if target is None else target, "target", task.x0.dtype)
@@ -138,7 +143,7 @@ def _by_platform(plan: _Plan, *arrays: Any) -> SearchState:
     def search(plan: _Plan) -> SearchState:
         return _search(plan, *arrays, np.int32(plan.rounds))
 
-    return lax.platform_dependent(cpu=lambda: search(plan), default=lambda: search(plan.widened()))
+    return platform_dependent(cpu=lambda: search(plan), default=lambda: search(plan.widened()))
 
 
 @Program

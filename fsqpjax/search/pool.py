@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
+from fsqpjax.kernels.numerics import indices
 from fsqpjax.model.problem import Problem
 from fsqpjax.search.sampling import Samples, no_samples
 
@@ -69,7 +70,8 @@ class Pool(NamedTuple):
     def take(self, count: int) -> tuple["Pool", Array]:
         """The `count` most isolated points (count, n) that have not been starts yet."""
         chosen = lax.top_k(self.isolation, count)[1]
-        return self._replace(isolation=self.isolation.at[chosen].set(-1)), self.samples.x[chosen]
+        used = jnp.any(chosen[:, None] == indices(self.isolation.size), axis=0)
+        return self._replace(isolation=jnp.where(used, -1, self.isolation)), self.samples.x[chosen]
 
 
 def critical_distance(widths: Array, feasible: Array, draws: Array, sampled: Array) -> Array:

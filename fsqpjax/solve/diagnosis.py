@@ -6,7 +6,8 @@ from jax import Array
 
 from fsqpjax.ingredients.state import State
 from fsqpjax.ingredients.types import Phase
-from fsqpjax.kernels.numerics import entry, first_max, norm
+from fsqpjax.kernels.numerics import entry, first_max, indices
+from fsqpjax.kernels.sparse import scaled, squared
 from fsqpjax.model.block import Block
 from fsqpjax.model.messages import ABS, MAX, NOWHERE, START, Diagnosis
 from fsqpjax.model.problem import Problem
@@ -48,11 +49,12 @@ def _has_opposed_rows(problem: Problem, state: State) -> Array | bool:
     rows = problem.mask(lambda block: block.equalities != "all") & ~problem.is_objective
     if rows.sum() < 2:
         return False
-    jacobian = state.current.jacobian * state.scale
-    lengths = norm(jacobian)
+    jacobian = scaled(state.current.jacobian, columns=state.scale)
+    lengths = jnp.sqrt(squared(jacobian) @ jnp.ones_like(state.scale))
     depth = jnp.where(
         rows & state.point.live & (lengths > 0), state.point.values / lengths, -jnp.inf
     )
     tightest = first_max(depth)
-    cosines = jacobian @ entry(jacobian, tightest) / (lengths * entry(lengths, tightest))
+    normal = (indices(depth.size) == tightest).astype(depth.dtype) @ jacobian
+    cosines = jacobian @ normal / (lengths * entry(lengths, tightest))
     return jnp.any((cosines < -0.999) & (jnp.abs(depth + jnp.max(depth)) < 1e-3))

@@ -18,7 +18,6 @@ from fsqpjax.model.statements import Constraints, Objective, PyTree
 from fsqpjax.solve.driver import Callback, Driver, Task
 
 MAX_ITER = 1000
-MAX_JACOBIAN = 10**8  # entries
 
 
 def prepare(
@@ -45,13 +44,7 @@ def prepare(
     if history and not isinstance(max_iter, numbers.Integral):
         raise TypeError("history=True needs max_iter as a Python integer, to size its arrays.")
     problem, x = build(objective, x0, args, constraints, bounds)
-    problem = problem.with_working_sets(method.working_set)
-    if problem.size * x.size > MAX_JACOBIAN:
-        raise ValueError(
-            f"constraints and objective have {problem.size} rows on {x.size} variables, but the "
-            f"Jacobian is dense and the limit is {MAX_JACOBIAN:.0e} entries. State large families "
-            "with over=, of which only a working set is differentiated."
-        )
+    problem = method.arranged(problem)
     tol = method.default_tol(epsilon(x)) if tol is None else tol
     exact: Any = np.zeros(x.size, x.dtype)
     limits = Limits(_read_tol(tol, x.dtype), read_count(max_iter, "max_iter"), exact)

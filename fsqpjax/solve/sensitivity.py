@@ -13,13 +13,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from fsqpjax.ingredients.curvature import Curvature, sparse_curvature
 from fsqpjax.kernels.control import when
 from fsqpjax.kernels.kkt import solve_kkt
-from fsqpjax.kernels.numerics import epsilon, ratio, take
+from fsqpjax.kernels.numerics import epsilon, finite, ratio, take
+from fsqpjax.kernels.sparse import Matrix, Sparse, scaled
 from fsqpjax.model.block import Sites
 from fsqpjax.model.code import FORWARD, REVERSE
 from fsqpjax.model.problem import Problem
 from fsqpjax.solve.outcome import Answer
+from fsqpjax.solve.sparse_kkt import solve_sparse_kkt
 
 
 class Solved(NamedTuple):
@@ -56,8 +59,8 @@ class _Binding(NamedTuple):
 
 
 class _Linearised(NamedTuple):
-    hessian: Array  # (n, n) of the Lagrangian
-    jacobian: Array  # (k, n) of the binding rows
+    hessian: Matrix  # (n, n) of the Lagrangian
+    jacobian: Matrix  # (k, n) of the binding rows
     d_gradient: Array  # (n,) their changes with the parameters, at a fixed x
     d_values: Array  # (k,)
 
@@ -70,6 +73,7 @@ def sensitivity(
     pinned = (held != 0) | (problem.lower == problem.upper)
     binds = (solved.answer.rows != 0) | problem.is_equality
     room = min(problem.size, x.size + 1 + problem.equality_rows.size)
+    room = problem.size if problem.structure else room
     index = jnp.arange(room) if room == problem.size else jnp.argsort(~binds)[:room]
     binding = _Binding(index, binds[index], jnp.where(binds[index], rows[index], 0.0))
 
@@ -77,26 +81,35 @@ def sensitivity(
         moved = parameters.put(values)
         return jnp.where(pinned, jnp.where(held < 0, moved.lower, moved.upper), 0.0)
 
-    both_ways = all(
-        block.code.has_forward_mode and block.second_order == (FORWARD, REVERSE)
-        for block in problem.blocks
-        if block.size
-    )
-    linearised = _directly if both_ways else _by_blocks
+    linearised = _directly if _has_both_modes(problem) or problem.structure else _by_blocks
     hessian, jacobian, d_gradient, d_values = linearised(parameters, solved, x, binding, changes)
     d_pinned = jax.jvp(sides, [parameters.values], [changes])[1]
     d_fun = binding.weights @ d_values - bounds @ d_pinned
 
     e = (jnp.asarray(problem.is_objective)[index] & binding.binds).astype(x.dtype)
     right = -(d_gradient + hessian @ d_pinned), -(d_values + jacobian @ d_pinned)
-    residual = binding.weights @ jacobian
-    d_free, d_weights, loose = solve_kkt(
-        hessian, jacobian, e, ~pinned, solved.length, residual, right
-    )
+    if problem.structure:
+        d_free, d_weights, loose = solve_sparse_kkt(
+            problem.structure, Curvature(hessian, hessian), jacobian, binding.binds, e, ~pinned,
+            solved.length, binding.weights, right,
+        )  # fmt: skip
+    else:
+        d_free, d_weights, loose = solve_kkt(
+            hessian, jacobian, e, ~pinned, solved.length, binding.weights @ jacobian, right
+        )
     d_x = d_free + d_pinned
     d_bounds = jnp.where(pinned, -(d_gradient + hessian @ d_x + d_weights @ jacobian), 0.0)
-    d_rows = jnp.zeros_like(rows).at[index].add(jnp.where(binding.binds, d_weights, 0.0))
+    d_rows = jnp.where(binding.binds, d_weights, 0.0)
+    d_rows = d_rows if room == problem.size else jnp.zeros_like(rows).at[index].add(d_rows)
     return Answer(d_x, d_fun, d_rows, d_bounds), loose
+
+
+def _has_both_modes(problem: Problem) -> bool:
+    return all(
+        block.code.has_forward_mode and block.second_order == (FORWARD, REVERSE)
+        for block in problem.blocks
+        if block.size
+    )
 
 
 def _directly(
@@ -110,8 +123,23 @@ def _directly(
 
     own = parameters.values
     gradient = jax.grad(lambda x, own: binding.weights @ values(x, own))
-    moved = jax.jvp(lambda own: (gradient(x, own), values(x, own)), [own], [changes])[1]
-    return _Linearised(jax.jacfwd(gradient)(x, own), jax.jacrev(values)(x, own), *moved)
+    problem = parameters.problem
+
+    def both(own: list[Array]) -> tuple[Array, Array]:
+        return gradient(x, own), values(x, own)
+
+    if _has_both_modes(problem):
+        moved = jax.jvp(both, [own], [changes])[1]
+    else:  # the transpose of the reverse derivative
+        results, pull_back = jax.vjp(both, own)
+        moved = jax.vjp(pull_back, results)[1]((changes,))[0]
+    if not problem.structure:
+        return _Linearised(jax.jacfwd(gradient)(x, own), jax.jacrev(values)(x, own), *moved)
+    pairs = zip(problem.statements(solved.sites), problem.structure.first, strict=True)
+    slopes = jnp.concatenate([side.jacobian(x, colouring, exact=True) for side, colouring in pairs])
+    jacobian = scaled(Sparse(finite(slopes), problem.structure.jacobian), binding.binds)
+    hessian = sparse_curvature(problem, x, solved.sites, binding.weights).matrix
+    return _Linearised(hessian, jacobian, *moved)
 
 
 def _by_blocks(

@@ -6,7 +6,6 @@ from typing import Any
 import jax.numpy as jnp
 
 from fsqpjax.ingredients.hessian import Quadratic
-from fsqpjax.ingredients.subproblem import multipliers
 from fsqpjax.ingredients.subproblem_solver import DualActiveSet
 from fsqpjax.ingredients.types import Direction, Limits, LocalModel
 from fsqpjax.kernels.control import when
@@ -37,7 +36,7 @@ class IDQP(DualActiveSet):
             step = solve_indefinite_qp(qp, scaled, short.d / scale, rows, quadratic.floor)
             solution = step.solved._replace(steps=step.solved.steps + short.solution.steps)
             subproblem = short.subproblem._replace(qp=qp)
-            duals = multipliers(subproblem, solution.active)
+            duals = Direction.of(subproblem, solution, short.elastic).duals
             return short._replace(
                 d=solution.d, duals=duals, subproblem=subproblem, solution=solution,
                 omega=step.gain / 2,

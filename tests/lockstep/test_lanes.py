@@ -41,6 +41,15 @@ def indexing(x, k):
     return patched @ lax.dynamic_index_in_dim(TABLE, k % 4, keepdims=False) + x.at[k % 3].set(1)[0]
 
 
+def pulled_back_indexing(x, k):
+    def total(table):
+        pairs = jnp.array([[0, 1], [2, 2], [3, 0]]) + k % 3
+        gaps = jax.vmap(lambda pair: table[pair[0]] - table[pair[1]])(pairs)
+        return jnp.sum(gaps**3) + jnp.sum(table[pairs] ** 2) * table[k % 4, k % 3]
+
+    return jax.hessian(total)(TABLE * x)
+
+
 def libraries(x, k):
     summed = lax.scan(lambda c, v: (c * v + k, c), 1.0, x, reverse=True)[1]
     noise = jax.random.normal(jax.random.fold_in(jax.random.key(0), k), (3,))
@@ -48,7 +57,7 @@ def libraries(x, k):
 
 
 @pytest.mark.parametrize("width", [6, 64])
-@pytest.mark.parametrize("member", [collatz, rare_loop, indexing, libraries])
+@pytest.mark.parametrize("member", [collatz, rare_loop, indexing, pulled_back_indexing, libraries])
 def test_lanes_agree_with_members_in_turn(member, width, monkeypatch):
     monkeypatch.setattr(queue, "FULL_WIDTH", width)
     monkeypatch.setattr(queue, "QUORUM", 2)

@@ -37,8 +37,7 @@ def test_a_sharded_batch_of_fits_on_a_grid():
     assert_allclose(fits.fun, rates / 8, rtol=1e-7)
 
 
-def test_mlsl_takes_its_whole_budget_in_one_round(monkeypatch):
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
+def test_mlsl_takes_its_whole_budget_in_one_round():
     search = jax.jit(
         lambda key: fq.mlsl(
             lambda x: jnp.sum(jnp.cos(x)), key, bounds=(np.zeros(2), 12), max_solves=96

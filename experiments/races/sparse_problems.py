@@ -1,0 +1,163 @@
+"""Large problems of different structure, written once for JAX and for CasADi.
+
+Each function takes the array module `xp`, the vector x and a parameter p.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+import fsqpjax as fq
+
+
+class Large(NamedTuple):
+    x0: np.ndarray
+    objective: Callable
+    equalities: Callable | None = None  # a list of vectors and scalars
+    inequalities: Callable | None = None
+    bounds: tuple | None = None
+
+    def solve(self, x0, p=0.0, **options):
+        def stated(function):
+            return lambda x, p: jnp.hstack(function(jnp, x, p))
+
+        kinds = (fq.Equality, self.equalities), (fq.Inequality, self.inequalities)
+        rows = [kind(stated(function)) for kind, function in kinds if function]
+        return fq.minimize(
+            lambda x, p: self.objective(jnp, x, p), x0, (p,), constraints=rows, bounds=self.bounds,
+            **options,
+        )  # fmt: skip
+
+
+def _cart_pole(xp, x, step):
+    """The trapezoidal defects, for stages of position, angle, their rates and the force."""
+    *state, force = (x[i::5] for i in range(5))
+    sin, cos, spin = xp.sin(state[1]), xp.cos(state[1]), state[3] ** 2
+    mass = 1 + 0.3 * sin**2
+    rates = [
+        state[2], state[3], (force + 0.15 * sin * spin + 0.3 * 9.81 * cos * sin) / mass,
+        -(force * cos + 0.15 * cos * sin * spin + 1.3 * 9.81 * sin) / (0.5 * mass),
+    ]  # fmt: skip
+    pairs = zip(state, rates, strict=True)
+    return [s[1:] - s[:-1] - step * (r[1:] + r[:-1]) / 2 for s, r in pairs]
+
+
+def collocation(n):
+    """A cart swings its pole up in two seconds."""
+    stages, goal = n // 5, np.array([1, np.pi, 0, 0, 0])
+    step, limit = 2 / (stages - 1), np.tile([2, np.inf, np.inf, np.inf, 20], stages)
+    return Large(
+        np.outer(np.linspace(0, 1, stages), goal).ravel(),
+        lambda xp, x, p: step * xp.sum(x[4::5][1:] ** 2 + x[4::5][:-1] ** 2) / 2,
+        lambda xp, x, p: [*_cart_pole(xp, x, step), x[:4], x[-5:-1] - goal[:4]],
+        bounds=(-limit, limit),
+    )
+
+
+def controller(n):
+    """The same cart, which starts at the position p, holds its pole upright."""
+    stages, upright = n // 5, np.array([0, np.pi, 0, 0, 0])
+    weights, limit = np.tile([10, 10, 1, 1, 0.1], stages), np.tile([2, 9, 9, 9, 3], stages)
+    x0 = np.tile(upright, stages)
+    return Large(
+        x0,
+        lambda xp, x, p: xp.sum(weights * (x - x0) ** 2) / stages,
+        lambda xp, x, p: [*_cart_pole(xp, x, 3 / stages), x[0] - p, x[1:4] - upright[1:4]],
+        bounds=(-limit, limit),
+    )
+
+
+def shooting(n):
+    """A car with drag goes from rest to rest, for the least time and effort. x[-1] is the time."""
+    stages = n // 3
+
+    def defects(xp, x, p):
+        (place, speed, thrust), h = (x[i : 3 * stages : 3] for i in range(3)), x[-1] / (stages - 1)
+        slopes, speeds = [0], []
+        for fraction in (0, 0.5, 0.5, 1):  # Runge-Kutta
+            speeds.append(speed[:-1] + fraction * h * slopes[-1])
+            slopes.append(thrust[:-1] - 0.2 * speeds[-1] ** 2)
+        moves = (h * (k[0] + 2 * k[1] + 2 * k[2] + k[3]) / 6 for k in (speeds, slopes[1:]))
+        gaps = [s[1:] - s[:-1] - move for s, move in zip((place, speed), moves, strict=True)]
+        return [*gaps, place[0], speed[0], place[-1] - 5, speed[-1]]
+
+    lower, upper = (np.tile(side, stages) for side in ([-np.inf, -0.1, -1], [np.inf, 1.5, 1]))
+    guess = np.stack([np.linspace(0, 5, stages), np.ones(stages), np.zeros(stages)], axis=1)
+    return Large(
+        np.append(guess, 5.0),
+        lambda xp, x, p: x[-1] * (1 + 0.5 * xp.sum(x[2 : 3 * stages : 3] ** 2) / stages),
+        defects,
+        bounds=(np.append(lower, 0.1), np.append(upper, np.inf)),
+    )
+
+
+def chain(n):
+    """Rigid links hang between two hooks."""
+    t = np.linspace(0, 1, n // 2)
+    link = 1.6 / (t.size - 1)
+
+    def links(xp, x, p):
+        squares = (x[2::2] - x[:-2:2]) ** 2 + (x[3::2] - x[1:-2:2]) ** 2
+        return [squares / link**2 - 1, x[:2], x[-2] - 1, x[-1] - 0.3]
+
+    sagging = np.stack([t, 0.3 * t + 2 * t * (t - 1)], axis=1)
+    return Large(sagging.ravel(), lambda xp, x, p: link * xp.sum(x[1::2]), links)
+
+
+def mesh(n):
+    """A minimal surface on a square, stretched over a bump."""
+    side = round(n**0.5)
+    u, v = np.meshgrid(*[np.linspace(-1, 1, side)] * 2)
+    corner = np.arange(side * side).reshape(side, side)[:-1, :-1].ravel()
+    edge, h = (np.maximum(abs(u), abs(v)) == 1).ravel(), 2 / (side - 1)
+    rim, bump = 0.2 * (u * v).ravel(), (0.4 - 2 * (u - 0.1) ** 2 - v**2).ravel()
+
+    def area(xp, x, p):
+        a, b, c, d = (x[corner + offset] for offset in (0, 1, side, side + 1))
+        halves = (b - a) ** 2 + (c - a) ** 2, (b - d) ** 2 + (c - d) ** 2
+        return sum(xp.sum(h * xp.sqrt(h * h + rise)) for rise in halves) / 2
+
+    lower, upper = np.where(edge, rim, bump), np.where(edge, rim, np.inf)
+    return Large(np.maximum(lower, np.where(edge, rim, 0)), area, bounds=(lower, upper))
+
+
+def fit(n):
+    """A robust, smooth and non-negative fit to noisy peaks, with a given total."""
+    t = np.linspace(0, n / 100, n)
+    data = np.maximum(np.sin(2 * t), 0) + 0.3 * np.random.default_rng(0).standard_t(3, n)
+
+    def misfit(xp, x, p):
+        bends = x[2:] - 2 * x[1:-1] + x[:-2]
+        return xp.sum(xp.sqrt(0.1 + (x - data) ** 2)) + 50 * xp.sum(bends**2)
+
+    bounds = np.zeros(n), np.full(n, np.inf)
+    return Large(np.full(n, 0.5), misfit, lambda xp, x, p: [xp.sum(x) - 0.3 * n], bounds=bounds)
+
+
+def pursuit(n):
+    """A path follows a target with limited speed and acceleration, inside a disc."""
+    t = 0.1 * np.arange(n // 2)
+    target = np.stack([2 * np.sin(0.7 * t) + np.sin(1.9 * t), 2 * np.cos(0.4 * t)], axis=1).ravel()
+
+    def limits(xp, x, p):
+        speed = x[2:] - x[:-2]
+        vectors = (x, 2.5), (speed, 0.2), (speed[2:] - speed[:-2], 0.03)
+        return [(v[::2] ** 2 + v[1::2] ** 2) / most**2 - 1 for v, most in vectors]
+
+    return Large(np.zeros(target.size), lambda xp, x, p: xp.sum((x - target) ** 2), None, limits)
+
+
+def moments(n):
+    """A full Hessian, under ten full rows."""
+    rng = np.random.default_rng(0)
+    rows, centre, weights = rng.normal(size=(10, n)), rng.normal(size=n), rng.uniform(1, 10, n)
+
+    def objective(xp, x, p):
+        return xp.sum(weights * xp.cosh(x - centre)) + n * xp.log(xp.sum(xp.exp(x)) / n)
+
+    return Large(np.zeros(n), objective, lambda xp, x, p: [rows @ x / n - 0.1])
+
+
+STRUCTURES = {f.__name__: f for f in (collocation, shooting, chain, mesh, fit, pursuit)}
