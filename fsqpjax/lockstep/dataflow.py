@@ -5,7 +5,7 @@ from typing import Any
 
 from jax.extend import core
 
-from fsqpjax.model.jaxprs import CALLS
+from fsqpjax.model.jaxprs import CALLS, scan_parts
 
 
 def callee(equation: core.JaxprEqn) -> Any:
@@ -16,13 +16,6 @@ def callee(equation: core.JaxprEqn) -> Any:
         last = params["call"].jaxpr.eqns[-1:]
         return params["call"] if last and last[0].primitive.name == "cond" else None
     return params[CALLS[name]] if name in CALLS else None
-
-
-def scan_parts(equation: core.JaxprEqn, inputs: Sequence[Any]) -> tuple[list[Any], ...]:
-    """A scan's constants, its carry and its sequences."""
-    fixed, carried = equation.params["num_consts"], equation.params["num_carry"]
-    cuts = (0, fixed), (fixed, fixed + carried), (fixed + carried, None)
-    return tuple(list(inputs[start:stop]) for start, stop in cuts)
 
 
 def varying(program: Any, own: Sequence[bool]) -> list[bool]:

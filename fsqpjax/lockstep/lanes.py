@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from fsqpjax.lockstep.dataflow import callee, scan_parts, varying_in_scan
+from fsqpjax.lockstep.dataflow import callee, varying_in_scan
 from fsqpjax.lockstep.forms import lane_form, spread
-from fsqpjax.model.jaxprs import equations, length_of
+from fsqpjax.model.jaxprs import equations, length_of, scan_parts
 
 LONG_BRANCH = 1000  # equations; skipping fewer saves less than the wait and the copies cost
 SHORT_SCAN = 300  # equations in all its trips, which are then written out so that they fuse

@@ -16,7 +16,14 @@ import numpy as np
 from jax.extend import core
 
 from fsqpjax.model.incidence import Incidence, gathered, merged, selected, spread, union
-from fsqpjax.model.jaxprs import CALLS, ELEMENTWISE, differentiated, shapes_of
+from fsqpjax.model.jaxprs import (
+    CALLS,
+    ELEMENTWISE,
+    differentiated,
+    length_of,
+    scan_parts,
+    shapes_of,
+)
 
 SPECIAL_FUNCTIONS = frozenset({
     "bessel_i0e", "bessel_i1e", "complex", "conj", "digamma", "erf_inv", "igamma", "igammac",
@@ -38,6 +45,7 @@ MOVES: dict[str, Callable[..., Any] | None] = {
     "squeeze": lambda v, p, shape: v[0].reshape(shape),
     "transpose": lambda v, p, shape: v[0].transpose(p["permutation"]),
 } | dict.fromkeys(["pad", "rev", "split", "stack", "tile", "unstack"])  # fmt: skip
+LONGEST_SCAN = 10_000  # equations in all its trips; those of a longer one are not told apart
 ON_MATRICES = frozenset({"cholesky", "eigh", "lu", "qr", "svd", "triangular_solve"})
 
 
@@ -290,20 +298,45 @@ def _cond(equation: core.JaxprEqn, inputs: list[Value]) -> list[Incidence]:
 def _while(equation: core.JaxprEqn, inputs: list[Value]) -> list[Incidence]:
     params = equation.params
     tested, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-    carry, count = [value.on for value in inputs[fixed:]], -1
+    return _repeated(params["body_jaxpr"], inputs[tested:fixed], inputs[fixed:], [])
+
+
+def _repeated(
+    body: Any, fixed: list[Value], first: list[Value], last: list[Value]
+) -> list[Incidence]:
+    """The results of a loop's `body` over any number of trips. Its carry starts as `first`."""
+    carry, count, results = [value.on for value in first], -1, []
     while count < (count := sum(on.nnz for on in carry if on is not None)):
-        results = _through(params["body_jaxpr"], [*inputs[tested:fixed], *map(Value, carry)])
-        carry = [union([old, new.on]) for old, new in zip(carry, results, strict=True)]
-    return carry
+        results = [value.on for value in _through(body, [*fixed, *map(Value, carry), *last])]
+        carry = [union(pair) for pair in zip(carry, results, strict=False)]
+    return carry + results[len(carry) :]
 
 
 def _scan(equation: core.JaxprEqn, inputs: list[Value]) -> list[Value]:
-    params, length = equation.params, equation.params["length"]
-    fixed, carried = params["num_consts"], params["num_consts"] + params["num_carry"]
-    if fixed == carried:  # the trips are independent, so all are followed at once
-        axes = (None,) * fixed + (0,) * (len(inputs) - fixed)
-        together = jax.vmap(core.jaxpr_as_fun(params["jaxpr"]), axes, axis_size=length)
+    body, length = equation.params["jaxpr"], equation.params["length"]
+    (fixed, carry, sequences), listed = (
+        scan_parts(equation, inputs),
+        scan_parts(equation, equation.invars)[2],
+    )
+    if not carry:  # the trips are independent, so all are followed at once
+        axes = (None,) * len(fixed) + (0,) * len(sequences)
+        together = jax.vmap(core.jaxpr_as_fun(body), axes, axis_size=length)
         return _through(jax.make_jaxpr(together)(*shapes_of(equation.invars)), inputs)
+    if length * length_of(equation) <= LONGEST_SCAN:
+        return _trip_by_trip(equation, inputs)
+
+    def for_every_trip(on: Incidence) -> Incidence:
+        return None if on is None else selected(on, np.tile(np.arange(on.shape[0]), length))
+
+    pairs = zip(sequences, listed, strict=True)
+    any_entry = [Value(spread(x.on, _shape(v), [0], keep=False)) for x, v in pairs]
+    found = _repeated(body, fixed, carry, any_entry)
+    return list(map(Value, [*found[: len(carry)], *map(for_every_trip, found[len(carry) :])]))
+
+
+def _trip_by_trip(equation: core.JaxprEqn, inputs: list[Value]) -> list[Value]:
+    params, length = equation.params, equation.params["length"]
+    fixed, carry, sequences = scan_parts(equation, inputs)
 
     def at(i: int, value: Value, numbers: np.ndarray) -> Value:
         whole = value.known
@@ -318,11 +351,11 @@ def _scan(equation: core.JaxprEqn, inputs: list[Value]) -> list[Value]:
             return _constant(np.stack(list(map(_value_of, values))))
         return Value(gathered([v.on for v in values], [math.prod(_shape(variable)[1:])] * length))
 
-    carry, trips, count = inputs[fixed:carried], {}, carried - fixed
-    numbers = [_numbered([v])[0] for v in equation.invars[carried:]]
+    trips, count = {}, len(carry)
+    numbers = [_numbered([v])[0] for v in scan_parts(equation, equation.invars)[2]]
     for i in range(length)[:: -1 if params["reverse"] else 1]:
-        entries = map(functools.partial(at, i), inputs[carried:], numbers)
-        results = _through(params["jaxpr"], [*inputs[:fixed], *carry, *entries])
+        entries = map(functools.partial(at, i), sequences, numbers)
+        results = _through(params["jaxpr"], [*fixed, *carry, *entries])
         trips[i] = list(map(settled, results, equation.outvars))
         carry = trips[i][:count]
     outputs = list(enumerate(equation.outvars))[count:]

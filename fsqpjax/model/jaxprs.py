@@ -1,7 +1,7 @@
 """Looking inside traced programs."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -32,6 +32,16 @@ def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
 
 def length_of(equation: core.JaxprEqn) -> int:
     return 1 + sum(1 for j in core.jaxprs_in_params(equation.params) for _ in equations(j))
+
+
+def scan_parts(equation: core.JaxprEqn, inputs: Sequence[Any]) -> tuple[list[Any], ...]:
+    """A scan's constants, its carry and its sequences."""
+    if "ft_in" in equation.params:  # as newer JAX says it
+        fixed, carried, _ = map(len, equation.params["ft_in"].unpack())
+    else:
+        fixed, carried = equation.params["num_consts"], equation.params["num_carry"]
+    cuts = (0, fixed), (fixed, fixed + carried), (fixed + carried, None)
+    return tuple(list(inputs[start:stop]) for start, stop in cuts)
 
 
 def part_of(whole: core.Jaxpr, run: list[core.JaxprEqn], later: list[core.JaxprEqn]) -> core.Jaxpr:

@@ -30,6 +30,11 @@ def solved(x):
     return jnp.linalg.solve(SMALL + jnp.diag(x), x)
 
 
+def long_scan(x):
+    end, path = lax.scan(lambda s, u: (s + 1e-4 * jnp.sin(u * s), s), x[0], jnp.full(3000, x[1]))
+    return end, path[::1000]
+
+
 def stepped(x):
     return lax.scan(lambda s, u: (u * s[::-1], None), x[:2], x[2:6].reshape(2, 2))[0]
 
@@ -42,6 +47,7 @@ FUNCTIONS = {
     "products": (lambda x: jnp.sin(jnp.einsum("ij,kj->ki", SMALL, x.reshape(-1, 3))), 3),
     "solves": (lambda x: jax.vmap(solved)(x.reshape(-1, 3)), 3),
     "scans": (lambda x: jax.vmap(stepped)(x.reshape(-1, 6)), 3),
+    "long scans": (lambda x: jnp.append(*jax.vmap(long_scan)(x.reshape(-1, 2))), 2),
     "maps": (lambda x: lax.map(lambda v: jnp.cumsum(v**2), x.reshape(-1, 4)), 4),
     "loops": (lambda x: lax.fori_loop(1, 9, lambda i, y: y.at[i].set(x[i] * x[i - 1]), x), 3),
     "choices": (lambda x: lax.cond(x[0] > 0, lambda: x**2, lambda: x[::-1]), 2),
