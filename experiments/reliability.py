@@ -45,10 +45,8 @@ def attempts(label, name):
         with warnings.catch_warnings(action="ignore"), jax.enable_x64(dtype == "float64"):
             result = case.slsqp(x0, units) if method is None else solve(x0, units)
         optimal, stationary = case.judge(np.array(result.x) / units.variables, dtype)
-        success, iterations = (
-            bool(result.success),
-            result.nit if method is None else result.iterations,
-        )
+        success = bool(result.success)
+        iterations = result.nit if method is None else result.iterations
         solved = optimal and (success or method is None)
         rows.append((solved, success and not stationary, int(iterations)))
     return np.array(rows, int)

@@ -33,6 +33,12 @@ def test_in_lockstep(name, method, lockstep):
     check_family(name, "float32", method)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["assignment", "product"])
+def test_on_the_sparse_path(name):
+    check_family(name, "float64", fq.FSQP(linear_algebra="sparse"))
+
+
 def check_family(name, dtype, method):
     family = FAMILIES[name]
     batch = draws.draws(family, 100, dtype, seed=3)

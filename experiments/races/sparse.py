@@ -47,6 +47,32 @@ def ipopt(problem, symbols="SX", **options):
     return solve, time.perf_counter() - start
 
 
+def fatrop(n):
+    """Milliseconds on the car, the one problem here with explicit dynamics. Time is a state."""
+    casadi, stages, problem = require("casadi", "bench"), n // 3, problems.shooting(n)
+    x, rows = casadi.SX.sym("x", 4, stages), []  # place, speed, time, thrust
+    for k in range(stages - 1):
+        moves = problems.car_moves(x[1, k], x[3, k], x[2, k] / (stages - 1))
+        rows += [x[:3, k + 1] - (x[:3, k] + casadi.vertcat(*moves, 0))] + [x[:2, 0]] * (k == 0)
+    g = casadi.vertcat(*rows, x[0, -1] - 5, x[1, -1])
+    stated = {
+        "x": casadi.vec(x)[:-1],
+        "f": casadi.sum2(x[2, :] * (1 + 0.5 * x[3, :] ** 2)) / stages,
+        "g": g,
+    }
+    stated["f"] = casadi.substitute(stated["f"], x[3, -1], 0)  # the last stage has no control
+    options = {"structure_detection": "auto", "equality": [True] * g.numel(), "print_time": False}
+    solver = casadi.nlpsol("solver", "fatrop", stated, options | {"fatrop": {"print_level": 0}})
+    x0, lower, upper = (
+        np.insert(v[:-1].reshape(-1, 3), 2, v[-1], axis=1).ravel()[:-1]
+        for v in (problem.x0, *problem.bounds)
+    )
+    seconds, result = timed(lambda: solver(x0=x0, lbx=lower, ubx=upper, lbg=0, ubg=0), 3)
+    best = float(ipopt(problem)[0](x0=problem.x0, p=0)["f"])
+    right = is_right(float(result["f"]), np.abs(result["g"]).max(), best)
+    return n, 1e3 * seconds if right else np.inf
+
+
 def ours(problem, method):
     """Seconds to compile, seconds to solve, and the solution."""
     program, compiling = compiled(lambda x0: problem.solve(x0, method=method), problem.x0)
@@ -111,6 +137,7 @@ def sparse():
     rows = [on_one_core(race, *case) for case in announced(cases)]
     header = ["problem", "n", "IPOPT, ms", "set-up, s", "fq.SQP(), ms", "iterations", "compile, s"]
     print_table("Right answers", [*header, "fq.FSQP(), ms", *header[-2:]], rows)
+    print_table("shooting, by fatrop", ["n", "ms"], [on_one_core(fatrop, n) for n in SIZES])
     compared = [row for row in rows if row[2] < np.inf]
     return [
         (

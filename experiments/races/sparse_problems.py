@@ -69,17 +69,22 @@ def controller(n):
     )
 
 
+def car_moves(speed, thrust, h):
+    """The changes of place and speed over one Runge-Kutta step."""
+    slopes, speeds = [0], []
+    for fraction in (0, 0.5, 0.5, 1):
+        speeds.append(speed + fraction * h * slopes[-1])
+        slopes.append(thrust - 0.2 * speeds[-1] ** 2)
+    return [h * (k[0] + 2 * k[1] + 2 * k[2] + k[3]) / 6 for k in (speeds, slopes[1:])]
+
+
 def shooting(n):
     """A car with drag goes from rest to rest, for the least time and effort. x[-1] is the time."""
     stages = n // 3
 
     def defects(xp, x, p):
         (place, speed, thrust), h = (x[i : 3 * stages : 3] for i in range(3)), x[-1] / (stages - 1)
-        slopes, speeds = [0], []
-        for fraction in (0, 0.5, 0.5, 1):  # Runge-Kutta
-            speeds.append(speed[:-1] + fraction * h * slopes[-1])
-            slopes.append(thrust[:-1] - 0.2 * speeds[-1] ** 2)
-        moves = (h * (k[0] + 2 * k[1] + 2 * k[2] + k[3]) / 6 for k in (speeds, slopes[1:]))
+        moves = car_moves(speed[:-1], thrust[:-1], h)
         gaps = [s[1:] - s[:-1] - move for s, move in zip((place, speed), moves, strict=True)]
         return [*gaps, place[0], speed[0], place[-1] - 5, speed[-1]]
 

@@ -15,8 +15,8 @@ from fsqpjax.ingredients.types import Direction, Limits, LocalModel, Step
 from fsqpjax.kernels.block_pivoting import HELD, solve_sparse_qp
 from fsqpjax.kernels.cholesky import MAX_CANDIDATES
 from fsqpjax.kernels.control import blank
+from fsqpjax.kernels.face import holding
 from fsqpjax.kernels.numerics import finite
-from fsqpjax.kernels.qp import SOLVED
 from fsqpjax.kernels.sparse_qp import SparseQP
 from fsqpjax.model.problem import Problem
 
@@ -47,18 +47,14 @@ class SparseActiveSet(DualActiveSet):
     def solve(
         self, state: Any, model: LocalModel, quadratic: Quadratic, limits: Limits
     ) -> tuple[LocalModel, Direction]:
-        hessian, phase, scale, duals = (
-            quadratic.terms,
-            model.phase,
-            model.scales.variable,
-            model.duals,
-        )
+        hessian = quadratic.terms
+        phase = model.phase
+        scale = model.scales.variable
+        duals = model.duals
         assert hessian is not None and model.problem.structure is not None
         diagonal = abs(hessian.matrix) @ scale / scale + hessian.diagonal
-        unit, soft = (
-            normal_unit(diagonal, scale, model.scales.objective),
-            phase.soft & model.point.live,
-        )
+        unit = normal_unit(diagonal, scale, model.scales.objective)
+        soft = phase.soft & model.point.live
 
         # While soft rows may be violated, nothing ensures the γ <= 0 that a tilt needs.
         tilt = self.for_dense.tilt(state.tilting, model, quadratic.factor, limits) * ~jnp.any(soft)
@@ -67,39 +63,31 @@ class SparseActiveSet(DualActiveSet):
         y = subproblem.qp.extend(finite(duals.rows / subproblem.row_scale), *sides)
         ceiling = jnp.where(soft, EXORBITANT * phase.elastic_weight, jnp.inf)
         ceiling = subproblem.qp.extend(ceiling, jnp.inf, jnp.inf)
-        last_shift, plan = (
-            jnp.where(model.restart, 0.0, state.shift),
-            model.problem.structure.ordering,
-        )
+        last_shift = jnp.where(model.restart, 0.0, state.shift)
+        plan = model.problem.structure.ordering
 
         @jax.jit
-        def attempt(elastic: Array) -> tuple[Array, Array, Any]:
+        def attempt(elastic: Array) -> Direction:
             price = jnp.where(elastic & soft, phase.elastic_weight, jnp.inf)
             qp = SparseQP.of(subproblem.qp, plan, hessian, unit, price)
             qp, shift = convexified(qp, duals.active == HELD, last_shift)
-            return (
-                elastic,
-                shift,
-                solve_sparse_qp(qp, duals.active, y * qp.lengths, ceiling * qp.lengths),
-            )
+            solution = solve_sparse_qp(qp, duals.active, y * qp.lengths, ceiling * qp.lengths)
+            return Direction.of(subproblem, solution, elastic)._replace(shift=shift)
 
-        if self.may_be_elastic:
+        def going(carry: tuple[Array, Direction]) -> Array:
+            tried, last = carry
+            return ~tried | (~last.elastic & ~last.solved & jnp.any(soft))
 
-            def going(carry: Any) -> Array:
-                tried, (elastic, _, solution) = carry
-                return ~tried | (~elastic & (solution.status != SOLVED) & jnp.any(soft))
+        def again(carry: tuple[Array, Direction]) -> tuple[Array, Direction]:
+            tried, last = carry
+            new = attempt((tried | phase.elastic) & jnp.any(soft))
+            steps = new.solution.steps + last.solution.steps
+            return jnp.bool_(True), new._replace(solution=new.solution._replace(steps=steps))
 
-            def again(carry: Any) -> Any:
-                elastic, shift, solution = attempt((carry[0] | phase.elastic) & jnp.any(soft))
-                steps = solution.steps + carry[1][2].steps
-                return jnp.bool_(True), (elastic, shift, solution._replace(steps=steps))
-
-            elastic, shift, solution = lax.while_loop(
-                going, again, (jnp.bool_(False), blank(attempt, phase.elastic))
-            )[1]
-        else:
-            elastic, shift, solution = attempt(jnp.bool_(False))
-        return model, Direction.of(subproblem, solution, elastic)._replace(shift=shift)
+        no = jnp.bool_(False)
+        if not self.may_be_elastic:
+            return model, attempt(no)
+        return model, lax.while_loop(going, again, (no, blank(attempt, no)))[1]
 
 
 def normal_unit(diagonal: Array, scale: Array, objective: Array) -> Array:
@@ -127,7 +115,7 @@ def convexified(qp: SparseQP, active: Array, last_shift: Array) -> tuple[SparseQ
     def tried(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         k = jnp.where((carry[0] == 0) & ~jnp.any(active), plain, carry[0] + 1)
         # With half its diagonal to spare, the matrix is not only just definite.
-        return k, candidate(k, 0.5).holding(qp.is_equality).factors.definite
+        return k, holding(candidate(k, 0.5), qp.is_equality).factors.definite
 
     if qp.hessian.plus.size:  # limited memory is convex as it stands
         return qp, 0 * first

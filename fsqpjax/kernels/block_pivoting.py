@@ -12,10 +12,11 @@ from jax import Array, lax
 
 from fsqpjax.kernels.condensed import Factors
 from fsqpjax.kernels.control import blank, choose
+from fsqpjax.kernels.face import Equations, factorised, holding
 from fsqpjax.kernels.interior import interior_point
 from fsqpjax.kernels.numerics import epsilon, finite, first_max, indices
 from fsqpjax.kernels.qp import FAILED, INCONSISTENT, RUNNING, SOLVED, TiltedQP
-from fsqpjax.kernels.sparse_qp import Equations, SparseQP
+from fsqpjax.kernels.sparse_qp import SparseQP
 
 LOW, HELD, HIGH = -1, 0, 1  # where a row's multiplier is: at a limit, or between them
 MAX_PIVOTS = 8  # in a row; the interior-point method takes about twice as many factorisations
@@ -126,7 +127,7 @@ class _Pivoting(NamedTuple):
 def _pivot(qp: SparseQP, s: _Pivoting) -> _Pivoting:
     sides, eps = admissible(qp, s.following), epsilon(qp.b)
     held = sides == HELD
-    face = qp.holding(held)
+    face = holding(qp, held)
     first = jnp.where(held, jnp.clip(finite(s.y), qp.low, qp.high), limit(qp, sides))
     w, y, error = face.exactly(-qp.gradient, qp.b, first, qp.tolerance)
 
@@ -142,7 +143,7 @@ def _pivot(qp: SparseQP, s: _Pivoting) -> _Pivoting:
 
 def solve_sparse_qp(qp: SparseQP, guess: Array, y: Array, ceiling: Array) -> SparseSolution:
     """From the sides `guess` and the multipliers `y`; `ceiling` is for `interior_point`."""
-    inside, face = blank(interior_point, qp, ceiling), blank(qp.factorised, qp.b)[1:]
+    inside, face = blank(interior_point, qp, ceiling), blank(factorised, qp, qp.b)[1:]
     most, no, zero = jnp.int32(2 * guess.size), jnp.bool_(False), jnp.int32(0)
 
     def sides_of(at_limit: Array) -> Array:

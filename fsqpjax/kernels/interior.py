@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from fsqpjax.kernels.control import choose
+from fsqpjax.kernels.face import factorised
 from fsqpjax.kernels.numerics import epsilon, ratio
 from fsqpjax.kernels.qp import FAILED, INCONSISTENT, RUNNING, SOLVED
 from fsqpjax.kernels.sparse_qp import SparseQP
@@ -44,7 +45,7 @@ def interior_point(qp: SparseQP, ceiling: Array) -> Interior:
         force = -qp.gradient - qp.curved(s.w) - qp.combined(s.y + qp.stiffness * rows)
         excess = on * (rows - qp.b + jnp.sum(SIGNS * s.slack, axis=0))
         give, gap = jnp.sum(s.slack / s.room, axis=0), jnp.sum(s.slack * s.room)
-        equations = qp.factorised(on / (give + 1 / qp.penalty))
+        equations = factorised(qp, on / (give + 1 / qp.penalty))
 
         def newton(target: Array, _: None) -> tuple[Array, tuple[Array, ...]]:
             wanted = has * (target - s.slack * s.room)

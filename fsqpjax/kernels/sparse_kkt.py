@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from fsqpjax.kernels.block_pivoting import INEXACT
+from fsqpjax.kernels.face import Equations
 from fsqpjax.kernels.numerics import epsilon, norm, ratio
-from fsqpjax.kernels.sparse_qp import Equations
 
 MAX_STEPS = 500
 

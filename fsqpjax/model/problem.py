@@ -243,10 +243,8 @@ class Problem:
         """(m, n), with zeros in the rows that are not live."""
         x = point.x
         if self.structure:
-            (objectives, constraints), (own, theirs) = (
-                self.statements(point.sites),
-                self.structure.first,
-            )
+            (objectives, constraints) = self.statements(point.sites)
+            (own, theirs) = self.structure.first
             absent = jnp.zeros(len(own.places), x.dtype)
             first = when(point.admitted, lambda: objectives.jacobian(x, own), absent)
             found = jnp.concatenate([first, constraints.jacobian(x, theirs)])

@@ -8,6 +8,7 @@ from jax import Array, lax
 from fsqpjax.ingredients.curvature import Curvature
 from fsqpjax.ingredients.sparse_solver import convexified, normal_unit
 from fsqpjax.kernels.condensed import Hessian
+from fsqpjax.kernels.face import holding
 from fsqpjax.kernels.numerics import epsilon
 from fsqpjax.kernels.qp import TiltedQP
 from fsqpjax.kernels.sparse import Sparse
@@ -34,7 +35,7 @@ def solve_sparse_kkt(
     stated = TiltedQP(unit[:, None], held, e, off, e > 0, binds, 0 * e, -room, room)
     qp = SparseQP.of(stated, structure.ordering, Hessian.of(added, known), unit, jnp.inf + e)
     qp = convexified(qp, qp.high < 0, eps**0.75 + 0 * size)[0]
-    face = qp.holding(qp.high > 0)
+    face = holding(qp, qp.high > 0)
 
     def product(vector: Array) -> Array:
         d, gamma, u = jnp.split(vector, [n, n + 1])

@@ -59,11 +59,9 @@ class AugmentedLagrangian(OrdinaryStepRule):
         self, own: Any, fresh: Array, units: Units, model: LocalModel, direction: Direction,
         noise: Array,
     ) -> Judge:  # fmt: skip
-        path, omega, penalty = (
-            _Path.of(own, fresh, units, model, direction),
-            direction.omega,
-            own.penalty,
-        )
+        path = _Path.of(own, fresh, units, model, direction)
+        omega = direction.omega
+        penalty = own.penalty
         multipliers, target, metric = path[:3]
         r = path.residual(model.point, 0.0)
         square = metric @ (r * r)
@@ -103,11 +101,9 @@ class PrimalDual(AugmentedLagrangian):
         noise: Array,
     ) -> Judge:  # fmt: skip
         path = _Path.of(own, fresh, units, model, direction)
-        r, metric, miss = (
-            path.residual(model.point, 0.0),
-            path.metric,
-            path.target - path.multipliers,
-        )
+        r = path.residual(model.point, 0.0)
+        metric = path.metric
+        miss = path.target - path.multipliers
         square, dual_square = metric @ (r * r), ratio(miss * miss, metric).sum()
         # Were the dual term the larger, its fall would pay for any step in x.
         balanced = jnp.sqrt(
