@@ -47,3 +47,11 @@ def check_family(name, dtype, method):
     solved, false = draws.verdicts(family, batch, solutions.x, solutions.success)
     assert not false.any() and solved.mean() >= 0.98
     assert not np.any(draws.gains_afresh(family, batch, solutions, solve))
+
+
+@pytest.mark.slow
+def test_a_violation_that_the_sparse_qp_spread_over_dependent_rows_is_no_success():
+    family, method = FAMILIES["envelope"], fq.FSQP(linear_algebra="sparse")
+    batch = jax.tree.map(lambda leaf: leaf[[32, 156]], draws.draws(family, 250, "float32", seed=2))
+    solutions = jax.jit(jax.vmap(functools.partial(draws.solve, family, method)))(batch)
+    assert not draws.verdicts(family, batch, solutions.x, solutions.success)[1].any()

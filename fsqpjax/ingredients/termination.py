@@ -74,9 +74,12 @@ def termination_test(
     gradient, terms = unbalanced + duals.bounds, jnp.abs(duals.rows) @ abs(current.jacobian)
     gap = complementarity(model, duals)
     violations = phase.optimising * problem.violations(model.point.values)
-    allowed = jnp.where(phase.soft, ROUNDING, AFFINE_ROUNDING) * current.noise
+    # The sparse QP may share an error among dependent rows, and so use up all that they allow.
+    strict = problem.is_nonlinear if problem.structure else phase.soft
+    allowed = jnp.where(strict, ROUNDING, AFFINE_ROUNDING) * current.noise
     violation = jnp.max(_relative(violations, allowed))
     testable = phase.minimising & direction.solved & model.point.finite
+    testable &= direction.solution.exact
     testable &= ~jnp.any(current.undefined & (duals.rows != 0))
     # Rows with no room between them can balance each other's tilts, and leave the objective out.
     qp = direction.subproblem.qp

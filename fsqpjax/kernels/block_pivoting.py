@@ -36,6 +36,7 @@ class SparseSolution(NamedTuple):
     y: Array  # (rows,) multipliers of the unit rows
     ray: Array  # (rows,) if the QP is inconsistent
     face: Equations
+    exact: Array  # d is the minimiser on that face, and not just an interior point near it
 
     @property
     def rows(self) -> Array:
@@ -187,5 +188,5 @@ def solve_sparse_qp(qp: SparseQP, guess: Array, y: Array, ceiling: Array) -> Spa
     z, curvature = qp.unit * w, w @ qp.curved(w)
     return SparseSolution(
         z[:-1], z[-1], jnp.sign(curvature) * jnp.sqrt(jnp.abs(curvature)), status,
-        s.steps, sides, y, inside.ray, Equations(qp, *s.face),
+        s.steps, sides, y, inside.ray, Equations(qp, *s.face), s.solved,
     )  # fmt: skip

@@ -101,6 +101,11 @@ class QPSolution(NamedTuple):
         """(n + 1,) the active row of each slot, or -1: the `guess` for a similar QP."""
         return self.active.basis.rows
 
+    @property
+    def exact(self) -> bool:
+        """Whether a solution is known to lie on its active rows, as here it always is."""
+        return True
+
     def held(self, count: int) -> Array:
         """(count,) which of the first numbered rows are active."""
         return jnp.any(self.rows[:, None] == indices(count), axis=0)
