@@ -17,7 +17,11 @@ BAD = {
     "x0 is complex": {"x0": np.array([1j, 0])},
     "x0 holds no variables": {"x0": np.zeros(0)},
     "the limit is 8": {"x0": np.zeros(10**6), "method": fq.FSQP(linear_algebra="dense")},
-    "over=": {"x0": np.zeros(2000), "constraints": fq.Inequality(lambda x: jnp.tile(x, 100))},
+    "over=": {
+        "method": fq.FSQP(linear_algebra="dense"),
+        "x0": np.zeros(2000),
+        "constraints": fq.Inequality(lambda x: jnp.tile(x, 100)),
+    },
     r"x0\['b'\] is complex": {"x0": {"a": 1.0, "b": 1j}},
     r"bounds\[1\]\['b'\] has shape": {"x0": {"b": np.ones(2)}, "bounds": (0, {"b": np.ones(3)})},
     "x0 must hold real numbers": {"x0": "one"},
