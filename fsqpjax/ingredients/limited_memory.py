@@ -14,6 +14,7 @@ from fsqpjax.ingredients.hessian import (
     secant_observation,
 )
 from fsqpjax.ingredients.types import Duals, LocalModel
+from fsqpjax.kernels.bfgs import DAMPING, damping
 from fsqpjax.kernels.cholesky import inverse_cholesky
 from fsqpjax.kernels.condensed import Hessian
 from fsqpjax.kernels.control import choose
@@ -21,7 +22,6 @@ from fsqpjax.kernels.numerics import indices, ratio, with_entry
 from fsqpjax.model.problem import Point, Problem
 
 MEMORY = 6
-DAMPING = 0.2  # Powell's
 
 
 class Pairs(NamedTuple):
@@ -69,10 +69,7 @@ def _updates(pairs: Pairs) -> tuple[Array, Array]:
     def update(terms: tuple[Array, Array], inputs: Any) -> tuple[tuple[Array, Array], None]:
         (plus, minus), (i, s, y) = terms, inputs
         pushed = pairs.diagonal * s + (plus @ s) @ plus - (minus @ s) @ minus
-        assumed, found = pushed @ s, y @ s
-        share = jnp.where(
-            found < DAMPING * assumed, (1 - DAMPING) * assumed / (assumed - found), 1.0
-        )
+        share = damping(pushed @ s, y @ s)
         y = share * y + (1 - share) * pushed
         added, taken = (ratio(v, jnp.sqrt(v @ s)) for v in (y, pushed))
         return (with_entry(plus, i, added), with_entry(minus, i, taken)), None

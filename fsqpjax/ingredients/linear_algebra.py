@@ -22,7 +22,7 @@ from fsqpjax.model.structure import Structure, structure_of
 
 LINEAR_ALGEBRAS = "auto", "dense", "sparse"
 MAX_BYTES = 8e9
-DENSE_COPIES = 10  # of the Jacobian, and half as many again of an n-by-n matrix
+DENSE_COPIES = 10  # of the Jacobian, or of four n-by-n matrices if they are larger
 LEAST_SPARSE = 200  # variables; below, the dense path compiles sooner and is fast enough
 SPARSE_OVERHEAD = 30  # factorisations' worth of work in an iteration
 EXACT_SIZE = 256  # beyond it, second derivatives must be cheap beside the QP
@@ -37,8 +37,8 @@ def arranged(
     needed = DENSE_COPIES * itemsize * max(dense.size * n, 4 * n * n)
     if choice == "dense" or dense_only:
         obstacle = f"{dense_only or f'linear_algebra={choice!r}'} rules out the sparse path"
-    elif choice == "auto" and n < LEAST_SPARSE and needed <= MAX_BYTES:
-        return dense
+    elif choice == "auto" and (n < LEAST_SPARSE or itemsize < 8) and needed <= MAX_BYTES:
+        return dense  # the sparse factors square a condition number, which float32 cannot afford
     elif isinstance(found := _structure(problem, hessian), str):
         obstacle = found
     elif found.numbers * itemsize > MAX_BYTES:
@@ -51,7 +51,7 @@ def arranged(
         cheaper = SPARSE_OVERHEAD * found.ordering.work < n * n * (n + dense.size)
         # An exact dense Hessian takes far fewer iterations than one of limited memory.
         cheaper &= found.exact or hessian == "lbfgs" or not _is_affordable(dense)
-        if choice == "sparse" or needed > MAX_BYTES or (cheaper and itemsize == 8):
+        if choice == "sparse" or needed > MAX_BYTES or cheaper:
             return replace(problem, structure=found)
         return dense
 

@@ -12,6 +12,11 @@ from fsqpjax.kernels.numerics import full_precision
 DAMPING = 0.2
 
 
+def damping(assumed: Array, found: Array) -> Array:
+    """Powell's share of y in the blend with Hs, where s'Hs is `assumed` and s'y is `found`."""
+    return jnp.where(found < DAMPING * assumed, (1 - DAMPING) * assumed / (assumed - found), 1.0)
+
+
 @full_precision
 def bfgs_update(factor: Array, step: Array, change: Array) -> Array:
     """The factor (n, n) after a `step` (n,) that moved the gradient by `change` (n,).
@@ -21,7 +26,7 @@ def bfgs_update(factor: Array, step: Array, change: Array) -> Array:
     # In the variables u = Rx the estimate is the identity, and becomes I + yy'/s'y - ss'/s's.
     s, y = lax.linalg.triangular_solve(factor, step[:, None], left_side=True)[:, 0], change @ factor
     ss, sy = s @ s, s @ y
-    blend = jnp.where(sy < DAMPING * ss, (1 - DAMPING) * ss / (ss - sy), 1.0)
+    blend = damping(ss, sy)
     y, sy = blend * y + (1 - blend) * s, blend * sy + (1 - blend) * ss
 
     up = y / jnp.sqrt(sy)

@@ -255,8 +255,7 @@ class Problem:
 
     def exact_values(self, x: Array, sites: tuple[Sites, ...]) -> Array:
         """(m,) every row, fit for higher derivatives. Only for a point that was admitted."""
-        pairs = zip(self.blocks, sites, strict=True)
-        return jnp.concatenate([block.exact_values(x, self.data, at) for block, at in pairs])
+        return Statements(self.blocks, sites, self.data).values(x, exact=True)
 
 
 def _join(parts: list[Array], empty: Array) -> Array:
