@@ -14,6 +14,11 @@ from experiments.planted.families import FAMILIES
 METHODS = {
     "FSQP": fq.FSQP(),
     "SQP": fq.SQP(),
+    "filter_sqp": fq.SQP.filter_sqp(),
+    "sl1qp": fq.SQP.sl1qp(),
+    "slinfqp": fq.SQP.slinfqp(),
+    "slp_eqp": fq.SQP.slp_eqp(),
+    "burke_han": fq.SQP.burke_han(),
     "FSQP-lockstep": fq.FSQP(),
     "FSQP-sparse": fq.FSQP(linear_algebra="sparse"),
     "SQP-sparse": fq.SQP(linear_algebra="sparse"),

@@ -64,7 +64,7 @@ class FSQP(Method):
             soft=problem.is_equality & problem.is_nonlinear,
             hessian=hessian_model(self.hessian, problem),
             subproblem=TiltedActiveSet(has_soft, rule == "exchange", rule),
-            acceptance=ExactPenalty() if has_soft else FeasibleDescent(),
+            acceptance=ExactPenalty(bool(problem.structure)) if has_soft else FeasibleDescent(),
             globalisation=FeasibleArcSearch(self.correction, rule == "maximisers"),
         )
         if problem.structure:

@@ -59,6 +59,8 @@ class FeasibleDescent:
 class ExactPenalty(FeasibleDescent):
     """Han's ℓ1 merit function. The state is its weights (m,), which fall slowly, after Powell."""
 
+    uphill: bool = False  # the QP may not be convex, so its multipliers may be too low a penalty
+
     def init(self, problem: Problem) -> Any:
         return jnp.zeros(problem.size, problem.lower.dtype)
 
@@ -69,20 +71,18 @@ class ExactPenalty(FeasibleDescent):
         least = LEAST_PENALTY / problem.crowding * scales.objective / scales.row
         remembered = jnp.where(model.restart, 0.0, jnp.sqrt(state) * jnp.sqrt(size + least))
         penalty = jnp.maximum(SAFETY * size, remembered) + least
-        if problem.structure:  # its QP is convex only along the equalities, so d may lead uphill
+        if self.uphill:
             now = (
                 penalty * phase.soft @ jnp.maximum(problem.violations(values), model.current.noise)
             )
             penalty *= jnp.maximum(
                 1.0, SAFETY * ratio(objective_slope(model, direction), now) * (direction.omega < 0)
             )
-        penalty = jnp.where(direction.elastic, phase.elastic_weight, penalty) * phase.soft
+        price = direction.steering.price if direction.steering else 1.0
+        penalty = jnp.where(direction.elastic, price * phase.elastic_weight, penalty) * phase.soft
 
         def violation(values: Array) -> Array:
-            """A family counts by its worst point, unless the QP summed its violations."""
-            each = problem.violations(values)
-            worst = problem.pooled(each, Block.is_family)
-            return penalty @ jnp.where(direction.elastic, each, worst)
+            return self.cost(model, direction, penalty, problem.violations(values))
 
         def judge(trial: Point, t: Array) -> Judgement:
             change = phase.value(trial) - model.level
@@ -91,11 +91,16 @@ class ExactPenalty(FeasibleDescent):
             allowed = jnp.where(jnp.any(phase.soft), allowed, jnp.minimum(allowed, 0.0))
             return Judgement((change <= allowed) & stays_near(model, trial), change, penalty)
 
-        linearised = values + model.current.jacobian @ direction.d
-        slope = objective_slope(model, direction) + violation(linearised) - violation(values)
+        slope = objective_slope(model, direction)
+        slope += violation(model.linearised(direction.d)) - violation(values)
         noise = ALLOWANCE * jnp.maximum(size, penalty * (size > 0)) @ model.current.noise
         merit = Merit(slope, direction.curvature, noise, judge)
         return merit
+
+    def cost(self, model: LocalModel, direction: Direction, penalty: Array, each: Array) -> Array:
+        """Of `each` (m,) row's violation. A family counts by its worst, unless the QP summed it."""
+        worst = model.problem.pooled(each, Block.is_family)
+        return penalty @ jnp.where(direction.elastic, each, worst)
 
 
 def armijo(merit: Merit, t: Array, model: LocalModel, direction: Direction) -> Array:

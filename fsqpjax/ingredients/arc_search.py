@@ -4,14 +4,16 @@ Constraints are evaluated first, and the objective only where the hard ones hold
 d̃ learns the curvature of each row from trial points at which that row may be evaluated.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from fsqpjax.ingredients.acceptance import Merit
 from fsqpjax.ingredients.correction import Correction, corrected, measured_error
+from fsqpjax.ingredients.phase import is_blocked
 from fsqpjax.ingredients.rounding import AFFINE_ROUNDING, Evidence, is_short, shown_by_trial
 from fsqpjax.ingredients.types import Direction, LocalModel, Step
 from fsqpjax.kernels.control import choose, when
@@ -35,15 +37,50 @@ class Arc(NamedTuple):
     near_misses: Array  # trials at which only affine rows failed, and only by rounding
     evidence: Evidence
 
+    @property
+    def goes_on(self) -> Array:
+        return self.running & (self.step.trials < MAX_TRIALS)
+
+    def ended(self, model: LocalModel, direction: Direction) -> Step:
+        # A jump in a function also defeats a search, but it stops a long step as well.
+        jitter = is_short(model, direction.d, 3) * self.evidence.jitter
+        return self.step._replace(noise=jnp.maximum(self.evidence.frozen, jitter))
+
 
 class Rejection(NamedTuple):
     excess: Array  # (m,) of each row over what is allowed
     feasible: Array  # so it was the merit that failed
 
 
+class Services(NamedTuple):
+    """What a globalisation may ask of the other parts."""
+
+    merit: Callable[[Direction], Merit]
+    within: Callable[[Array], Direction]  # takes the half-widths (n,) of a box
+
+
+class Advance(NamedTuple):
+    direction: Direction  # the one that was searched last
+    merit: Merit
+    step: Step
+    state: Any  # the globalisation's own
+
+
 @dataclass(frozen=True)
 class ArcSearch:
     correction: str | None = "least_squares"  # or "qp", which may change the active set
+
+    def first_state(self, problem: Problem) -> Any:
+        return ()
+
+    def advance(
+        self, state: Any, model: LocalModel, direction: Direction, ask: Services, run: Array,
+        retreated: Array,
+    ) -> Advance:  # fmt: skip
+        merit, run = ask.merit(direction), run & ~is_blocked(model, direction)
+        return Advance(
+            direction, merit, self.search(model, direction, merit, run, retreated), state
+        )
 
     def search(
         self, model: LocalModel, direction: Direction, merit: Merit, run: Array, retreated: Array
@@ -51,15 +88,13 @@ class ArcSearch:
         """Find an acceptable point, unless `run` is false. If the last step `retreated` from a
         point with no gradient, stop short of it.
         """
-        tolerances = _Tolerances.at(model, direction)
+        tolerances = Tolerances.at(model, direction)
         arc = lax.while_loop(
-            lambda arc: arc.running & (arc.step.trials < MAX_TRIALS),
+            lambda arc: arc.goes_on,
             lambda arc: self.trial(model, direction, merit, tolerances, arc),
             self.init(model, direction, run, retreated),
         )
-        # A jump in a function also defeats a search, but it stops a long step as well.
-        jitter = is_short(model, direction.d, 3) * arc.evidence.jitter
-        return arc.step._replace(noise=jnp.maximum(arc.evidence.frozen, jitter))
+        return arc.ended(model, direction)
 
     def init(self, model: LocalModel, direction: Direction, run: Array, retreated: Array) -> Arc:
         t = self.first_length(model, direction) * jnp.where(retreated, TO_BOUNDARY, 1.0)
@@ -74,7 +109,7 @@ class ArcSearch:
         return Arc(step, correction, run, zero, Evidence(rows, rows, rows))
 
     def trial(
-        self, model: LocalModel, direction: Direction, merit: Merit, tolerances: "_Tolerances",
+        self, model: LocalModel, direction: Direction, merit: Merit, tolerances: "Tolerances",
         arc: Arc,
     ) -> Arc:  # fmt: skip
         """Evaluate one point. If it is rejected, choose the next."""
@@ -192,7 +227,7 @@ def room_in_broken_rows(model: LocalModel, rejection: Rejection) -> Array:
     return jnp.where(jnp.any(broken), SHORT_OF_ROW * share, 0.0)
 
 
-class _Tolerances(NamedTuple):
+class Tolerances(NamedTuple):
     """How far each row may be violated at a trial point: all (m,)."""
 
     base: Array
@@ -201,7 +236,7 @@ class _Tolerances(NamedTuple):
     stray: Array  # more before feasibility, where the next step can mend it
 
     @staticmethod
-    def at(model: LocalModel, direction: Direction) -> "_Tolerances":
+    def at(model: LocalModel, direction: Direction) -> "Tolerances":
         problem, current, point = model.problem, model.current, model.point
         far = jnp.abs(point.x + direction.d) + (model.magnitude - jnp.abs(point.x))
         moved = jnp.where(point.admitted, jnp.abs(direction.d), far)
@@ -212,7 +247,7 @@ class _Tolerances(NamedTuple):
         held = problem.pooled(problem.violations(point.values))
         base = jnp.where(point.admitted, jnp.maximum(base, held), base)
         base = jnp.where(~point.admitted & problem.is_nonlinear, rounding, base)
-        return _Tolerances(
+        return Tolerances(
             jnp.where(model.phase.hard, base, jnp.inf),
             jnp.where(problem.is_affine & point.admitted, along, 0.0),
             rounding,

@@ -1,9 +1,12 @@
 """One SQP iteration, for every method and every phase."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array
 
 from fsqpjax.ingredients import phase as phases
+from fsqpjax.ingredients.arc_search import Services
 from fsqpjax.ingredients.hessian import Observation, Secant
 from fsqpjax.ingredients.move import Move, move_to
 from fsqpjax.ingredients.progress import concluded
@@ -33,11 +36,16 @@ def iterate(
     done, direction = parts.stopping.decide(model, direction, test, limits, state.stall.probed)
     capped = state.iterations >= limits.max_iter
 
-    # The globalisation looks along it for a point that the acceptance rule passes.
-    merit = parts.acceptance.merit(state.memory.acceptance, model, direction)
-    run = direction.solved & ~done & ~capped & ~phases.is_blocked(model, direction)
-    run &= ~lacks_multipliers(model, direction, test.duals)
-    step = parts.globalisation.search(model, direction, merit, run, state.stall.retreated)
+    # The globalisation looks for a point that the acceptance rule passes.
+    def within(box: Array, free: Direction = direction) -> Direction:
+        boxed = model._replace(box=box)
+        return parts.subproblem.within(state.memory.subproblem, boxed, quadratic, limits, free)
+
+    ask = Services(partial(parts.acceptance.merit, state.memory.acceptance, model), within)
+    run = direction.solved & ~done & ~capped & ~lacks_multipliers(model, direction, test.duals)
+    direction, merit, step, region = parts.globalisation.advance(
+        state.memory.globalisation, model, direction, ask, run, state.stall.retreated
+    )
     move = move_to(model, direction, merit, step, x0, state.phase.bound_push > 0)
 
     # Each part learns from the step, and the table of transitions says what follows.
@@ -46,6 +54,7 @@ def iterate(
         when(move.taken, lambda: parts.hessian.update(hessian, secant), hessian),
         parts.subproblem.update(state.memory.subproblem, model, direction, step),
         merit.judge(step.point, step.t * move.taken).state,
+        region,
     )
     stats = _counted(problem, state.stats, direction, step, move, test.gradients)
     state = state._replace(memory=memory, stats=stats)
@@ -73,6 +82,7 @@ def local_model(
     weights = duals.rows * phases.objective_rows(problem, phase, parts.soft)
     optimising = phase == Phase.OPTIMISE
     scales = measure_scales(problem, current, weights, seen.diagonal, state.scale, optimising)
+    scales = scales._replace(variable=phases.kept_scale(state.phase, scales.variable, state.scale))
     stalls = state.stall.length
     phase_state, posed = phases.reformulate(problem, state.phase, current, scales, parts.soft)
     size = magnitude(point.x, x0, scales.variable)

@@ -21,7 +21,7 @@ from fsqpjax.kernels.numerics import epsilon, first_max, indices, ratio, take
 from fsqpjax.model.problem import Problem
 from fsqpjax.model.status import Status
 
-PERTURBATION = 0.03  # in scales
+PERTURBATION, SECOND_PERTURBATION = 0.03, 0.5  # in scales: off a saddle, and out of a dip
 MAX_PERTURBATIONS = 2  # a stationary point of the violation may be a saddle, or a shallow minimum
 MAX_FLAT_PERTURBATIONS = 12  # on a plateau each is longer than the last
 BOUND_PUSH = 1e-2  # in scales, off a bound on which the functions are undefined
@@ -43,6 +43,7 @@ class Events(NamedTuple):
     stalled: Array  # several iterations in a row made no progress
     qp_failed: Array
     blocked: Array  # the violation of the soft rows will not fall
+    slowed: Array  # nor will it in restoration, which has yet to step aside
     drifted: Array  # no step mends what long ones left in the affine rows
     may_perturb: Array
     on_affine: Array  # the affine rows hold, and the point was moved or is usable as it is
@@ -65,6 +66,7 @@ def transitions(e: Events) -> list[tuple[tuple[Phase, ...], Array, Phase | Statu
         ((OPTIMISE,),    e.drifted,                             PROJECT),
         ((RESTORE,),     ~e.violated,                           OPTIMISE),
         ((OPTIMISE,),    e.violated & (e.blocked | e.stalled),  RESTORE),
+        ((RESTORE,),     e.may_perturb & e.slowed,              PERTURB),
         (SEEKING,        e.may_perturb & (e.stationary | e.stalled), PERTURB),
         (SEEKING,        e.stationary & ~e.flat,                Status.INFEASIBLE),
         (ANY,            e.stalled & e.qp_failed,               Status.QP_FAILED),
@@ -113,7 +115,8 @@ def is_on_affine(problem: Problem, current: Linearisation, soft: Array) -> Array
 
 def objective_rows(problem: Problem, phase: Array, soft: Array) -> Array:
     """(m,) the rows whose largest, or for the soft rows whose summed violation, is minimised."""
-    rows = jnp.where(phase == RESTORE, soft, problem.is_objective & (phase == OPTIMISE))
+    summed, objective = soft & problem.is_summed, problem.is_objective & (phase == OPTIMISE)
+    rows = jnp.where(phase == RESTORE, summed, objective)
     return jnp.where(phase == FEASIBILITY, problem.is_nonlinear & ~soft, rows)
 
 
@@ -181,7 +184,7 @@ def reformulate(
         enforced=problem.is_affine | (hard & point.admitted) | soft,
         hard=hard,
         soft=soft,
-        elastic_weight=jnp.where(restoring, state.weight, elastic_weight),
+        elastic_weight=jnp.where(restoring, state.weight, elastic_weight) * problem.is_summed,
         elastic=restoring | state.elastic,
         perturbation=(phase == PERTURB) * _perturbation(problem, state, current, scales),
         bound_push=push,
@@ -189,6 +192,11 @@ def reformulate(
         minimising=optimising | restoring | (phase == FEASIBILITY),
         projecting=phase == PROJECT,
     )
+
+
+def kept_scale(state: PhaseState, measured: Array, previous: Array) -> Array:
+    """(n,) Slopes vanish at a minimum of the violation, so a step aside keeps the last scale."""
+    return jnp.where((state.phase == PERTURB) & ~state.flat, previous, measured)
 
 
 def _perturbation(
@@ -202,16 +210,24 @@ def _perturbation(
     above, below = problem.upper - x, x - problem.lower
     way = jnp.where(slope != 0, -jnp.sign(slope), (above > below).astype(x.dtype) - (above < below))
     aside = jnp.where(state.flat & (way != 0), way * jnp.abs(aside), aside)
-    return PERTURBATION * scales.variable * aside
+    length = jnp.where(state.flat | (state.perturbations == 1), PERTURBATION, SECOND_PERTURBATION)
+    return length * scales.variable * aside
 
 
 def is_blocked(model: LocalModel, direction: Direction) -> Array:
     """Whether the elastic step would trade the soft rows away, and hardly lower their violation."""
-    problem, values, weight = model.problem, model.point.values, model.phase.soft / model.scales.row
-    linearised = values + model.current.jacobian @ direction.d
-    now, then = (weight @ problem.violations(at) for at in (values, linearised))
-    violated = jnp.any(model.phase.soft & is_violated(problem, model.current))
-    return model.phase.optimising & direction.elastic & violated & (then > LEAST_HEADWAY * now)
+    violated = jnp.any(model.phase.soft & is_violated(model.problem, model.current))
+    return model.phase.optimising & violated & lacks_headway(model, direction)
+
+
+def lacks_headway(model: LocalModel, direction: Direction) -> Array:
+    left = direction.steering.left if direction.steering else share_left(model, direction.d)
+    return direction.elastic & (left > LEAST_HEADWAY)
+
+
+def share_left(model: LocalModel, d: Array) -> Array:
+    """Of the summed violation, after a step `d` (n,) on the linearised rows."""
+    return ratio(model.violation(model.linearised(d)), model.violation(model.point.values))
 
 
 def with_bound_push(state: PhaseState, needed: Array, too_deep: Array) -> PhaseState:

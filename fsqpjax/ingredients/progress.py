@@ -49,6 +49,7 @@ def concluded(
         stalled=stalled,
         qp_failed=~direction.solved,
         blocked=phases.is_blocked(model, direction),
+        slowed=phases.lacks_headway(model, direction) & (phase.perturbations == 0),
         drifted=stall.restart & jnp.any(off_rows),
         may_perturb=phase.perturbations < perturbations,
         on_affine=phases.is_on_affine(problem, new, soft) & new.point.finite,
@@ -114,9 +115,6 @@ def _stall(
 
 def halves_violation(model: LocalModel, move: Move) -> Array:
     """A large objective's rounding can hide the soft rows' last digits from the merit function."""
-    problem, soft = model.problem, model.phase.soft
-    before, after = (
-        (soft / model.scales.row) @ problem.violations(point.values)
-        for point in (model.point, move.new.point)
-    )
-    return (after < before / 2) & jnp.any(soft & is_violated(problem, model.current))
+    before, after = (model.violation(point.values) for point in (model.point, move.new.point))
+    violated = model.phase.soft & is_violated(model.problem, model.current)
+    return (after < before / 2) & jnp.any(violated)

@@ -58,7 +58,10 @@ class WarmStart(NamedTuple):
 def _cold(parts: Parts, problem: Problem) -> WarmStart:
     m, n, dtype = problem.size, problem.layout.size, problem.lower.dtype
     memory = Memory(
-        parts.hessian.init(n, dtype), parts.subproblem.init(problem), parts.acceptance.init(problem)
+        parts.hessian.init(n, dtype),
+        parts.subproblem.init(problem),
+        parts.acceptance.init(problem),
+        parts.globalisation.first_state(problem),
     )
     duals = Duals(jnp.zeros(m, dtype), jnp.zeros(n, dtype), problem.no_active_rows)
     return WarmStart(jnp.bool_(False), duals, problem.first_sites(), memory)

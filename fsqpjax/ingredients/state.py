@@ -35,6 +35,7 @@ class Memory(NamedTuple):
     hessian: Any
     subproblem: Any
     acceptance: Any
+    globalisation: Any
 
 
 class Stall(NamedTuple):
@@ -76,11 +77,16 @@ class Method(abc.ABC):
     def dense_options(self) -> dict[str, bool]:
         """The options that only dense linear algebra has, and whether each is set."""
 
+    @property
+    def sampling(self) -> str:
+        """The rule for `with_working_set`."""
+        return self.working_set
+
     def arranged(self, problem: Problem) -> Problem:
         """The problem, with its working sets or its sparsity."""
         chosen = (name for name, is_set in self.dense_options().items() if is_set)
         obstacle = next((f"{name}={getattr(self, name)!r}" for name in chosen), "")
-        return arranged(problem, self.linear_algebra, self.hessian, self.working_set, obstacle)
+        return arranged(problem, self.linear_algebra, self.hessian, self.sampling, obstacle)
 
     @abc.abstractmethod
     def parts(self, problem: Problem) -> Parts: ...

@@ -26,6 +26,7 @@ class StoppingRule:
         """Whether to stop, and if not, the direction with any step that the test found."""
         saddle = test.probe & ~probed
         patience = jnp.where(test.spent, 0, PATIENCE)
-        done = test.stationary & ~saddle & (test.polished | (model.stalls > patience))
+        polished = test.polished | (test.spent & ~model.phase.optimising)  # no answer to polish
+        done = test.stationary & ~saddle & (polished | (model.stalls > patience))
         d = direction.d + jnp.where(saddle | ~test.probe, test.step, 0.0)
         return done, direction._replace(d=d, curvature=saddle * test.curvature, probe=saddle)

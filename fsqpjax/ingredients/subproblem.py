@@ -25,6 +25,8 @@ def build_subproblem(
     problem, phase, current = model.problem, model.phase, model.current
     point, values = current.point, current.point.values
     objective, enforced = phase.objective & used, phase.enforced & used
+    if sides is not None and problem.looks_ahead:  # a row outside the sum is free to be violated
+        enforced &= ~phase.soft | problem.is_summed | jnp.all(sides == 0)
     equality = problem.is_equality & enforced
 
     margin = MARGIN * current.noise
@@ -60,12 +62,27 @@ def build_subproblem(
         a, b = a + jnp.outer(objective, slope), b - objective * offset
 
     e = jnp.where(objective, 1.0, tilt)
-    box = problem.lower + phase.bound_push - point.x, problem.upper - phase.bound_push - point.x
-    tolerance = jnp.abs(scale) * current.noise
-    qp = TiltedQP(
-        factor, a, e, b, objective, equality, tolerance, *(box if problem.bounded else ())
+    bounds = _bounds(model) if problem.bounded else ()
+    qp = TiltedQP(factor, a, e, b, objective, equality, jnp.abs(scale) * current.noise, *bounds)
+    return with_box(model, Subproblem(qp, jnp.where(spare, 0.0, scale), cost))
+
+
+def with_box(model: LocalModel, subproblem: Subproblem) -> Subproblem:
+    """The QP inside the model's trust region, if it has one."""
+    if model.box is None:
+        return subproblem
+    lower, upper = _bounds(model)
+    qp = subproblem.qp._replace(
+        lower=jnp.maximum(lower, -model.box), upper=jnp.minimum(upper, model.box)
     )
-    return Subproblem(qp, jnp.where(spare, 0.0, scale), cost)
+    on_box = jnp.concatenate([model.box < upper, -model.box > lower])
+    return subproblem._replace(qp=qp, on_box=on_box)
+
+
+def _bounds(model: LocalModel) -> tuple[Array, Array]:
+    """(n,) each, on d."""
+    problem, push, x = model.problem, model.phase.bound_push, model.point.x
+    return problem.lower + push - x, problem.upper - push - x
 
 
 def _slope_towards(step: Array, factor: Array) -> Array:

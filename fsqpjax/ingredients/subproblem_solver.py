@@ -12,7 +12,7 @@ from fsqpjax.ingredients.linearise import linearise
 from fsqpjax.ingredients.subproblem import build_subproblem
 from fsqpjax.ingredients.types import Direction, Limits, Linearisation, LocalModel, Step, Subproblem
 from fsqpjax.kernels import qp as kernel
-from fsqpjax.kernels.control import when
+from fsqpjax.kernels.control import choose, when
 from fsqpjax.model.problem import Problem
 from fsqpjax.model.working_set import SampledBlock
 
@@ -68,6 +68,17 @@ class DualActiveSet:
         direction = Direction.of(subproblem, solution, elastic)
         return model._replace(current=current), direction._replace(gradients=gradients)
 
+    def within(
+        self, state: Any, model: LocalModel, quadratic: Quadratic, limits: Limits, free: Direction
+    ) -> Direction:
+        """The direction inside `model.box`, given the one that is `free` of it."""
+        assert model.box is not None
+        guided = model._replace(duals=model.duals._replace(active=free.solution.rows))
+        outside = jnp.any(jnp.abs(free.d) > model.box)
+        return when(
+            outside, lambda: self.solve(state, guided, quadratic, limits)[1], as_boxed(free)
+        )
+
     def _elastic_if_need_be(
         self, model: LocalModel, factor: Array, tilt: Array
     ) -> tuple[_Solve, Array]:
@@ -77,7 +88,7 @@ class DualActiveSet:
         that crossing is worth the cost, which lowers the objective each time.
         """
         phase, values = model.phase, model.point.values
-        soft = phase.soft & model.point.live
+        soft = phase.soft & model.point.live & model.problem.is_summed
         first_sides = jnp.where(soft, jnp.where(values > 0, 1, -1), 0).astype(values.dtype)
         cost_of_crossing = phase.elastic_weight * (1 + model.problem.is_equality)
 
@@ -113,7 +124,7 @@ class DualActiveSet:
 
         subproblem = build(model.current)
         active = kernel.start(subproblem.qp, model.duals.active)
-        if not model.problem.is_sampled:
+        if not model.problem.is_sampled or model.box is not None:
             solution = kernel.resume(subproblem.qp, active)
             return _Solve(model.current, subproblem, solution, jnp.int32(0))
 
@@ -125,7 +136,7 @@ class DualActiveSet:
 
             def renewed() -> _Solve:
                 step = solution.d if self.exchange else None
-                renewed, rows = _renew_working_sets(model, current, solution.rows, step)
+                renewed, rows = _renew_working_sets(model, current, solution.rows, step, sides)
                 basis = solution.active.basis._replace(rows=rows)
                 renumbered = solution._replace(active=solution.active._replace(basis=basis))
                 return _Solve(renewed, build(renewed), renumbered, exchanges + 1)
@@ -138,6 +149,14 @@ class DualActiveSet:
         return lax.while_loop(lambda carry: carry[0], exchange, (jnp.bool_(True), first))[1]
 
 
+def as_boxed(free: Direction) -> Direction:
+    """The same direction, in the shapes of one that was solved in a box."""
+    qp, far = free.subproblem.qp, jnp.full_like(free.d, jnp.inf)
+    qp = qp._replace(lower=-far, upper=far) if qp.lower is None else qp
+    on_box = jnp.zeros(2 * far.size, bool)
+    return free._replace(subproblem=free.subproblem._replace(qp=qp, on_box=on_box))
+
+
 def _with_slack(model: LocalModel, qp: kernel.TiltedQP, last: kernel.QPSolution) -> kernel.TiltedQP:
     """Far from a solution, a violation that is small beside the step is not worth an exchange."""
     size = jnp.minimum(jnp.max(jnp.abs(last.d) / model.scales.variable), 1.0)
@@ -148,13 +167,17 @@ def _with_slack(model: LocalModel, qp: kernel.TiltedQP, last: kernel.QPSolution)
 
 
 def _renew_working_sets(
-    model: LocalModel, current: Linearisation, rows: Array, step: Array | None
+    model: LocalModel, current: Linearisation, rows: Array, step: Array | None, sides: Array | None
 ) -> tuple[Linearisation, Array]:
-    """Keep the binding points, and bring in those that `step` (n,) violates most."""
+    """Keep the binding points, and bring in those that `step` (n,) violates most.
+
+    A grid whose rows have elastic `sides` (m,) stays as it is, since the penalty sums its peaks.
+    """
     problem, point = model.problem, current.point
     sites = list(point.sites)
     for i, (block, span) in enumerate(problem.spans()):
         if isinstance(block, SampledBlock):
+            before = sites[i], rows
             kept, renumbered = block.keep(sites[i], rows - span.start)
             sites[i], rows = kept, renumbered + span.start
 
@@ -164,6 +187,8 @@ def _renew_working_sets(
             if step is not None:
                 is_objective = i < len(problem.objectives)
                 sites[i] = when(point.admitted, peaks, kept) if is_objective else peaks()
+            if sides is not None and block.ahead:
+                sites[i], rows = choose(jnp.any(sides[span] != 0), before, (sites[i], rows))
     point = problem.revalue(point._replace(sites=tuple(sites)))
     renewed = linearise(problem, point, model.magnitude, current.linearity)
     return renewed._replace(noise=jnp.maximum(renewed.noise, model.current.noise)), rows
@@ -173,8 +198,9 @@ def _blank(model: LocalModel, factor: Array) -> _Solve:
     """Zeros of the right shapes, to start a loop with."""
     x, values, mask = model.point.x, model.point.values, model.point.live
     basis = kernel.empty_basis(x.size + 1, x.dtype)
-    box = (x, x) if model.problem.bounded else ()
+    box = (x, x) if model.is_boxed else ()
+    on_box = None if model.box is None else jnp.zeros(2 * x.size, bool)
     qp = kernel.TiltedQP(factor, model.current.jacobian, values, values, mask, mask, values, *box)
     solution = kernel.unsolved(kernel.ActiveSet(basis, basis.lengths, x[0]))
-    blank = _Solve(model.current, Subproblem(qp, values, values), solution, jnp.int32(0))
+    blank = _Solve(model.current, Subproblem(qp, values, values, on_box), solution, jnp.int32(0))
     return jax.tree.map(jnp.zeros_like, blank)

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fsqpjax.kernels.numerics import epsilon, finite
+from fsqpjax.kernels.basis import EMPTY
+from fsqpjax.kernels.numerics import epsilon, finite, take
 from fsqpjax.kernels.qp import SOLVED, QPSolution, TiltedQP
 from fsqpjax.kernels.sparse import Matrix
 from fsqpjax.model.problem import Point, Problem
@@ -87,6 +88,7 @@ class LocalModel(NamedTuple):
     restart: Array  # a new phase, or a failure: parts forget what they have learnt
     stalls: Array  # iterations in a row without progress
     retested: Array  # the last made none, and `duals` are its termination test's
+    box: Array | None = None  # (n,) the greatest |d| that a trust region allows
 
     @property
     def point(self) -> Point:
@@ -97,19 +99,48 @@ class LocalModel(NamedTuple):
         """(n,) a long step."""
         return jnp.maximum(self.scales.variable, jnp.abs(self.point.x))
 
+    @property
+    def is_boxed(self) -> bool:
+        """Whether the QP has bounds."""
+        return self.problem.bounded or self.box is not None
+
+    @property
+    def violation_weights(self) -> Array:
+        """(m,) of the soft rows, in a sum of violations."""
+        return (self.phase.soft & self.problem.is_summed) / self.scales.row
+
+    def violation(self, values: Array) -> Array:
+        """The summed violation of the soft rows at these `values` (m,), in their scales."""
+        return self.violation_weights @ self.problem.violations(values)
+
+    def linearised(self, d: Array) -> Array:
+        """(m,) the rows after a step `d` (n,), to first order."""
+        return self.point.values + self.current.jacobian @ d
+
 
 class Subproblem(NamedTuple):
     qp: TiltedQP
     row_scale: Array  # (m,) each QP row is this multiple of the problem's row
     elastic_cost: Array  # (m,) the signed weight of each violated soft row in the QP's objective
+    on_box: Array | None = None  # (2n,) which of the QP's bounds are a trust region's
 
     def duals(self, numbered: Array, active: Array) -> Duals:
         """From multipliers of the QP's rows: the problem's, with the objectives' summing to one."""
         m, n = self.qp.a.shape
+        if self.on_box is not None:  # the box is no part of the problem
+            own = ~jnp.concatenate([jnp.zeros(m, bool), self.on_box])
+            numbered, active = numbered * own, jnp.where(take(own, active), active, EMPTY)
         weight = jnp.sum(jnp.where(self.qp.objective, numbered[:m], 0.0))
         duals = numbered / jnp.maximum(weight, epsilon(weight) ** 0.5)
         bounds = duals[m : m + n] - duals[m + n :] if duals.size > m else jnp.zeros(n, duals.dtype)
         return Duals(self.row_scale * duals[:m] + self.elastic_cost, bounds, active)
+
+
+class Steering(NamedTuple):
+    """Of an elastic step whose solver chose the penalty."""
+
+    price: Array  # the multiple of the phase's elastic weights that it chose
+    left: Array  # the share of the violation that the linearised rows keep, in its own norm
 
 
 class Direction(NamedTuple):
@@ -123,6 +154,7 @@ class Direction(NamedTuple):
     omega: Array  # the decrease that a smooth merit function asks of d
     gradients: Array  # rows differentiated to renew the working sets
     shift: Array | None = None  # that the Hessian needed, if the subproblem solver found it
+    steering: Steering | None = None
 
     @staticmethod
     def of(subproblem: Subproblem, solution: Any, elastic: Array) -> "Direction":

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fsqpjax.kernels.basis import EMPTY, Basis, add, split
+from fsqpjax.kernels.basis import Basis
 from fsqpjax.kernels.cholesky import first_definite, inverse_cholesky, rising_shift
-from fsqpjax.kernels.control import choose
-from fsqpjax.kernels.numerics import epsilon, first_max, full_precision, norm, ratio, take
-from fsqpjax.kernels.qp import FAILED, SOLVED, ActiveSet, QPSolution, TiltedQP, start, unit_row
+from fsqpjax.kernels.numerics import full_precision, norm, ratio, take
+from fsqpjax.kernels.primal import lifted, longest, solution_at, with_row
+from fsqpjax.kernels.qp import ActiveSet, QPSolution, TiltedQP, start
 
 LONGEST_DESCENT = 2.0  # in the variables u
 
@@ -35,13 +35,11 @@ def solve_indefinite_qp(
     only if its curvature on the null space of those rows is below `least_shift`.
     """
     basis, _, sigma = start(qp, rows)
-    k, eps = rows.size, epsilon(first)
+    k = rows.size
     size = jnp.max(jnp.abs(hessian)) + least_shift
     identity = jnp.eye(k, dtype=first.dtype)
     padded, on_u = jnp.pad(hessian, (0, 1)), jnp.pad(identity[1:, 1:], (0, 1))
     equality = qp.extend(qp.equality, False, False)
-    origin = None if qp.lower is None else jnp.zeros_like(first)
-    homogeneous = qp._replace(b=jnp.zeros_like(qp.b), lower=origin, upper=origin)
 
     def null_projector(basis: Basis) -> Array:
         return identity - basis.q.T @ basis.q
@@ -64,31 +62,16 @@ def solve_indefinite_qp(
     def gradient(w: Array) -> Array:
         return convex @ w + sigma * identity[-1]
 
-    def longest(w: Array, step: Array) -> tuple[Array, Array]:
-        """How far `step` stays feasible, and the row that stops it."""
-        slack = -qp.excess(qp.factor @ w[:-1], sigma * w[-1])
-        rate = homogeneous.excess(qp.factor @ step[:-1], sigma * step[-1])
-        rate = jnp.where(equality, jnp.abs(rate), rate)
-        blocks = rate > eps**0.7 * qp.row_lengths(sigma) * norm(step)
-        room = jnp.where(blocks, jnp.where(equality, 0.0, jnp.maximum(slack, 0.0)) / rate, jnp.inf)
-        return jnp.min(room), first_max(-room)
-
     def advance(carry: tuple[Basis, Array, Array, Array]) -> tuple[Basis, Array, Array, Array]:
         basis, w, _, added = carry
         along = null_projector(basis)
         factor = inverse_cholesky(reduced(along, shift))
         step = -along @ (factor @ ((along @ gradient(w)) @ factor))
-        distance, row = longest(w, step)
-        unit, length = unit_row(qp, row, sigma)
-        part = split(basis, unit)
-        blocked = (distance < 1) & ~part.dependent
-        basis = choose(
-            blocked, add(basis, first_max(basis.rows == EMPTY), part, row, length), basis
-        )
+        distance, row = longest(qp, sigma, w, step)
+        basis, blocked = with_row(qp, sigma, basis, row, distance < 1)
         return basis, w + jnp.minimum(distance, 1.0) * step, blocked, added + blocked
 
-    level = jnp.max(jnp.where(qp.objective, qp.a @ (qp.factor @ first) - qp.b, -jnp.inf))
-    w0 = jnp.append(first, level / sigma)
+    w0 = lifted(qp, first, sigma)
     carry = basis, w0, jnp.bool_(True), jnp.int32(0)
     basis, w, _, added = lax.while_loop(lambda c: c[2] & (c[3] <= k), advance, carry)
 
@@ -97,22 +80,11 @@ def solve_indefinite_qp(
     descent = (basis.t @ negative) @ basis.q
     descent = ratio(descent, jnp.max(jnp.abs(descent[:-1])))
     least = ratio(-gradient(w) @ descent, descent @ convex @ descent, jnp.inf)
-    gamma = jnp.clip(jnp.minimum(least, longest(w, descent)[0]), 0.0, LONGEST_DESCENT)
+    gamma = jnp.clip(jnp.minimum(least, longest(qp, sigma, w, descent)[0]), 0.0, LONGEST_DESCENT)
     useless = (descent[-1] > 0) | (norm((w + gamma * descent)[:-1]) < norm(w[:-1]))
     gamma = jnp.where(useless, 0.0, gamma)
     end = w + gamma * descent
 
-    sound = jnp.isfinite(jnp.sum(end) + jnp.sum(duals))
-    status = jnp.where(sound, SOLVED, FAILED).astype(jnp.int32)
-    active = ActiveSet(basis, duals - negative, sigma)
-    solved = QPSolution(
-        qp.factor @ end[:-1],
-        sigma * end[-1],
-        norm(end[:-1]),
-        active,
-        status,
-        added,
-        jnp.int32(EMPTY),
-    )
+    solved = solution_at(qp, end, ActiveSet(basis, duals - negative, sigma), added)
     gain = (w - w0) @ convex @ (w - w0) - 2 * gamma * sigma * descent[-1]
     return IndefiniteStep(solved, qp.factor @ w[:-1], shift, gain)

@@ -131,6 +131,15 @@ class Problem:
         return any(map(_is_sampled, self.blocks))
 
     @property
+    def looks_ahead(self) -> bool:
+        return any(isinstance(block, SampledBlock) and block.ahead for block in self.constraints)
+
+    @property
+    def is_summed(self) -> np.ndarray:
+        """(m,) rows that count in a sum of violations, which must be a function of x alone."""
+        return self.mask(lambda block: not isinstance(block, SampledBlock) or block.is_peak)
+
+    @property
     def has_second_derivatives(self) -> bool:
         return all(b.affine or b.second_order for b in self.blocks)
 

@@ -1,9 +1,11 @@
 """Working sets for large grids (thesis, chapter 5), with fixed shapes.
 
-The sites of a `SampledBlock` are three banks of grid indices, with -1 for an unused place:
+The sites of a `SampledBlock` are banks of grid indices, with -1 for an unused place:
 
     kept   (n + 1)      the points that were binding in the last QP, one place per QP slot
     peaks  (segments)   the worst point in each stretch of the grid
+    ahead  (segments)   for iterates that may be infeasible: the peaks at the end of the QP's step,
+                        which otherwise replace those at the iterate
     spare  (2)          the published rule's end points, then the point that last cut the step
 
 The worst point of the whole grid is always among the peaks, so the working set alone decides
@@ -32,19 +34,26 @@ class SampledBlock(GridBlock):
 
     kept: int = static()
     segments: int = static()
+    ahead: int = static()
     maximisers_only: bool = static()
 
     @property
     def size(self) -> int:
-        return (self.kept + self.segments + self.spare) * self.width
+        return (self.kept + self.segments + self.ahead + self.spare) * self.width
 
     @property
     def spare(self) -> int:
         return SPARE if self.maximisers_only else 0
 
+    @property
+    def is_peak(self) -> np.ndarray:
+        """(size,)"""
+        place = np.arange(self.size) // self.width - self.kept
+        return (place >= 0) & (place < self.segments)
+
     def first_sites(self) -> Sites:
         ends = [0, self.points - 1][: self.spare]
-        return jnp.array([-1] * (self.kept + self.segments) + ends, jnp.int32)
+        return jnp.array([-1] * (self.kept + self.segments + self.ahead) + ends, jnp.int32)
 
     def live(self, sites: Sites) -> Array:
         assert sites is not None
@@ -76,7 +85,9 @@ class SampledBlock(GridBlock):
 
         starts = together * length * indices(self.segments // together)
         peaks = scan(0) if together == self.segments else lax.map(scan, starts).ravel()
-        return lax.dynamic_update_slice(sites, peaks, (self.kept,))
+        return lax.dynamic_update_slice(
+            sites, peaks, (self.kept + self.ahead * (step is not None),)
+        )
 
     def _worst(
         self, x: Array, data: Data, points: Array, limits: Array, step: Array | None
@@ -131,7 +142,8 @@ def with_working_set(block: Block, n: int, rule: str) -> Block:
     if type(block) is not GridBlock or rule in ("full", "epsilon_active"):
         return block
     segments = max(32, 1 << (2 * n).bit_length())
-    if block.points <= 2 * (n + 1 + segments):
+    ahead = segments * (rule == "ahead")
+    if block.points <= 2 * (n + 1 + segments + ahead):
         return block
 
     def padded(array: Array) -> Array:
@@ -142,7 +154,7 @@ def with_working_set(block: Block, n: int, rule: str) -> Block:
     parts["grid"] = padded(block.grid)
     parts["limits"] = padded(block.limits) if block.limits.ndim == 3 else block.limits
     return SampledBlock(
-        **parts, kept=n + 1, segments=segments, maximisers_only=rule == "maximisers"
+        **parts, kept=n + 1, segments=segments, ahead=ahead, maximisers_only=rule == "maximisers"
     )
 
 

@@ -46,7 +46,7 @@ class Filter(OrdinaryStepRule):
         self, own: Any, fresh: Array, units: Units, model: LocalModel, direction: Direction,
         noise: Array,
     ) -> Judge:  # fmt: skip
-        weight, unit = model.phase.soft / units.row, units.objective
+        weight, unit = (model.phase.soft & model.problem.is_summed) / units.row, units.objective
         rounding = ALLOWANCE * weight @ model.current.noise
 
         def violation(point: Point) -> Array:

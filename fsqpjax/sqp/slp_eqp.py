@@ -1,0 +1,51 @@
+"""SLP-EQP (survey, 3.5): a linear program picks the active set, and an EQP takes the step."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from fsqpjax.ingredients.hessian import Quadratic
+from fsqpjax.ingredients.subproblem import with_box
+from fsqpjax.ingredients.subproblem_solver import DualActiveSet
+from fsqpjax.ingredients.types import Direction, Limits, LocalModel, Step
+from fsqpjax.kernels import qp as kernel
+from fsqpjax.kernels.numerics import epsilon, finite
+from fsqpjax.model.problem import Problem
+from fsqpjax.sqp.linear_program import flat
+from fsqpjax.sqp.nonconvex import with_true_hessian
+
+BEYOND_STEP, LEAST_SHARE = 1.2, 0.1  # Byrd, Gould, Nocedal and Waltz's rule for the LP's radius
+
+
+@dataclass(frozen=True)
+class SLPEQP(DualActiveSet):
+    """The LP has a box of its own, which shrinks with the steps so that only near rows bind.
+
+    The state (n,) is a step that this box must hold, or 0 before the first.
+    """
+
+    def init(self, problem: Problem) -> Array:
+        return jnp.zeros_like(problem.lower)
+
+    def update(self, state: Any, model: LocalModel, direction: Direction, step: Step) -> Array:
+        taken = BEYOND_STEP * step.t * jnp.abs(direction.d) * direction.solved
+        return jnp.maximum(finite(taken), LEAST_SHARE * state * ~model.restart)
+
+    def within(
+        self, state: Any, model: LocalModel, quadratic: Quadratic, limits: Limits, free: Direction
+    ) -> Direction:
+        assert model.box is not None
+        share = jnp.clip(jnp.max(state / model.box), epsilon(state) ** 0.5, 1.0)
+        inner = model._replace(box=jnp.where(model.restart, 1.0, share) * model.box)
+        vertex = self.solve(state, inner, flat(inner), limits)[1]
+
+        # The vertex's duals name its active rows less those of the box. The EQP holds them.
+        subproblem = with_box(model, vertex.subproblem)
+        subproblem = subproblem._replace(qp=subproblem.qp._replace(factor=quadratic.factor))
+        active = kernel.start(subproblem.qp, vertex.duals.active)
+        first = vertex._replace(
+            subproblem=subproblem, solution=vertex.solution._replace(active=active)
+        )
+        return with_true_hessian(model, quadratic, first, pinned=True)
