@@ -9,12 +9,12 @@ import sys
 import jax
 
 from experiments.measure import print_table, run_sections
-from experiments.races import control, large, release, scaling, small, sparse
+from experiments.races import control, large, release, scaling, small, sparse, uno
 
 SECTIONS = (
     small.small, small.first_call, large.grids, large.signals, large.dense, control.control,
     scaling.uneven, scaling.gradient, scaling.scaling, sparse.sparse, sparse.sparse_uses,
-    release.release,
+    uno.uno, release.release,
 )  # fmt: skip
 
 

@@ -1,7 +1,7 @@
-"""Each method on 82 Hock-Schittkowski problems, beside SciPy. Name methods to run only those.
+"""Each method on 82 Hock-Schittkowski problems, beside two peers. Name methods to run only those.
 
-Solved means success reported at the known optimum; SciPy need only reach it. A false success is one
-reported at a point that fails an independent KKT check. A different local minimum is neither.
+Solved means success reported at the known optimum; a peer need only reach it. A false success is
+one reported at a point that fails an independent KKT check. A different local minimum is neither.
 """
 
 import functools
@@ -14,6 +14,7 @@ import numpy as np
 import fsqpjax as fq
 from experiments import hs_set
 from experiments.measure import in_parallel, print_table
+from experiments.races.uno import FilterSQP
 
 METHODS = {
     "FSQP": fq.FSQP(),
@@ -33,34 +34,36 @@ METHODS = {
     "burke_han": fq.SQP.burke_han(),
     "SQP-sparse": fq.SQP(linear_algebra="sparse"),
     "FSQP-sparse": fq.FSQP(linear_algebra="sparse"),
-    "SciPy": None,
+    "FSQP-bfgs": fq.FSQP(hessian="bfgs"),
 }
+PEERS = {"SciPy": lambda case: case.slsqp, "Uno": FilterSQP}
 STARTS, UNITS = 10, 5
 
 
 def attempts(label, name):
     """Rows of (solved, falsely successful, iterations): standard start, new starts, new units."""
-    case, method = hs_set.load(name), METHODS[label]
+    case, is_peer = hs_set.load(name), label in PEERS
     dtype = "float32" if label.endswith("float32") else "float64"
     rng = np.random.default_rng(list(name.encode()))
     runs = [(case.x0, case.plain_units)]
     runs += [(case.perturbed_start(rng), case.plain_units) for _ in range(STARTS)]
     runs += [(case.x0, case.random_units(rng)) for _ in range(UNITS)]
-    solve, rows = jax.jit(functools.partial(case.solve, method=method)), []
+    ours = jax.jit(functools.partial(case.solve, method=METHODS.get(label)))
+    solve, rows = PEERS[label](case) if is_peer else ours, []
     for x0, units in runs:
         with warnings.catch_warnings(action="ignore"), jax.enable_x64(dtype == "float64"):
-            result = case.slsqp(x0, units) if method is None else solve(x0, units)
+            result = solve(x0, units)
         optimal, stationary = case.judge(np.array(result.x) / units.variables, dtype)
         success = bool(result.success)
-        iterations = result.nit if method is None else result.iterations
-        solved = optimal and (success or method is None)
+        iterations = result.nit if is_peer else result.iterations
+        solved = optimal and (success or is_peer)
         rows.append((solved, success and not stationary, int(iterations)))
     return np.array(rows, int)
 
 
 def main(labels):
     names, table, notes = list(hs_set.TABLE), [], []
-    for label in labels or METHODS:
+    for label in labels or METHODS | PEERS:
         results = np.array(in_parallel(functools.partial(attempts, label), names))
         solved, false, iterations = np.moveaxis(results, 2, 0)
         groups = slice(0, 1), slice(1, 1 + STARTS), slice(1 + STARTS, None)
@@ -71,6 +74,7 @@ def main(labels):
         ))  # fmt: skip
         if false.any():
             notes.append(f"{label} false on: {' '.join(np.array(names)[false.any(axis=1)])}")
+        print(*table[-1], file=sys.stderr, flush=True)
         notes.append(f"{label} missed: {' '.join(np.array(names)[solved[:, 0] == 0])}")
     header = ["method", "solved", "median iterations", "new starts", "new units", "false successes"]
     print_table(f"{len(names)} problems", header, table)

@@ -39,6 +39,15 @@ def test_on_the_sparse_path(name):
     check_family(name, "float64", fq.FSQP(linear_algebra="sparse"))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "dtype", "method"),
+    [("largest_bowl", "float64", fq.SQP.slp_eqp()), ("fence", "float32", fq.SQP.filter_sqp())],
+)
+def test_in_a_trust_region(name, dtype, method):
+    check_family(name, dtype, method)
+
+
 def check_family(name, dtype, method):
     family = FAMILIES[name]
     batch = draws.draws(family, 100, dtype, seed=3)

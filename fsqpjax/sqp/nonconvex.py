@@ -27,7 +27,7 @@ class NonconvexQP(DualActiveSet):
 
 
 def with_true_hessian(
-    model: LocalModel, quadratic: Quadratic, first: Direction, pinned: bool
+    model: LocalModel, quadratic: Quadratic, first: Direction, pinned: Array | bool
 ) -> Direction:
     """Go on from the `first` direction. If `pinned`, its active rows stay so."""
     if quadratic.matrix is None:

@@ -48,4 +48,5 @@ class SLPEQP(DualActiveSet):
         first = vertex._replace(
             subproblem=subproblem, solution=vertex.solution._replace(active=active)
         )
-        return with_true_hessian(model, quadratic, first, pinned=True)
+        # A wrong guess can make the EQP lead uphill, so after a stall its rows may leave.
+        return with_true_hessian(model, quadratic, first, pinned=model.stalls == 0)

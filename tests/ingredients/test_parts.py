@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 import fsqpjax as fq
 from fsqpjax.ingredients import hessian, phase
@@ -199,3 +200,41 @@ def test_phase_transitions(now, happened, following):
     ends = isinstance(following, fq.Status)
     expected = (now, following) if ends else (following, fq.Status.RUNNING)
     assert phase.transition(jnp.int32(now), events) == expected
+
+
+def in_a_small_box(method):
+    """The step from three equalities that its box cannot meet, and the data of its subproblem."""
+
+    def read(at):
+        model, box = at.model, np.array([0.2, 0.3])
+        solver, state = at.parts.subproblem, at.state.memory.subproblem
+        found = solver.within(state, model._replace(box=box), at.quadratic, at.limits, at.direction)
+        weights = found.steering.price * model.phase.elastic_weight[1:]
+        return found, weights, model.point.values[1:], model.current.jacobian, at.quadratic.factor
+
+    rows = fq.Equality(lambda x: jnp.array([x @ x - 9, x[0] * x[1] - 2.1, x[0] - x[1] ** 2]))
+    found, *data = at_start(read, bowl, [1.0, 2.0], constraints=rows, method=method)
+    assert found.elastic and np.all(np.abs(found.d) <= np.array([0.2, 0.3]) + 1e-14)
+    assert np.all(found.duals.bounds == 0) and np.all(found.duals.active < 4)
+    return np.array(found.d), *map(np.array, data)
+
+
+@pytest.mark.parametrize(("preset", "norm"), [("sl1qp", np.sum), ("slinfqp", np.max)])
+def test_the_elastic_step_minimises_its_penalty_model(preset, norm):
+    d, weights, values, jacobian, factor = in_a_small_box(getattr(fq.SQP, preset)())
+    hessian = np.linalg.inv(factor @ factor.T)
+
+    def model(d):
+        penalty = norm(weights * np.abs(values + jacobian[1:] @ d))
+        return jacobian[0] @ d + d @ hessian @ d / 2 + penalty
+
+    best = optimize.differential_evolution(model, [(-0.2, 0.2), (-0.3, 0.3)], tol=1e-12, rng=0)
+    assert model(d) <= best.fun + 1e-8 * abs(best.fun)
+
+
+def test_the_two_phase_step_keeps_the_least_violation_of_the_inner_box():
+    d, weights, values, jacobian, _ = in_a_small_box(fq.SQP.burke_han())
+    rows = np.block([[jacobian[1:], -np.eye(3)], [-jacobian[1:], -np.eye(3)]])
+    bounds = [(-0.16, 0.16), (-0.24, 0.24), *[(0, None)] * 3]
+    least = optimize.linprog([0, 0, *weights], rows, np.append(-values, values), bounds=bounds)
+    assert weights @ np.abs(values + jacobian[1:] @ d) == pytest.approx(least.fun, rel=1e-7)

@@ -2,9 +2,11 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import null_space
 
 from fsqpjax.kernels.indefinite_qp import solve_indefinite_qp
 from fsqpjax.kernels.least_squares import estimate_direction, second_order_correction
+from fsqpjax.kernels.nonconvex_qp import descend
 from fsqpjax.kernels.qp import INCONSISTENT, SOLVED, TiltedQP, solve_qp
 
 N, M, CASES = 6, 20, 200
@@ -119,3 +121,23 @@ def test_idqp_steps_off_a_row_with_a_negative_multiplier():
     assert_allclose(step.stationary, [0.5, 0], atol=1e-12)
     d = step.solved.d
     assert d[1] == pytest.approx(-2) and d @ np.array([-0.5, 2]) + (d[0] ** 2 - d[1] ** 2) / 2 < -5
+
+
+def test_the_descent_ends_at_a_local_minimiser_of_a_nonconvex_qp():
+    @jax.jit
+    def solve(qp, hessian):
+        convex = solve_qp(qp)
+        return descend(qp, hessian.dot, convex.d, convex.active, np.zeros(N + 1, bool))
+
+    rng, objective, box = np.random.default_rng(5), np.arange(M) == 0, np.ones(N)
+    for _ in range(50):
+        a, square = rng.normal(size=(M, N)), rng.normal(size=(N, N))
+        b, hessian = ~objective * rng.uniform(1, 3, M), square + square.T
+        qp = TiltedQP(np.eye(N), a, 1.0 * objective, b, objective, b < 0, 0 * b, -box, box)
+        found = solve(qp, hessian)
+        normals, d = np.vstack([a, np.eye(N), -np.eye(N)]), np.array(found.d)
+        duals, slack = np.array(found.multipliers(M + 2 * N)), -qp.excess(d, found.gamma)
+        assert slack.min() > -1e-12 and duals.min() >= 0 and duals @ slack < 1e-10
+        assert_allclose(hessian @ d + duals @ normals, 0, atol=1e-4)
+        along = null_space(normals[1:][slack[1:] < 1e-9])
+        assert np.all(np.linalg.eigvalsh(along.T @ hessian @ along) > 0)

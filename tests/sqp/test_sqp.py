@@ -68,7 +68,7 @@ def test_nonconvex_qp():
 )
 def test_infeasible_problem_is_detected_quickly(rows):
     solution = fq.minimize(lambda x: x[0], [1, 2], constraints=rows, method=fq.SQP())
-    assert solution.status == fq.Status.INFEASIBLE and solution.iterations <= 30
+    assert solution.status == fq.Status.INFEASIBLE and solution.iterations <= 20
     assert "Left violated: constraints[" in solution.message
 
 
@@ -89,3 +89,15 @@ def test_dependent_equalities_and_affine_rows_at_every_iterate():
 def test_grids(problem):
     solution = problem.solve(method=fq.SQP())
     assert solution.success and solution.fun == pytest.approx(problem.optimum, rel=1e-6)
+    assert solution.stats.working_set < 200  # of at least 501 rows
+
+
+def test_a_working_set_is_restored_from_an_inconsistent_start_or_found_infeasible():
+    def solve(floor):
+        wave = fq.Inequality(lambda x, t: floor + jnp.sin(t) - x @ x, over=np.linspace(0, 3, 3001))
+        return fq.minimize(jnp.sum, [0.01, 0.02], constraints=wave, bounds=(0, 2), method=fq.SQP())
+
+    solutions = jax.vmap(solve)(np.array([2.0, 8.0]))
+    assert list(solutions.status) == [fq.Status.CONVERGED, fq.Status.INFEASIBLE]
+    assert_allclose(solutions.fun[0], 3**0.5, atol=1e-7)
+    assert_allclose(solutions.violation[1], 1, atol=1e-7)
