@@ -9,7 +9,7 @@ import sys
 import jax
 
 from experiments.measure import print_table, run_sections
-from experiments.races import control, large, release, scaling, small, sparse, uno
+from experiments.races import control, large, record, release, scaling, small, sparse, uno
 
 SECTIONS = (
     small.small, small.first_call, large.grids, large.signals, large.dense, control.control,
@@ -25,7 +25,8 @@ def platform():
 def main(names):
     rows = [row for section in run_sections(names, *SECTIONS) for row in section]
     if rows:
-        print_table("Geometric means", ["work", "peer", "times faster"], rows)
+        padded = [(*row, *[""] * (len(record.HEADER) - len(row))) for row in rows]
+        print_table("Geometric means", record.HEADER, padded)
     print(f"\nMeasured with {platform()}.")
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import fsqpjax as fq
 
 STEPS, DT = 33, 0.1
+GENERAL = fq.SQP()
 # Each row of x is the angle from upright, the angular speed and the torque that led there.
 BOUNDS = tuple(np.tile([sign * np.inf, sign * np.inf, sign * 2.0], STEPS) for sign in (-1, 1))
 
@@ -28,10 +29,10 @@ def random_starts(count):
     return np.random.default_rng(0).uniform([-2, -1], [2, 1], (count, 2))
 
 
-def solve(starts):
+def solve(starts, method=GENERAL):
     return fq.minimize_batch(
         cost, np.zeros(3 * STEPS), (starts,), in_axes=(None, 0),
-        constraints=fq.Equality(dynamics), bounds=BOUNDS, method=fq.SQP(),
+        constraints=fq.Equality(dynamics), bounds=BOUNDS, method=method,
     )  # fmt: skip
 
 

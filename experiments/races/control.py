@@ -1,12 +1,13 @@
-"""The optimal-control example against IPOPT, SciPy and the JAX peers."""
+"""The optimal-control example against IPOPT and SciPy."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+import fsqpjax as fq
 from experiments.examples import optimal_control as model
-from experiments.measure import compiled, is_right, on_one_core, print_table, timed
+from experiments.measure import compiled, is_right, on_one_core
 from experiments.races import peers
+from experiments.races.record import in_turn, print_races, summary
 from fsqpjax.extras import require
 
 MEMBERS = 8
@@ -62,43 +63,32 @@ class Ipopt:
         return np.array(HESSIAN(x, self.start, factor, weights))[self.in_hessian]
 
 
-def jax_peer(make):
-    def solve(start):
-        functions = lambda x: model.cost(x, start), None, lambda x: model.dynamics(x, start)
-        with jax.ensure_compile_time_eval():  # the peers need concrete bounds
-            run = make(*functions, model.BOUNDS, X0)
-        return run(jnp.asarray(X0))
-
-    return lambda starts: jax.lax.map(solve, starts)
-
-
 def race():
     starts, ipopt = model.random_starts(MEMBERS), Ipopt()
-    solvers = {
-        "fsqpjax": compiled(lambda starts: model.solve(starts).x, starts)[0],
-        "IPOPT": lambda starts: [ipopt(start) for start in starts],
-        "SciPy": lambda starts: [peers.scipy_slsqp(plain(start), X0) for start in starts],
-        "slsqp-jax": compiled(jax_peer(peers.slsqp_jax), starts)[0],
-        "septal": compiled(jax_peer(peers.septal), starts)[0],
-    }
-    times, ends = {}, {}
-    for name, solve in solvers.items():
-        times[name], points = timed(
-            lambda solve=solve: solve(starts), 1 if name in ("slsqp-jax", "septal") else 3
-        )
-        pairs = zip(map(plain, starts), np.array(points), strict=True)
-        ends[name] = np.array([(problem.f(x), problem.violation(x)) for problem, x in pairs]).T
-    best = np.min(
-        [np.where(violation <= 1e-6, fun, np.inf) for fun, violation in ends.values()], axis=0
+    (ours, compiling), (bfgs, _) = (
+        compiled(lambda starts, method=method: model.solve(starts, method).x, starts)
+        for method in (fq.SQP(), fq.SQP(hessian="bfgs"))
     )
-    return [
-        (name, 1e3 * times[name] / MEMBERS, int(is_right(*ends[name], best).sum()))
-        for name in solvers
-    ]
+    sides = {
+        "fsqpjax": lambda: ours(starts),
+        "BFGS": lambda: bfgs(starts),
+        "IPOPT": lambda: [ipopt(start) for start in starts],
+        "SciPy": lambda: [peers.scipy_slsqp(plain(start), X0) for start in starts],
+    }
+
+    def judged(points):
+        pairs = zip(map(plain, starts), np.array(points), strict=True)
+        return np.array([(problem.f(x), problem.violation(x)) for problem, x in pairs]).T
+
+    def right(results):
+        ends = {side: judged(points) for side, points in results.items()}
+        best = np.min([np.where(off <= 1e-6, fun, np.inf) for fun, off in ends.values()], axis=0)
+        return {side: is_right(*end, best).sum() for side, end in ends.items()}
+
+    return in_turn(sides, right, compiling)
 
 
 def control():
-    ours, *others = rows = on_one_core(race)
-    print_table("Optimal control", ["solver", "ms per solve", f"right of {MEMBERS}"], rows)
-    work = "optimal control, n = 99, by fq.SQP()"
-    return [(work, name, ms / ours[1] * ours[2] / right) for name, ms, right in others if right]
+    races, work = [on_one_core(race)], "optimal control, n = 99, by fq.SQP()"
+    print_races("Milliseconds for each right answer", [work], races)
+    return [summary(work, races, peer) for peer in ("IPOPT", "SciPy")]

@@ -7,27 +7,34 @@ import jax.numpy as jnp
 import numpy as np
 
 import fsqpjax as fq
-from experiments.measure import compiled, geometric_mean, is_right, on_one_core, print_table, timed
+from experiments.measure import compiled, is_right, on_one_core
 from experiments.races import large_problems, peers
+from experiments.races.record import in_turn, print_races, summary
 from fsqpjax import problems
 
 POINTS, SIGNAL_STARTS = 50001, 16
+METHODS = fq.FSQP(), fq.FSQP(hessian="bfgs")
 GRID_TOLERANCE = 1e-10  # with less, SLSQP stops short on oet5
 
 
-def duel(solve, x0, make, peer_start, tolerance=peers.TOLERANCE):
-    """Seconds for each side, and our iterations. The lower feasible value counts as the optimum."""
-    ours = compiled(solve, x0)[0]
-    seconds, solution = timed(lambda: ours(x0))
-    plain = peers.fastest(make, peer_start)
-    peer_seconds, end = timed(lambda: peers.scipy_slsqp(plain, peer_start, tolerance), 3)
-    ends = [
-        (float(solution.fun), float(solution.violation)),
-        (float(plain.f(end)), plain.violation(end)),
-    ]
-    best = min(fun for fun, violation in ends if violation <= 1e-6)
-    assert solution.success and all(is_right(*end, best) for end in ends), ends
-    return 1e3 * seconds, 1e3 * peer_seconds, int(solution.iterations)
+def duel(solve, x0, plain, peer_sides):
+    """The lowest feasible value counts as the optimum. Each peer gives its end point."""
+    (ours, compiling), (bfgs, _) = (
+        compiled(functools.partial(solve, method=method), x0) for method in METHODS
+    )
+
+    def right(results):
+        ends = {
+            side: (plain.f(end), plain.violation(end))
+            if side in peer_sides
+            else (end.fun, end.violation if end.success else np.inf)
+            for side, end in results.items()
+        }
+        best = min(fun for fun, violation in ends.values() if violation <= 1e-6)
+        return {side: int(is_right(*end, best)) for side, end in ends.items()}
+
+    sides = {"fsqpjax": lambda: ours(x0), "BFGS": lambda: bfgs(x0), **peer_sides}
+    return in_turn(sides, right, compiling)
 
 
 def grid_peer(problem, name):
@@ -41,19 +48,23 @@ def grid_peer(problem, name):
 
 def grid_duel(name):
     problem = getattr(problems, name)(POINTS)
-    x0 = np.array(problem.x0, float)
-    return duel(problem.solve, x0, *grid_peer(problem, name), GRID_TOLERANCE)
+    make, start = grid_peer(problem, name)
+    plain, on_few = peers.fastest(make, start), functools.partial(make, np)
+    grid = make.keywords["grid"]
+    sides = {
+        "SciPy, exchanging points": lambda: peers.exchange(
+            on_few, grid, plain, start, GRID_TOLERANCE
+        ),
+        "SciPy, on all points": lambda: peers.scipy_slsqp(plain, start, GRID_TOLERANCE),
+    }
+    return duel(problem.solve, np.array(problem.x0, float), plain, sides)
 
 
 def dense_duel(n):
-    plain = large_problems.dense(jnp, n, 0)
-
-    def solve(x0):
-        return fq.minimize(plain.f, x0, constraints=fq.Inequality(plain.g))
-
-    return duel(
-        solve, np.zeros(n), functools.partial(large_problems.dense, n=n, seed=0), np.zeros(n)
-    )
+    make, x0 = functools.partial(large_problems.dense, n=n, seed=0), np.zeros(n)
+    traced, plain = make(jnp), peers.fastest(make, x0)
+    solve = functools.partial(fq.minimize, traced.f, constraints=fq.Inequality(traced.g))
+    return duel(solve, x0, plain, {"SciPy": lambda: peers.scipy_slsqp(plain, x0)})
 
 
 def signal_peer(problem, noise):
@@ -73,14 +84,19 @@ def signal_duel(case):
     """Local minima differ between the solvers, so any converged feasible solve counts."""
     problem = problems.signal_set(*case)
     starts = np.array(jax.vmap(problem.sample)(jax.random.split(jax.random.key(0), SIGNAL_STARTS)))
-    ours, peer = compiled(jax.vmap(problem.solve), starts)[0], signal_peer(problem, case[1])
-    seconds, solutions = timed(lambda: ours(starts), 3)
-    peer_seconds, values = timed(lambda: [peer(x0) for x0 in starts], 1)
-    return (
-        1e3 * seconds / int(solutions.success.sum()),
-        1e3 * peer_seconds / np.isfinite(values).sum(),
-        int(np.median(solutions.iterations)),
+    (ours, compiling), (bfgs, _) = (
+        compiled(
+            jax.vmap(lambda x0, method=method: problem.solve(x0, method=method).success), starts
+        )
+        for method in METHODS
     )
+    peer = signal_peer(problem, case[1])
+    sides = {
+        "fsqpjax": lambda: ours(starts),
+        "BFGS": lambda: bfgs(starts),
+        "SciPy": lambda: np.isfinite([peer(x0) for x0 in starts]),
+    }
+    return in_turn(sides, lambda results: jax.tree.map(np.sum, results), compiling)
 
 
 def _each(function, cases):
@@ -88,10 +104,9 @@ def _each(function, cases):
 
 
 def against_scipy(work, function, cases):
-    rows = on_one_core(_each, function, cases)
-    header = ["problem", "fsqpjax, ms", "SciPy, ms", "iterations"]
-    print_table(work, header, [(case, *row) for case, row in zip(cases, rows, strict=True)])
-    return [(work, "SciPy", geometric_mean(theirs / ours for ours, theirs, _ in rows))]
+    races = on_one_core(_each, function, cases)
+    print_races(f"{work}: milliseconds", cases, races)
+    return [summary(work, races, peer) for peer in races[0].seconds if "SciPy" in peer]
 
 
 def grids():

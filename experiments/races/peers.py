@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from experiments.measure import timed
+from experiments.measure import compiled, timed
 from fsqpjax.extras import require
 
 TOLERANCE = 1e-8
+FIRST_POINTS, MAX_EXCHANGES = 21, 50
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,30 @@ def fastest(make, x):
             both = getattr(plain, name), lambda x, jitted=jitted: np.array(jitted(x))
             chosen[name] = min(both, key=lambda function: timed(lambda: function(x))[0])
     return replace(plain, **chosen)
+
+
+def faster_batch(solve, inputs):
+    """`solve` compiled over a batch by `vmap` or by `lax.map`, whichever is faster."""
+    both = [compiled(f, inputs)[0] for f in (jax.vmap(solve), lambda xs: jax.lax.map(solve, xs))]
+    return min(both, key=lambda run: timed(lambda: run(inputs), 1)[0])
+
+
+def exchange(make, grid, everywhere, x0, tolerance):
+    """SLSQP on a few points of the `grid`, adding the violated peaks until there are none.
+
+    `make(grid=points)` states the problem on some points, and `everywhere` is it on them all.
+    """
+    chosen, x = np.linspace(0, len(grid) - 1, FIRST_POINTS).astype(int), x0
+    for _ in range(MAX_EXCHANGES):
+        x = scipy_slsqp(make(grid=grid[chosen]), x, tolerance)
+        worst = everywhere.g(x).reshape(-1, len(grid)).max(axis=0)
+        padded = np.pad(worst, 1, constant_values=-np.inf)
+        peaks = (worst > TOLERANCE) & (worst > padded[:-2]) & (worst >= padded[2:])
+        new = np.setdiff1d(np.flatnonzero(peaks), chosen)
+        if not new.size:
+            break
+        chosen = np.append(chosen, new)
+    return x
 
 
 def scipy_slsqp(problem, x0, tolerance=TOLERANCE):
@@ -136,5 +161,5 @@ def septal(f, g, h, bounds, like):
         constraint_rhs=jnp.zeros(lower.size),
     )
     config = package.SQPConfig(max_iter=200)
-    # Its batched solver runs all the iterations, so this one, which stops early, is its best.
+    # Its batched solver runs all the iterations, and this one stops early.
     return lambda x0: package.sqp_solve_single(problem, jnp.asarray(x0), jnp.zeros(1), config).x

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import fsqpjax as fq
-from experiments.measure import compiled, geometric_mean, is_right, on_one_core, print_table, timed
+from experiments.measure import compiled, is_right, on_one_core, print_table, timed
 from experiments.races import peers
+from experiments.races.record import Race, in_turn, print_races, summary
 from experiments.races.small_problems import SMALL
 from fsqpjax import problems
 
@@ -43,66 +44,58 @@ def as_functions(problem):
     )
 
 
-def rate(name, solve, starts):
-    """Right answers per second."""
-    seconds, ends = timed(lambda: solve(starts), 3)
-    plain, optimum = SMALL[name], getattr(problems, name)().optimum
-    return sum(is_right(plain.f(x), plain.violation(x), optimum) for x in np.array(ends)) / seconds
-
-
 def race(name):
     problem, plain = getattr(problems, name)(), SMALL[name]
     starts = starts_for(problem)
-    ours = compiled(jax.vmap(lambda x0: problem.solve(x0).x), starts)[0]
+
+    def batch(method):
+        return compiled(jax.vmap(lambda x0: problem.solve(x0, method=method).x), starts)
+
+    (ours, compiling), (bfgs, _) = batch(fq.FSQP()), batch(fq.FSQP(hessian="bfgs"))
     single = compiled(lambda x0: problem.solve(x0).x, starts[0])[0]
     few, nlopt = starts[:JAX_PEER_STARTS], peers.nlopt_slsqp(plain, starts[0])
-    slsqp_jax = jax.vmap(peers.slsqp_jax(*as_functions(problem)))
-    septal = functools.partial(jax.lax.map, peers.septal(*as_functions(problem)))
-    jax_peers = [rate(name, compiled(solve, few)[0], few) for solve in (slsqp_jax, septal)]
-    return (
-        rate(name, ours, starts),
-        rate(name, lambda xs: [np.asarray(single(x)) for x in xs], starts),
-        rate(name, lambda xs: [peers.scipy_slsqp(plain, x) for x in xs], starts),
-        rate(name, lambda xs: [nlopt(x) for x in xs], starts),
-        *jax_peers,
+    slsqp_jax, septal = (
+        peers.faster_batch(peer(*as_functions(problem)), few)
+        for peer in (peers.slsqp_jax, peers.septal)
     )
+    sides = {
+        "fsqpjax": lambda: ours(starts),
+        "BFGS": lambda: bfgs(starts),
+        "singly": lambda: [np.asarray(single(x)) for x in starts],
+        "SciPy": lambda: [peers.scipy_slsqp(plain, x) for x in starts],
+        "NLopt": lambda: [nlopt(x) for x in starts],
+        "slsqp-jax": lambda: slsqp_jax(few),
+        "septal": lambda: septal(few),
+    }
+
+    def right(ends):
+        return sum(
+            is_right(plain.f(x), plain.violation(x), problem.optimum) for x in np.array(ends)
+        )
+
+    return in_turn(sides, lambda results: {k: right(v) for k, v in results.items()}, compiling)
 
 
 def small():
-    rates = {name: on_one_core(race, name) for name in SMALL}
-    header = [
-        "problem",
-        "fsqpjax, vmap",
-        "fsqpjax, singly",
-        "SciPy",
-        "NLopt",
-        "slsqp-jax",
-        "septal",
-    ]
-    print_table("Right answers per second", header, [(name, *row) for name, row in rates.items()])
-    ours, single, scipy, nlopt, *jax_peers = np.array(list(rates.values())).T
+    races = [on_one_core(race, name) for name in SMALL]
+    print_races("Milliseconds for each right answer", SMALL, races)
     work = f"{STARTS} starts on hs43, hs100, hs113, hs71"
-    return [
-        (work, "SciPy", geometric_mean(ours / scipy)),
-        (work, "NLopt", geometric_mean(ours / nlopt)),
-        (
-            work,
-            "the faster of slsqp-jax and septal",
-            geometric_mean(ours / np.max(jax_peers, axis=0)),
-        ),
-        ("one compiled solve of each", "SciPy", geometric_mean(single / scipy)),
-    ]
+    rows = [summary(work, races, peer) for peer in ("SciPy", "NLopt", "slsqp-jax", "septal")]
+    return [*rows, summary("one compiled solve of each", races, "SciPy", "singly")[:4]]
 
 
-def first_call_seconds(peer):
+def first_call_seconds(side):
     problem = problems.hs100()
-    solve = jax.jit(peers.slsqp_jax(*as_functions(problem))) if peer else problem.solve
-    jax.block_until_ready(jnp.zeros(1) + 1)  # both sides start with a running backend
+    solve = peers.slsqp_jax(*as_functions(problem)) if side == "slsqp-jax" else problem.solve
+    solve = solve if side == "plain call" else jax.jit(solve)
+    jax.block_until_ready(jnp.zeros(1) + 1)  # every side starts with a running backend
     return timed(functools.partial(solve, np.array(problem.x0, float)), 1)[0]
 
 
 def first_call():
-    runs = [[on_one_core(first_call_seconds, peer) for peer in (False, True)] for _ in range(3)]
-    ours, theirs = np.median(runs, axis=0)
-    print_table("First call on hs100, seconds", ["fsqpjax", "slsqp-jax"], [(ours, theirs)])
-    return [("first call on hs100, tracing and compiling", "slsqp-jax", theirs / ours)]
+    """Under `jit` both sides get XLA's full optimisation. Our plain call starts on cheap code."""
+    sides = ["fsqpjax", "slsqp-jax", "plain call"]
+    runs = np.array([[on_one_core(first_call_seconds, side) for side in sides] for _ in range(3)])
+    print_table("First call on hs100, seconds", sides, runs.tolist())
+    race = Race(dict(zip(sides, runs.T, strict=True)), 0.0)
+    return [summary("first call on hs100, under jit", [race], "slsqp-jax")[:4]]

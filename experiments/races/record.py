@@ -1,0 +1,54 @@
+"""A race's times, and the row that sums up several races."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from experiments.measure import geometric_mean, print_table, timed
+
+REPEATS = 5
+HEADER = ["work", "peer", "times faster", "spread", "with BFGS", "compile, s", "break-even solves"]
+
+
+class Race(NamedTuple):
+    seconds: dict  # for each side (REPEATS,), per right answer; inf if it had none
+    compiling: float  # seconds, for the side named "fsqpjax"
+
+    def medians(self):
+        return {side: float(np.median(times)) for side, times in self.seconds.items()}
+
+
+def in_turn(sides, right, compiling):
+    """Time the `sides` in rotation, so that a slow spell hits all. `right(results)` counts."""
+    results = {side: call() for side, call in sides.items()}
+    rounds = [[timed(call, 1)[0] for call in sides.values()] for _ in range(REPEATS)]
+    counts = right(results)
+    with np.errstate(divide="ignore"):
+        times = np.array(rounds) / np.array([counts[side] for side in sides], float)
+    return Race(dict(zip(sides, times.T, strict=True)), compiling)
+
+
+def print_races(title, cases, races):
+    rows = [
+        (case, *(1e3 * seconds for seconds in race.medians().values()), race.compiling)
+        for case, race in zip(cases, races, strict=True)
+    ]
+    print_table(title, ["problem", *races[0].seconds, "compile, s"], rows)
+
+
+def summary(work, races, peer, ours="fsqpjax"):
+    """Geometric means, over the races in which the peer was right; the spread is over repeats."""
+    won = [race for race in races if np.isfinite(race.seconds[peer]).all()]
+    medians = [race.medians() for race in won]
+    repeats = np.exp(np.mean([np.log(r.seconds[peer] / r.seconds[ours]) for r in won], axis=0))
+    ratio, bfgs = (
+        geometric_mean(m[peer] / m[side] for m in medians) if side in medians[0] else ""
+        for side in (ours, "BFGS" * (ours == "fsqpjax"))
+    )
+    saved = np.array([max(m[peer] - m[ours], 0) for m in medians])
+    compiling = np.array([race.compiling for race in won])
+    with np.errstate(divide="ignore"):
+        even = float(np.median(compiling / saved))
+    peer += f" (right on {len(won)} of {len(races)})" * (len(won) < len(races))
+    spread = f"{repeats.min():.3g} to {repeats.max():.3g}"
+    return work, peer, ratio, spread, bfgs, float(np.median(compiling)), even
