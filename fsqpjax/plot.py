@@ -17,7 +17,14 @@ NEARLY_ACTIVE = 1e-4  # of the family's range
 
 
 def convergence(solution: Solution, ax: Any = None) -> Any:
-    """The optimality, the violation, and the objective's distance from its last value."""
+    """Draw the optimality, the violation, and the objective's distance from its last value.
+
+    Args:
+        solution: of one solve with `history=True`.
+        ax: the Matplotlib axes to draw on, or None for new ones. They are returned.
+
+    >>> ax = fq.plot.convergence(fq.minimize(jnp.cosh, 1.0, history=True))
+    """
     if solution.history is None or np.ndim(solution.status):
         raise ValueError("solution must come from one solve with history=True.")
     history = jax.tree.map(lambda rows: np.array(rows)[: solution.iterations + 1], solution.history)
@@ -39,7 +46,17 @@ def convergence(solution: Solution, ax: Any = None) -> Any:
 
 
 def family(statement: Max | Inequality, solution: Solution, args: Any = (), ax: Any = None) -> Any:
-    """A statement over its grid or interval at the solution, with the active points marked."""
+    """Draw a statement over its grid or interval, and mark where it reaches its limit.
+
+    Args:
+        statement: an `fq.Max` or an `fq.Inequality` with `over`.
+        solution: of one solve.
+        args: those of that solve.
+        ax: as for `convergence`.
+
+    >>> error = fq.Max(lambda c, t: t**2 - c * t, over=jnp.linspace(0, 1, 21), abs=True)
+    >>> ax = fq.plot.family(error, fq.minimize(error, 0.0))
+    """
     over = getattr(statement, "over", None)
     t: Any = np.linspace(over.a, over.b, INTERVAL_POINTS) if isinstance(over, Interval) else over
     if np.ndim(t) == 0 or np.ndim(solution.status):
@@ -75,7 +92,17 @@ def family(statement: Max | Inequality, solution: Solution, args: Any = (), ax: 
 
 
 def trade_off(result: TradeOff, between: tuple[int, int] = (0, 1), ax: Any = None) -> Any:
-    """One design as a bar for each specification, or a batch as a curve `between` two of them."""
+    """Draw one design as a bar for each specification, or a batch of designs as a curve.
+
+    Args:
+        result: from `fq.trade_off`.
+        between: the numbers of the two specifications on the curve's axes.
+        ax: as for `convergence`.
+
+    >>> cost = fq.Spec(lambda x: x, good=2, bad=4, name="cost")
+    >>> strength = fq.Spec(lambda x: x, good=5, bad=4, kind="soft", name="strength")
+    >>> ax = fq.plot.trade_off(fq.trade_off([cost, strength], 0.0))
+    """
     ax = _axes(ax)
     if np.ndim(result.phase):
         values = np.array(result.values)[np.array(result.success)]

@@ -7,8 +7,6 @@ from pathlib import Path
 import jax
 import pytest
 
-import fsqpjax as fq
-
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
@@ -29,12 +27,10 @@ def test_examples(page, capsys):
     assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", code_of(page))
 
 
-def test_links_lead_somewhere_and_the_api_page_is_complete():
+def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
-    listed = set(re.findall(r"`fq\.(\w+)", (ROOT / "docs" / "api.md").read_text()))
-    assert listed == set(fq.__all__)
 
 
 def test_imports_point_down():

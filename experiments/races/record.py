@@ -20,7 +20,7 @@ class Race(NamedTuple):
 
 def in_turn(sides, right, compiling):
     """Time the `sides` in rotation, so that a slow spell hits all. `right(results)` counts."""
-    results = {side: call() for side, call in sides.items()}
+    results = {side: timed(call, 1)[1] for side, call in sides.items()}
     rounds = [[timed(call, 1)[0] for call in sides.values()] for _ in range(REPEATS)]
     counts = right(results)
     with np.errstate(divide="ignore"):
@@ -47,7 +47,7 @@ def summary(work, races, peer, ours="fsqpjax"):
     )
     saved = np.array([max(m[peer] - m[ours], 0) for m in medians])
     compiling = np.array([race.compiling for race in won])
-    with np.errstate(divide="ignore"):
+    with np.errstate(divide="ignore", invalid="ignore"):
         even = float(np.median(compiling / saved))
     peer += f" (right on {len(won)} of {len(races)})" * (len(won) < len(races))
     spread = f"{repeats.min():.3g} to {repeats.max():.3g}"

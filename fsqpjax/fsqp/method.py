@@ -19,14 +19,17 @@ class FSQP(Method):
 
     Args:
         working_set: which points of a grid enter the QP. "exchange" adds those that the direction
-            violates and solves again; "maximisers" is the thesis's rule; "epsilon_active" takes
-            all within 0.1 of active; "full" takes all.
-        correction: "qp" may change the active set (section 6.5); "least_squares" keeps it.
+            violates and solves again; "maximisers" is Lawrence's rule; "epsilon_active" takes
+            all within 0.1 of their limit; "full" takes all.
+        correction: how a step is bent back inside curved constraints. "qp" may change the active
+            set, and "least_squares" keeps it.
         hessian: "bfgs" is Powell's damped update; "exact" takes second derivatives and makes them
             convex; "lbfgs" keeps the last few steps. "auto" is exact where that is affordable.
         unit_free: measure the problem's scales, and correct from safe trial points. If False, use
-            the thesis's H = I, unsized BFGS, tilting, arc search and stopping rule.
+            Lawrence's H = I, unsized BFGS, tilting, arc search and stopping rule.
         linear_algebra: "dense" or "sparse". "auto" takes the one that is estimated to be faster.
+
+    >>> method = fq.FSQP(hessian="bfgs")
     """
 
     working_set: str = "exchange"
@@ -54,7 +57,7 @@ class FSQP(Method):
     def published(
         cls, *, working_set: str = "maximisers", correction: str = "least_squares"
     ) -> "FSQP":
-        """The thesis's algorithm with the thesis's parameters. `tol` is its ε, a bound on |d|."""
+        """Lawrence's algorithm with his parameters. `tol` is then a bound on the step's length."""
         return cls(working_set=working_set, correction=correction, hessian="bfgs", unit_free=False)
 
     def parts(self, problem: Problem) -> Parts:

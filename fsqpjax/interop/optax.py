@@ -29,10 +29,20 @@ class FeasibleState(NamedTuple):
 def keep_feasible(
     constraints: Constraints = (), *, bounds: Any = None, tol: Any = 1e-4, max_iter: Any = 50
 ) -> "optax.GradientTransformationExtraArgs":
-    """Replace each update by the nearest one that leaves the parameters feasible.
+    """An Optax transformation: replace each update by the nearest that keeps `params` feasible.
 
     Chain it last, and pass `params` to `update`; `args=` there goes to the constraints. The
     projection is by feasible SQP from the current parameters, so it is safe even when cut short.
+
+    Args:
+        constraints, bounds: as for `fq.minimize`, on the parameters.
+        tol, max_iter: likewise, for each projection.
+
+    >>> import optax
+    >>> optimiser, params = optax.chain(optax.sgd(1), fq.keep_feasible(bounds=(0, 1))), jnp.ones(2)
+    >>> updates, _ = optimiser.update(jnp.array([5, 0.25]), optimiser.init(params), params)
+    >>> print(optax.apply_updates(params, updates))
+    [0.   0.75]
     """
     import optax  # slow to import, and only needed here
 

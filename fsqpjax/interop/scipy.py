@@ -53,11 +53,23 @@ def scipy_method(
     finite_diff_rel_step: Any = None,
     **options: Any,
 ) -> Any:
-    """Feasible SQP on plain NumPy functions: `scipy.optimize.minimize(..., method=scipy_method)`.
+    """Feasible SQP on plain NumPy functions, as a `method=` for `scipy.optimize.minimize`.
 
-    It takes SciPy's forms and signs, works in float64, and returns an `OptimizeResult` whose
-    `status` is an `fq.Status`. Missing gradients are taken by differences inside the bounds, with
-    the step `eps` or `finite_diff_rel_step`; or with neither, one that rises above any noise.
+    It works in float64, and returns an `OptimizeResult` whose `status` is an `fq.Status`.
+
+    Args:
+        fun, x0, args, jac, bounds, constraints, callback: in SciPy's forms, and with its signs.
+        hess, hessp: not used.
+        tol, ftol: either sets the `tol` of `fq.minimize`.
+        maxiter: the most steps to take.
+        disp: print the outcome.
+        eps, finite_diff_rel_step: the absolute or the relative step for a missing gradient. With
+            neither, it is one that rises above any noise.
+        options: any others are not used, and those that SLSQP lacks draw a warning.
+
+    >>> from scipy.optimize import minimize, rosen
+    >>> print(minimize(rosen, [0, 0], method=fq.scipy_method).x.round(3))
+    [1. 1.]
     """
     optimize = require("scipy.optimize", "scipy")
     if unknown := sorted(set(options) - set(SLSQP_ONLY)):

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from fsqpjax.model.layout import is_variable
 from fsqpjax.model.messages import Advice, Diagnosis, explain
+from fsqpjax.model.report import report
 from fsqpjax.model.statements import PyTree
 from fsqpjax.model.status import Status
 
@@ -52,23 +52,45 @@ class Iterate(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class Solution:
-    """The result of a solve: a pytree of arrays, with leading axes if it was batched."""
+    """The result of a solve: a pytree of arrays, with leading axes if it was batched.
+
+    Attributes:
+        x: the point, shaped like `x0`.
+        fun: the objective there; of several, the largest.
+        status: why the solve stopped, as an integer that equals a member of `fq.Status`.
+        success: whether that is `CONVERGED`.
+        message: the cause and the remedy, in words. It is not available inside `jit`.
+        feasible: whether every constraint holds, to rounding.
+        violation: the worst violation of a constraint, in your units.
+        violations: for each constraint its worst violation, or 0 if it holds.
+        optimality: the measure that the termination test compares with `tol`.
+        residuals: the largest errors in the optimality conditions, in your units: `stationarity`,
+            `feasibility` and `complementarity`.
+        multipliers: `objective`, `constraints` and `bounds`, each shaped like what it belongs to,
+            and signed so that ∇f + J'λ + bounds = 0.
+        iterations: the steps taken.
+        stats: the counts `objective_evaluations`, `constraint_evaluations`, `gradients` (one for
+            each row), `qp_steps`, `working_set` and `working_set_total`.
+        history: if asked for, `iteration`, `x`, `fun`, `violation` and `optimality`, each with
+            `max_iter + 1` rows.
+        memory, diagnosis: what `warm_start` and `message` read. They are not storage formats.
+    """
 
     x: PyTree
     fun: Array
     status: Array
     success: Array
     feasible: Array
-    violation: Array  # the worst, in the user's units
-    violations: Array  # (constraints,) the worst of each constraint that does not hold, else 0
-    optimality: Array  # the measure of the termination test, which is compared with `tol`
+    violation: Array
+    violations: Array  # (constraints,)
+    optimality: Array
     multipliers: Multipliers
     iterations: Array
     stats: Stats
     history: Iterate | None
-    memory: Any  # what `warm_start` reuses; not a stable format
+    memory: Any
     residuals: Residuals | None = None
-    diagnosis: Array | None = None  # what `message` reads; not a stable format
+    diagnosis: Array | None = None
 
     @property
     def message(self) -> str:
@@ -80,19 +102,14 @@ class Solution:
             self.status, jax.core.Tracer
         ):
             return f"Solution(x={self.x}, fun={self.fun}, status={self.status})"
-        with np.printoptions(precision=7, threshold=12, edgeitems=3):
-            shown = {
-                name: jax.tree.map(_plain, getattr(self, name))
-                for name in ("x", "fun", "violation", "optimality", "iterations")
-            }
-            lines = [f"  {name:<11} {value}" for name, value in shown.items()]
-        if np.ndim(self.status):
-            return "\n".join([f"Solution, batch of {np.shape(self.status)}", self.message, *lines])
-        return "\n".join([f"Solution: {Status(int(self.status)).name}", self.message, *lines])
-
-
-def _plain(leaf: Any) -> Any:
-    return np.asarray(leaf) if is_variable(leaf) else leaf
+        shape = np.shape(self.status)
+        if shape:
+            title = f"Solution: a batch of {' × '.join(map(str, shape))}"
+        else:
+            title = f"Solution: {Status(int(self.status)).name}"
+        names = "fun", "violation", "optimality", "iterations"
+        figures = {name: getattr(self, name) for name in names}
+        return report(title, self.message, self.x, figures, bool(shape))
 
 
 def explained(solution: Solution, advice: Advice) -> str:

@@ -11,10 +11,16 @@ Function = Callable[..., Any]
 
 @dataclass(frozen=True, eq=False)
 class Interval:
-    """Every `t` in `[a, b]`, for `over=`.
+    """Every `t` in an interval, for `over=`.
 
-    The interval is cut into `cells`. At each point that the solver visits, every cell is sampled
-    16 times and its worst sample is refined to a local maximiser by Newton's method.
+    At each point that the solver visits, every cell is sampled 16 times, and its worst sample is
+    refined to a local maximiser by Newton's method.
+
+    Args:
+        a, b: the ends.
+        cells: how many equal parts it is cut into. None of them should hold two peaks.
+
+    >>> below = fq.Inequality(lambda x, t: x[0] * jnp.sin(t) - 1, over=fq.Interval(0, 3))
     """
 
     a: Any
@@ -25,9 +31,14 @@ class Interval:
 
 @dataclass(frozen=True, eq=False)
 class Max:
-    """The objective `max(f(x, *args))`, or with `over` the largest `f(x, t, *args)` of all `t`.
+    """An objective that is the largest of many smooth functions.
 
-    With `abs`, the largest absolute value, as the two smooth families `f` and `-f`.
+    Args:
+        f: `f(x, *args)`, or with `over` `f(x, t, *args)`. Every entry of its result counts.
+        over: an array whose first axis lists the points `t` in order, or an `fq.Interval`.
+        abs: take the largest absolute value, as the two smooth families `f` and `-f`.
+
+    >>> worst_error = fq.Max(lambda x, t: t**2 - x[0] * t, over=jnp.linspace(0, 1, 99), abs=True)
     """
 
     f: Function
@@ -38,10 +49,15 @@ class Max:
 
 @dataclass(frozen=True, eq=False)
 class Inequality:
-    """`g(x, *args) <= 0`, or with `over` `g(x, t, *args) <= 0` for all `t`, entry by entry.
+    """The constraint `g <= 0`, entry by entry.
 
-    If `lower` or `upper` is given it reads `lower <= g <= upper`, with a missing side open.
-    `linear=True` declares `g` affine in `x`.
+    Args:
+        g: `g(x, *args)`, or with `over` `g(x, t, *args)`.
+        lower, upper: if either is given it reads `lower <= g <= upper`, with a missing side open.
+        over: an array whose first axis lists the points `t` in order, or an `fq.Interval`.
+        linear: declares that `g` is affine in `x`, which saves time.
+
+    >>> ring = fq.Inequality(lambda x: x @ x, lower=1, upper=4)
     """
 
     g: Function
@@ -54,7 +70,14 @@ class Inequality:
 
 @dataclass(frozen=True, eq=False)
 class Equality:
-    """`h(x, *args) = 0`. With `linear=True`, `h` is affine in `x` and holds at every iterate."""
+    """The constraint `h = 0`, entry by entry.
+
+    Args:
+        h: `h(x, *args)`.
+        linear: declares that `h` is affine in `x`. It then holds at every iterate.
+
+    >>> circle = fq.Equality(lambda x: x @ x - 1)
+    """
 
     h: Function
     _: KW_ONLY
@@ -63,7 +86,14 @@ class Equality:
 
 @dataclass(frozen=True, eq=False)
 class Linear:
-    """`lower <= A @ x <= upper` on the flattened `x`. Equal sides make an equality."""
+    """The constraint `lower <= A @ x <= upper`, on the flattened `x`.
+
+    Args:
+        A: a vector, or a dense or sparse matrix (SciPy's, `BCOO` or `BCSR`).
+        lower, upper: scalars or vectors. Equal sides make an equality.
+
+    >>> budget = fq.Linear([1, 1, 1], 1, 1)
+    """
 
     A: Any
     lower: Any = -math.inf

@@ -4,7 +4,11 @@ import enum
 
 
 class Status(enum.IntEnum):
-    """`solution.status` is an integer array that compares equal to one of these."""
+    """Why a solve stopped. `solution.status` is an integer array that equals one of these.
+
+    >>> fq.Status(1).name, fq.Status.MAX_ITER.message
+    ('MAX_ITER', 'Reached max_iter before converging. Raise it to go further.')
+    """
 
     CONVERGED = 0
     MAX_ITER = 1

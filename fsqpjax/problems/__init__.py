@@ -1,4 +1,12 @@
-"""Ready-made problems. Each function returns a `Benchmark`, as in `problems.hs43().solve()`."""
+"""The test problems of Lawrence's thesis.
+
+Each function returns a `Benchmark`, which has `objective`, `x0`, `optimum`, `constraints` and
+`bounds`. Its `solve(x0=None, **options)` calls `fq.minimize`. The problems on a grid take `points`,
+and `oet1` to `oet7` also `constrained`, for the form with a variable for the level.
+
+>>> print(f"{fq.problems.hs43().solve().fun:.2f}")
+-44.00
+"""
 
 from fsqpjax.problems.benchmark import Benchmark
 from fsqpjax.problems.hock_schittkowski import (

@@ -109,7 +109,18 @@ class SignalSet(Benchmark):
 
 
 def signal_set(signals: int = 8, noise: str = "gaussian", basis: str = "sine_sine") -> SignalSet:
-    """The design problem for so many `signals`, one of `NOISES` and one of `BASES`."""
+    """The design of a set of signals that noise is least likely to confuse.
+
+    It is a `Benchmark` with many local minima. Its `search(key, **options)` calls `fq.mlsl`.
+
+    Args:
+        signals: how many.
+        noise: "gaussian", "laplacian", "hyperbolic_secant", "generalized_gaussian" or "cauchy".
+        basis: the two waves that make up a signal, "sine_sine" or "sine_cosine".
+
+    >>> fq.problems.signal_set(8, "cauchy").x0.shape
+    (8, 2)
+    """
     if not isinstance(signals, numbers.Integral) or signals < 2:
         raise ValueError(f"signals must be an integer of at least 2, got {signals!r}.")
     for name, value, choices in (("noise", noise, NOISES), ("basis", basis, BASES)):

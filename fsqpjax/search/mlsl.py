@@ -80,6 +80,7 @@ def mlsl(
     """Search a box for the global minimum, by local solves from well-separated samples.
 
     Args:
+        objective, args, constraints: as for `fq.minimize`.
         key: a JAX random key. The same key and `batch` give the same search.
         bounds: `(lower, upper)`, both finite. They give `x` its shape and dtype.
         max_solves: the budget of local solves for this call, rounded up to whole batches.
@@ -92,6 +93,12 @@ def mlsl(
         state: that of an earlier result for the same problem, to go on from.
         mesh, progress: as for `fq.minimize_batch`.
         method, tol, max_iter: as for `fq.minimize`, for the local solves.
+
+    The result has the best `x` and `fun`, with `success`, `message`, `minima` and `state`.
+
+    >>> wells = lambda x: (x**2 - 1) ** 2 + 0.1 * x
+    >>> print(f"{fq.mlsl(wells, jax.random.key(0), bounds=(-2.0, 2.0), max_solves=8).x:.2f}")
+    -1.01
     """
     counts = {
         "max_solves": max_solves,

@@ -24,10 +24,17 @@ GOOD_ENOUGH = -0.01  # phase 2 aims this far past the good values, so that phase
 
 @dataclass(frozen=True, eq=False)
 class Spec:
-    """One specification, judged by the largest of `(f - good) / (bad - good)`.
+    """One specification of a design, judged by the largest of `(f - good) / (bad - good)`.
 
-    So 0 is good and 1 is bad, and `good > bad` asks for a large `f`. A "hard" one must be good, a
-    "soft" one should be, and an "objective" is improved as far as the others allow.
+    Args:
+        f: `f(x, *args)`, or with `over` `f(x, t, *args)`.
+        good, bad: the values that score 0 and 1. `good > bad` asks for a large `f`.
+        kind: a "hard" one must be good, a "soft" one should be, and an "objective" is improved as
+            far as the others allow.
+        over: as for `fq.Max`.
+        name: for the printed result.
+
+    >>> light = fq.Spec(lambda x: x[0], good=2, bad=4, name="weight")
     """
 
     f: Function
@@ -81,13 +88,21 @@ def trade_off(
     tol: Any = None,
     max_iter: Any = MAX_ITER,
 ) -> TradeOff:
-    """Balance `specs` in three phases. The other arguments are those of `fq.minimize`.
+    """Balance conflicting specifications, in the three phases of Nye and Tits.
 
     1. Lower the worst hard specification until all are good.
     2. Keeping them so, lower the worst of the objectives and soft ones until all are good.
     3. Keeping the soft ones good too, lower the worst objective.
 
-    Good and bad values may be traced, so a `vmap` over them traces a Pareto set.
+    Args:
+        specs: a list of `fq.Spec`. Their good and bad values may be traced, so a `vmap` over them
+            traces a Pareto set.
+        x0, args, constraints, bounds, tol, max_iter: as for `fq.minimize`.
+
+    >>> cost = fq.Spec(lambda x: x, good=2, bad=4, name="cost")
+    >>> strength = fq.Spec(lambda x: x, good=5, bad=4, kind="soft", name="strength")
+    >>> print(f"{fq.trade_off([cost, strength], 0.0).x:.2f}")
+    4.00
     """
     specs = as_list(specs)
     good, bad = _read_values(specs)

@@ -41,11 +41,17 @@ def minimize_batch(
     """The results of `jax.vmap(fq.minimize)`, by the fastest schedule and in bounded memory.
 
     Args:
+        objective, x0, args: as for `fq.minimize`, with batch axes where `in_axes` says.
         in_axes: the batch axes of `(x0, args)`, as in `jax.vmap`.
         mesh: shard the batch, of any size, over all the devices of this mesh.
         progress: draw a progress bar on standard error.
         as_minimize: the options of `fq.minimize`, shared by all members. A `warm_start` may be one
             solution or a batch of them.
+
+    >>> targets = jnp.array([0.5, 2.0])
+    >>> options = {"in_axes": (None, 0), "bounds": (0, 1)}
+    >>> print(fq.minimize_batch(lambda x, a: (x - a) ** 2, 0.0, (targets,), **options).x.round(3))
+    [0.5 1. ]
     """
     if not isinstance(progress, bool):
         raise TypeError(f"progress must be True or False, got {progress!r}.")

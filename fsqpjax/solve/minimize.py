@@ -47,11 +47,10 @@ def minimize(
             hides: 1e-8 in float64, 1e-4 in float32.
         max_iter: the most steps to take.
         warm_start: the solution of a problem of the same shapes, whose Hessian estimate, active
-            set and tilting are reused. The start is still `x0`.
+            set and step sizes are reused. The start is still `x0`.
         callback: called on the host with each iterate. Returning True stops the solve.
         history: whether to record the iterates in the solution.
 
-    >>> import fsqpjax as fq
     >>> disc = fq.Inequality(lambda x: x @ x - 1)
     >>> print(f"{fq.minimize(lambda x: x[0] + x[1], [0, 0], constraints=disc).fun:.3f}")
     -1.414

@@ -20,7 +20,15 @@ class ProgressBar:
 
 
 def log(iterate: Iterate) -> None:
-    """Print a line for each iteration. Pass it as `callback=fq.log`."""
+    """Print a line for each iteration. Pass it as `callback=fq.log`.
+
+    Args:
+        iterate: what a callback is given: `iteration`, `x`, `fun`, `violation` and `optimality`.
+
+    >>> solution = fq.minimize(lambda x: (x - 3) ** 2, 0.0, bounds=(None, 1), callback=fq.log)
+     iter         objective  violation optimality
+        0   9.000000000e+00   0.00e+00 ...
+    """
     if iterate.iteration == 0:
         print(f"{'iter':>5} {'objective':>17} {'violation':>10} {'optimality':>10}")
     print(

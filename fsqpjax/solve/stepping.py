@@ -41,13 +41,30 @@ class SolverState:
 
 
 def init(objective: Objective, x0: PyTree, args: Any = (), **as_minimize: Any) -> SolverState:
-    """The state before the first iteration. The arguments are those of `fq.minimize`."""
+    """The state before the first iteration, for `fq.step`. It has `done` and `solution`.
+
+    Args:
+        objective, x0, args, as_minimize: as for `fq.minimize`.
+
+    >>> print(fq.init(lambda x: (x - 3) ** 2, 0.0, bounds=(None, 1)).done)
+    False
+    """
     driver, task = prepare(objective, x0, args, **as_minimize)
     return SolverState(task, _begin(driver, task), driver)
 
 
 def step(state: SolverState) -> SolverState:
-    """Take one iteration. A state that is done comes back unchanged."""
+    """Take one iteration. A state that is done comes back unchanged.
+
+    Args:
+        state: from `fq.init`, or from the last step.
+
+    >>> state = fq.init(lambda x: (x - 3) ** 2, 0.0, bounds=(None, 1))
+    >>> while not state.done:
+    ...     state = fq.step(state)
+    >>> print(state.solution.x)
+    1.0
+    """
     return replace(state, _progress=_advance(state._driver, state._task, state._progress))
 
 

@@ -57,6 +57,9 @@ class SQP(Method):
         working_set: which points of a grid enter the QP. "exchange" takes the worst ones, and
             "full" takes all. "auto" exchanges, unless `acceptance` is an augmented Lagrangian.
         linear_algebra: "dense" or "sparse". "auto" takes the one that is estimated to be faster.
+
+    >>> fq.SQP.sl1qp() == fq.SQP(subproblem="elastic", globalization="trust_region")
+    True
     """
 
     hessian: str = "auto"

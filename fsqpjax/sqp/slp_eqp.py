@@ -8,9 +8,10 @@ from jax import Array
 
 from fsqpjax.ingredients.hessian import Quadratic
 from fsqpjax.ingredients.subproblem import with_box
-from fsqpjax.ingredients.subproblem_solver import DualActiveSet
+from fsqpjax.ingredients.subproblem_solver import DualActiveSet, as_boxed
 from fsqpjax.ingredients.types import Direction, Limits, LocalModel, Step
 from fsqpjax.kernels import qp as kernel
+from fsqpjax.kernels.control import choose
 from fsqpjax.kernels.numerics import epsilon, finite
 from fsqpjax.model.problem import Problem
 from fsqpjax.sqp.linear_program import flat
@@ -37,7 +38,8 @@ class SLPEQP(DualActiveSet):
         self, state: Any, model: LocalModel, quadratic: Quadratic, limits: Limits, free: Direction
     ) -> Direction:
         assert model.box is not None
-        share = jnp.clip(jnp.max(state / model.box), epsilon(state) ** 0.5, 1.0)
+        least = epsilon(state) ** 0.5
+        share = jnp.clip(jnp.max(state / model.box), least, 1.0)
         inner = model._replace(box=jnp.where(model.restart, 1.0, share) * model.box)
         vertex = self.solve(state, inner, flat(inner), limits)[1]
 
@@ -49,4 +51,6 @@ class SLPEQP(DualActiveSet):
             subproblem=subproblem, solution=vertex.solution._replace(active=active)
         )
         # A wrong guess can make the EQP lead uphill, so after a stall its rows may leave.
-        return with_true_hessian(model, quadratic, first, pinned=model.stalls == 0)
+        found = with_true_hessian(model, quadratic, first, pinned=model.stalls == 0)
+        # A last step that is far shorter than the least box would be lost in the vertex's rounding.
+        return choose(jnp.all(jnp.abs(free.d) < least * model.box), as_boxed(free), found)

@@ -136,7 +136,7 @@ def test_all_fixed():
 
 def test_infinite_slope():
     solution = fq.minimize(jnp.sqrt, 1, bounds=(0, None))
-    assert solution.x == 0 and solution.fun == 0
+    assert solution.success and solution.x == 0 and solution.fun == 0
 
 
 def test_contradictory_affine_rows():
@@ -169,7 +169,8 @@ def test_unbounded_in_tiny_units():
 
 
 def test_no_minimum():
-    assert not fq.minimize(lambda x: jnp.log(x - 3), 3.1, bounds=(3, None)).success
+    solution = fq.minimize(lambda x: jnp.log(x - 3), 3.1, bounds=(3, None))
+    assert solution.status == fq.Status.UNBOUNDED and 3 <= solution.x < 3.1
 
 
 def test_nan_everywhere():
@@ -185,13 +186,36 @@ def test_one_nan_start_leaves_the_others_unchanged():
     assert np.array_equal(clean.x[::2], mixed.x[::2])
 
 
-def test_no_interior():
+def test_no_interior_holds_feasible_steps_back_and_the_message_gives_the_rewrite():
     rows = [fq.Inequality(square, upper=1), fq.Inequality(square, lower=1)]
-    solution = fq.minimize(jnp.sum, [1, 0], constraints=rows)
-    if solution.success:
-        assert solution.fun == pytest.approx(-(2**0.5))
-    else:
-        assert "Equality" in solution.message
+    held = fq.minimize(jnp.sum, [1, 0], constraints=rows, max_iter=10)
+    assert held.status == fq.Status.MAX_ITER and held.feasible and held.fun < 1
+    assert "one fq.Equality" in held.message
+    assert_at(fq.minimize(jnp.sum, [1, 0], constraints=rows, method=fq.SQP()), -(0.5**0.5))
+
+
+def test_a_gradient_that_points_uphill_fails_the_line_search():
+    @jax.custom_jvp
+    def bowl(x):
+        return square(x - 1)
+
+    bowl.defjvp(lambda at, along: (bowl(*at), -2 * (at[0] - 1) @ along[0]))
+    solution = fq.minimize(bowl, [3, 2])
+    assert solution.status == fq.Status.LINE_SEARCH_FAILED and solution.fun == 5
+    assert "wrong derivative" in solution.message
+
+
+def test_rows_that_are_all_but_parallel_fail_the_qp():
+    def solve(angle):
+        rows = fq.Linear(jnp.array([[1, 1], [1, 1 + angle]]), [1, 2], [1, 2])
+        return fq.minimize(square, [0, 0], constraints=rows)
+
+    angles = np.append(1e-6, np.geomspace(2e-11, 8.5e-12, 15))  # where the QP's precision gives out
+    solutions = jax.vmap(solve)(angles)
+    failed = solutions.status == fq.Status.QP_FAILED
+    assert failed.any() and not failed[0] and np.all(failed | solutions.success)
+    assert_allclose(solutions.x[~failed, 1] * angles[~failed], 1, rtol=1e-3)
+    assert "nearly dependent" in solutions.message
 
 
 def test_float32_with_x64_on():

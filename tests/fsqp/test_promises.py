@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import fsqpjax as fq
 from fsqpjax import problems
+from fsqpjax.ingredients.hessian import BFGS
+from fsqpjax.solve.options import prepare
 
 HS43 = problems.hs43()
 ROWS = HS43.constraints[0].g
@@ -82,23 +84,33 @@ def test_units_change_neither_the_answer_nor_the_effort(seed):
     assert_allclose(scaled.x / units, [1, 4.74299963, 3.82114998, 1.37940829], atol=1e-6)
 
 
+def solved_by_bfgs(objective, x0, **options):
+    driver, task = prepare(objective, x0, **options)
+    assert isinstance(driver.method.parts(task.problem).hessian, BFGS)
+    solution = fq.minimize(objective, x0, **options)
+    assert solution.success
+    return solution
+
+
 def test_many_variables_and_few_rows_are_solved_by_bfgs_in_few_iterations():
     target = np.random.default_rng(0).normal(size=200)
-    solution = fq.minimize(
+    solution = solved_by_bfgs(
         lambda x: jnp.sum(jnp.cosh(x - target)),
         2 + target**2,
         constraints=fq.Linear(np.ones(200), upper=target.sum() - 200),
+        method=fq.FSQP(hessian="bfgs"),
     )
-    assert solution.success and solution.iterations < 100
+    assert solution.iterations < 100
     assert_allclose(solution.x, target - 1, atol=1e-5)
 
 
-def test_a_function_with_only_reverse_derivatives_is_solved_by_bfgs():
+def test_a_function_with_only_a_first_derivative_is_solved_by_bfgs():
     @jax.custom_vjp
     def bowl(x):
         return jnp.sum(jnp.cosh(x - 1))
 
-    bowl.defvjp(lambda x: (bowl(x), x), lambda x, bar: (bar * jnp.sinh(x - 1),))
-    solution = fq.minimize(bowl, [4, -2])
-    assert solution.success
-    assert_allclose(solution.x, 1, atol=1e-6)
+    def pull_back(x, bar):
+        return (bar * jax.pure_callback(np.sinh, x, x - 1, vmap_method="expand_dims"),)
+
+    bowl.defvjp(lambda x: (bowl(x), x), pull_back)
+    assert_allclose(solved_by_bfgs(bowl, [4, -2]).x, 1, atol=1e-6)

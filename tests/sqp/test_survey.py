@@ -18,6 +18,7 @@ CASES = {
     "maratos": lambda x: [2 * (x @ x - 1) - x[0], x @ x - 1, -1, -1],
     "inconsistent": lambda x: [x[0] + x[1] ** 2, 0, 4 - x[0] ** 2, -1],
     "ridge": lambda x: [(x[0] - 1) ** 2 - 1e-3 * (x[1] - 2) ** 2, 0, -1, -1],
+    "trough": lambda x: [x[1] + 1e-5 * (x[1] - x[0]) ** 2, 0, -1, -1],
     "slope": lambda x: [-x[0] - x[1], 0, -1, -1],
     "apart": lambda x: [x[0], 0, x @ x - 1, 4 - x[0] * x[1]],
     "no root": lambda x: [x[0], x @ x + 1, -1, -1],
@@ -39,7 +40,13 @@ def _solve(method, number, x0, bounds, max_iter):
 
 def solve(name, case, x0, bounds=(-np.inf, np.inf), max_iter=100):
     """The solution after at most `max_iter` iterations."""
-    return _solve(METHODS[name], list(CASES).index(case), *map(np.float64, (x0, bounds)), max_iter)
+    return _solve(
+        METHODS[name],
+        list(CASES).index(case),
+        np.float64(x0),
+        np.float64(bounds).reshape(2, -1) * np.ones(2),
+        max_iter,
+    )
 
 
 @pytest.mark.parametrize("name", PRESETS)
@@ -64,6 +71,10 @@ class TestEachPreset:
     @pytest.mark.parametrize("case", ["apart", "no root", "beyond a disc"])
     def test_detects_an_infeasible_problem_within_20_iterations(self, name, case):
         assert solve(name, case, [1, 2], max_iter=20).status == fq.Status.INFEASIBLE
+
+    def test_finishes_where_the_last_steps_are_tiny_beside_the_box(self, name):
+        solution = solve(name, "trough", [10, 1], ([-np.inf, 0], [np.inf, np.inf]))
+        assert solution.success and solution.fun < 1e-20
 
     def test_never_takes_the_box_for_a_bound(self, name):
         held = solve(name, "slope", [1, 1], (-1e6, 1e6), max_iter=2)
