@@ -9,6 +9,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NUMBER = r" *-?\d[\d.]*(?:e[-+]\d+)?"
 LAYERS = [
     {"kernels", "extras"}, {"model"}, {"ingredients"}, {"fsqp", "sqp", "fusion", "lockstep"},
     {"solve"},
@@ -20,11 +21,30 @@ def code_of(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 
 
-@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
+def promised(page):
+    """A pattern for each line: a comment after `print` exactly, and `output` but for its digits."""
+    found = re.findall(
+        r"print\([^\n]*\)  # ([^\n]*)|```output\n(.*?)```", page.read_text(), re.DOTALL
+    )
+    for comment, block in found:
+        for line in block.splitlines():
+            yield NUMBER.join(map(re.escape, re.split(NUMBER, line)))
+        if comment:
+            yield re.escape(comment)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem == "recipes"))
+        for page in filter(code_of, PAGES)
+    ],
+)
 def test_examples(page, capsys):
     with jax.enable_x64(False):
         exec(code_of(page), {})
-    assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", code_of(page))
+    for line, pattern in zip(capsys.readouterr().out.splitlines(), promised(page), strict=True):
+        assert re.fullmatch(pattern, line)
 
 
 def test_links_lead_somewhere():
