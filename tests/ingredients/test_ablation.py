@@ -40,7 +40,7 @@ NEEDED_BY = {
     "rounding.ROUNDING": (FEASIBLE, "hs15"),
     "rounding.shown_by_trial": (GENERAL, "expanded square"),
     "scaling.LONE_TERM": (GENERAL, "tiny entry"),
-    "scaling.limited_change": (FEASIBLE, "infeasible equality"),
+    "scaling.limited_change": (GENERAL, "product from zero"),
     "scaling.median": (FEASIBLE, "ring"),
     "subproblem.OVERSHOOT": (FEASIBLE, "lens"),
     "termination.SAME_MULTIPLIERS": (GENERAL, "tiny entry"),
