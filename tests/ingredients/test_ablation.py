@@ -5,6 +5,7 @@ import functools
 import pytest
 
 from experiments.ablation import suites
+from experiments.ablation.small import SMALL
 from experiments.ablation.switches import SWITCHES
 
 pytestmark = pytest.mark.slow
@@ -25,7 +26,7 @@ NEEDED_BY = {
     "hessian.LEAST_SOFTENING": (GENERAL, "concave"),
     "hessian.REGULARISATION_DECAY": (GENERAL, "cone"),
     "hessian.SEEKING_CURVATURE": (FEASIBLE, "hs15"),
-    "hessian.SLOPE_FLOOR": (FEASIBLE, "infeasible equality"),
+    "hessian.SLOPE_FLOOR": (("float32", "FSQP"), "degenerate_lp"),
     "hessian.is_gauss_newton": (FEASIBLE, "hs15"),
     "hessian.missing_curvature": (GENERAL, "entropy from near zero"),
     "move.is_dead_zone": (GENERAL, "product"),
@@ -65,7 +66,9 @@ def test_every_small_input_ends_as_it_should(solver):
 @pytest.mark.parametrize("switch", NEEDED_BY)
 def test_switching_it_off_loses_answers_or_costs_a_tenth_more(switch):
     solver, case = NEEDED_BY[switch]
-    on, off = (scorer(*solver)(name, case) for name in (None, switch))
+    small = case in SMALL
+    score = functools.partial(scorer(*solver), only=case) if small else suites.family(case, *solver)
+    on, off = score(None), score(switch)
     assert off.unsolved >= on.unsolved + 2 or off.work > 1.1 * on.work
 
 
