@@ -3,6 +3,7 @@
 import inspect
 import re
 import textwrap
+from operator import attrgetter
 from pathlib import Path
 
 import fsqpjax as fq
@@ -27,7 +28,7 @@ ARGUMENTS = re.compile(r"^    (\w[\w, ]*): ", re.MULTILINE)
 def public():
     """Each name with its object."""
     names = " ".join(SECTIONS.values()).split()
-    return {name: eval(f"fq.{name}", {"fq": fq}) for name in names}
+    return {name: attrgetter(name)(fq) for name in names}
 
 
 def parameters(thing):

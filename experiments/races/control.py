@@ -5,9 +5,9 @@ import numpy as np
 
 import fsqpjax as fq
 from experiments.examples import optimal_control as model
-from experiments.measure import compiled, is_right, on_one_core
+from experiments.measure import is_right, on_one_core
 from experiments.races import peers
-from experiments.races.record import in_turn, print_races, summary
+from experiments.races.record import in_turn, our_sides, print_races, summary
 from fsqpjax.extras import require
 
 MEMBERS = 8
@@ -65,13 +65,8 @@ class Ipopt:
 
 def race():
     starts, ipopt = model.random_starts(MEMBERS), Ipopt()
-    (ours, compiling), (bfgs, _) = (
-        compiled(lambda starts, method=method: model.solve(starts, method).x, starts)
-        for method in (fq.SQP(), fq.SQP(hessian="bfgs"))
-    )
-    sides = {
-        "fsqpjax": lambda: ours(starts),
-        "BFGS": lambda: bfgs(starts),
+    sides, compiling = our_sides(lambda xs, method: model.solve(xs, method).x, starts, fq.SQP)
+    sides |= {
         "IPOPT": lambda: [ipopt(start) for start in starts],
         "SciPy": lambda: [peers.scipy_slsqp(plain(start), X0) for start in starts],
     }

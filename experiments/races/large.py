@@ -7,21 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 
 import fsqpjax as fq
-from experiments.measure import compiled, is_right, on_one_core
+from experiments.measure import is_right, on_one_core
 from experiments.races import large_problems, peers
-from experiments.races.record import in_turn, print_races, summary
+from experiments.races.record import in_turn, our_sides, print_races, summary
 from fsqpjax import problems
 
 POINTS, SIGNAL_STARTS = 50001, 16
-METHODS = fq.FSQP(), fq.FSQP(hessian="bfgs")
 GRID_TOLERANCE = 1e-10  # with less, SLSQP stops short on oet5
 
 
 def duel(solve, x0, plain, peer_sides):
     """The lowest feasible value counts as the optimum. Each peer gives its end point."""
-    (ours, compiling), (bfgs, _) = (
-        compiled(functools.partial(solve, method=method), x0) for method in METHODS
-    )
+    sides, compiling = our_sides(solve, x0)
 
     def right(results):
         ends = {
@@ -33,8 +30,7 @@ def duel(solve, x0, plain, peer_sides):
         best = min(fun for fun, violation in ends.values() if violation <= 1e-6)
         return {side: int(is_right(*end, best)) for side, end in ends.items()}
 
-    sides = {"fsqpjax": lambda: ours(x0), "BFGS": lambda: bfgs(x0), **peer_sides}
-    return in_turn(sides, right, compiling)
+    return in_turn(sides | peer_sides, right, compiling)
 
 
 def grid_peer(problem, name):
@@ -84,18 +80,12 @@ def signal_duel(case):
     """Local minima differ between the solvers, so any converged feasible solve counts."""
     problem = problems.signal_set(*case)
     starts = np.array(jax.vmap(problem.sample)(jax.random.split(jax.random.key(0), SIGNAL_STARTS)))
-    (ours, compiling), (bfgs, _) = (
-        compiled(
-            jax.vmap(lambda x0, method=method: problem.solve(x0, method=method).success), starts
-        )
-        for method in METHODS
-    )
-    peer = signal_peer(problem, case[1])
-    sides = {
-        "fsqpjax": lambda: ours(starts),
-        "BFGS": lambda: bfgs(starts),
-        "SciPy": lambda: np.isfinite([peer(x0) for x0 in starts]),
-    }
+
+    def batch(xs, method):
+        return jax.vmap(lambda x0: problem.solve(x0, method=method).success)(xs)
+
+    (sides, compiling), peer = our_sides(batch, starts), signal_peer(problem, case[1])
+    sides["SciPy"] = lambda: np.isfinite([peer(x0) for x0 in starts])
     return in_turn(sides, lambda results: jax.tree.map(np.sum, results), compiling)
 
 

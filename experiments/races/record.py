@@ -1,10 +1,12 @@
 """A race's times, and the row that sums up several races."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from experiments.measure import geometric_mean, print_table, timed
+import fsqpjax as fq
+from experiments.measure import compiled, geometric_mean, print_table, timed
 
 REPEATS = 5
 HEADER = ["work", "peer", "times faster", "spread", "with BFGS", "compile, s", "break-even solves"]
@@ -16,6 +18,15 @@ class Race(NamedTuple):
 
     def medians(self):
         return {side: float(np.median(times)) for side, times in self.seconds.items()}
+
+
+def our_sides(solve, inputs, kind=fq.FSQP):
+    """`solve(inputs, method=...)` by default and with BFGS; and seconds to compile the first."""
+    (exact, compiling), (bfgs, _) = (
+        compiled(functools.partial(solve, method=method), inputs)
+        for method in (kind(), kind(hessian="bfgs"))
+    )
+    return {"fsqpjax": lambda: exact(inputs), "BFGS": lambda: bfgs(inputs)}, compiling
 
 
 def in_turn(sides, right, compiling):

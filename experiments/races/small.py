@@ -9,7 +9,7 @@ import numpy as np
 import fsqpjax as fq
 from experiments.measure import compiled, is_right, on_one_core, print_table, timed
 from experiments.races import peers
-from experiments.races.record import Race, in_turn, print_races, summary
+from experiments.races.record import Race, in_turn, our_sides, print_races, summary
 from experiments.races.small_problems import SMALL
 from fsqpjax import problems
 
@@ -48,19 +48,17 @@ def race(name):
     problem, plain = getattr(problems, name)(), SMALL[name]
     starts = starts_for(problem)
 
-    def batch(method):
-        return compiled(jax.vmap(lambda x0: problem.solve(x0, method=method).x), starts)
+    def batch(xs, method):
+        return jax.vmap(lambda x0: problem.solve(x0, method=method).x)(xs)
 
-    (ours, compiling), (bfgs, _) = batch(fq.FSQP()), batch(fq.FSQP(hessian="bfgs"))
+    sides, compiling = our_sides(batch, starts)
     single = compiled(lambda x0: problem.solve(x0).x, starts[0])[0]
     few, nlopt = starts[:JAX_PEER_STARTS], peers.nlopt_slsqp(plain, starts[0])
     slsqp_jax, septal = (
         peers.faster_batch(peer(*as_functions(problem)), few)
         for peer in (peers.slsqp_jax, peers.septal)
     )
-    sides = {
-        "fsqpjax": lambda: ours(starts),
-        "BFGS": lambda: bfgs(starts),
+    sides |= {
         "singly": lambda: [np.asarray(single(x)) for x in starts],
         "SciPy": lambda: [peers.scipy_slsqp(plain, x) for x in starts],
         "NLopt": lambda: [nlopt(x) for x in starts],

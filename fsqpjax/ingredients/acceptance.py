@@ -119,10 +119,15 @@ def objective_slope(model: LocalModel, direction: Direction) -> Array:
     return jnp.where(jnp.any(rows), jnp.max(jnp.where(rows, gaps, -jnp.inf)), 0.0)
 
 
+def worst_violation(model: LocalModel, each: Array) -> Array:
+    """The largest of `each` (m,) soft row's violation, in that row's scale."""
+    return jnp.max(model.phase.soft * each / model.scales.row)
+
+
 def stays_near(model: LocalModel, trial: Point) -> Array:
     """A merit function may fall without limit far from the constraints, so cap the violation."""
     now, then = (
-        jnp.max(model.phase.soft * model.problem.violations(point.values) / model.scales.row)
+        worst_violation(model, model.problem.violations(point.values))
         for point in (model.point, trial)
     )
     # Among many rows, some always run far ahead of the rest.

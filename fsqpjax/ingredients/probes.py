@@ -22,7 +22,7 @@ def off_saddle(
     def tried(sign: Array) -> tuple[Array, Array, Array]:
         step = jnp.clip(sign * downward, problem.lower - point.x, problem.upper - point.x)
         bend = step @ curvature.times(step)
-        rows = problem.violations(point.values + model.current.jacobian @ step)
+        rows = problem.violations(model.linearised(step))
         penalty = (phase.enforced * point.live * phase.elastic_weight) @ rows
         return step, bend, gradient @ step + bend / 2 + penalty
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from fsqpjax.ingredients.hessian import Quadratic
 from fsqpjax.ingredients.linearise import linearise
-from fsqpjax.ingredients.subproblem import build_subproblem
+from fsqpjax.ingredients.subproblem import build_subproblem, with_box
 from fsqpjax.ingredients.types import Direction, Limits, Linearisation, LocalModel, Step, Subproblem
 from fsqpjax.kernels import qp as kernel
 from fsqpjax.kernels.control import choose, when
@@ -198,9 +198,9 @@ def _blank(model: LocalModel, factor: Array) -> _Solve:
     """Zeros of the right shapes, to start a loop with."""
     x, values, mask = model.point.x, model.point.values, model.point.live
     basis = kernel.empty_basis(x.size + 1, x.dtype)
-    box = (x, x) if model.is_boxed else ()
-    on_box = None if model.box is None else jnp.zeros(2 * x.size, bool)
+    box = (x, x) if model.problem.bounded else ()
     qp = kernel.TiltedQP(factor, model.current.jacobian, values, values, mask, mask, values, *box)
     solution = kernel.unsolved(kernel.ActiveSet(basis, basis.lengths, x[0]))
-    blank = _Solve(model.current, Subproblem(qp, values, values, on_box), solution, jnp.int32(0))
+    subproblem = with_box(model, Subproblem(qp, values, values))
+    blank = _Solve(model.current, subproblem, solution, jnp.int32(0))
     return jax.tree.map(jnp.zeros_like, blank)

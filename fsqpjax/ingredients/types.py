@@ -99,19 +99,10 @@ class LocalModel(NamedTuple):
         """(n,) a long step."""
         return jnp.maximum(self.scales.variable, jnp.abs(self.point.x))
 
-    @property
-    def is_boxed(self) -> bool:
-        """Whether the QP has bounds."""
-        return self.problem.bounded or self.box is not None
-
-    @property
-    def violation_weights(self) -> Array:
-        """(m,) of the soft rows, in a sum of violations."""
-        return (self.phase.soft & self.problem.is_summed) / self.scales.row
-
     def violation(self, values: Array) -> Array:
         """The summed violation of the soft rows at these `values` (m,), in their scales."""
-        return self.violation_weights @ self.problem.violations(values)
+        weights = (self.phase.soft & self.problem.is_summed) / self.scales.row
+        return weights @ self.problem.violations(values)
 
     def linearised(self, d: Array) -> Array:
         """(m,) the rows after a step `d` (n,), to first order."""

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fsqpjax.kernels.basis import Basis, drop
+from fsqpjax.kernels.basis import Basis, drop, split
 from fsqpjax.kernels.control import choose
 from fsqpjax.kernels.numerics import entry, epsilon, first_max, full_precision, indices, norm, take
 from fsqpjax.kernels.primal import lifted, longest, solution_at, with_row
-from fsqpjax.kernels.qp import ActiveSet, QPSolution, TiltedQP, least_change
+from fsqpjax.kernels.qp import ActiveSet, QPSolution, TiltedQP, refined
 
 
 class _Descent(NamedTuple):
@@ -45,17 +45,14 @@ def descend(
     def gradient(w: Array) -> Array:
         return product(w) + sigma * (indices(k) == k - 1)
 
-    def along(basis: Basis, vector: Array) -> Array:
-        once = vector - (basis.q @ vector) @ basis.q
-        return once - (basis.q @ once) @ basis.q
-
     def multipliers(basis: Basis, slope: Array) -> tuple[Array, Array]:
         """And which slots hold inequalities."""
         return -(basis.q @ slope) @ basis.t, (basis.rows >= 0) & ~take(equality, basis.rows)
 
     def advance(s: _Descent) -> _Descent:
         slope = gradient(s.w)
-        residual, least = along(s.basis, -slope), eps ** (1 / 3) * norm(s.w[:-1]) + 8 * eps * sigma
+        residual = split(s.basis, -slope).remainder
+        least = eps ** (1 / 3) * norm(s.w[:-1]) + 8 * eps * sigma
         square = residual @ residual
 
         def leave_row() -> _Descent:
@@ -85,5 +82,4 @@ def descend(
     duals, signed = multipliers(end.basis, gradient(end.w))
     active = ActiveSet(end.basis, jnp.where(signed, jnp.maximum(duals, 0.0), duals), sigma)
     found = solution_at(qp, end.w, active, end.changes)
-    drift = take(qp.excess(found.d, found.gamma), end.basis.rows)
-    return found._replace(d=found.d + least_change(qp.factor, active, -drift)[0])
+    return found._replace(d=refined(qp, active, found.d, found.gamma))

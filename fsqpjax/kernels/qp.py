@@ -301,13 +301,17 @@ def resume(qp: TiltedQP, active: ActiveSet) -> QPSolution:
     )  # fmt: skip
     s = lax.while_loop(lambda s: (s.status == RUNNING) & (s.steps < limit), pivot, first)
 
-    # One step of refinement in d itself, since R⁻¹ may be far worse conditioned than the rows.
     active = ActiveSet(s.basis, s.duals, sigma)
     d, gamma = qp.factor @ s.w[:-1], sigma * s.w[-1]
-    d = d + least_change(qp.factor, active, -take(qp.excess(d, gamma), s.basis.rows))[0]
+    d = refined(qp, active, d, gamma)
     broken = (s.status == RUNNING) | ~jnp.isfinite(jnp.sum(d) + jnp.sum(s.duals))
     status = jnp.where(broken, FAILED, s.status)
     return QPSolution(d, gamma, norm(s.w[:-1]), active, status, s.steps, s.row)
+
+
+def refined(qp: TiltedQP, active: ActiveSet, d: Array, gamma: Array) -> Array:
+    """`d` (n,) put back on the active rows, since R⁻¹ may be far worse conditioned than they."""
+    return d + least_change(qp.factor, active, -take(qp.excess(d, gamma), active.basis.rows))[0]
 
 
 def least_change(factor: Array, active: ActiveSet, shift: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""The ℓ∞ penalty: its merit function, and its elastic QP (survey, 3.29)."""
+"""The ℓ∞ penalty on the worst violation θ: its merit function and elastic QP (survey, 3.29)."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fsqpjax.ingredients.acceptance import ExactPenalty
+from fsqpjax.ingredients.acceptance import ExactPenalty, worst_violation
 from fsqpjax.ingredients.hessian import Quadratic
 from fsqpjax.ingredients.subproblem import build_subproblem
 from fsqpjax.ingredients.types import Direction, Limits, LocalModel, Steering
@@ -16,11 +16,6 @@ from fsqpjax.kernels.qp import TiltedQP, solve_qp
 from fsqpjax.sqp.steering import SteeredL1
 
 PROXIMITY = 1e-2  # θ needs some curvature, which changes its price by this share at most
-
-
-def worst_violation(model: LocalModel, each: Array) -> Array:
-    """θ, the largest of `each` (m,) row's violation in that row's scale."""
-    return jnp.max(model.phase.soft * each / model.scales.row)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from fsqpjax.ingredients.hessian import Quadratic
-from fsqpjax.ingredients.subproblem import with_box
 from fsqpjax.ingredients.subproblem_solver import DualActiveSet, as_boxed
 from fsqpjax.ingredients.types import Direction, Limits, LocalModel, Step
 from fsqpjax.kernels import qp as kernel
@@ -44,9 +43,9 @@ class SLPEQP(DualActiveSet):
         vertex = self.solve(state, inner, flat(inner), limits)[1]
 
         # The vertex's duals name its active rows less those of the box. The EQP holds them.
-        subproblem = with_box(model, vertex.subproblem)
-        subproblem = subproblem._replace(qp=subproblem.qp._replace(factor=quadratic.factor))
-        active = kernel.start(subproblem.qp, vertex.duals.active)
+        qp = vertex.subproblem.qp._replace(factor=quadratic.factor)
+        subproblem = vertex.subproblem._replace(qp=qp)
+        active = kernel.start(qp, vertex.duals.active)
         first = vertex._replace(
             subproblem=subproblem, solution=vertex.solution._replace(active=active)
         )
