@@ -14,6 +14,7 @@ import fsqpjax as fq
 TOLERANCE = {"float32": 1e-3, "float64": 1e-6}
 FARTHEST_ORIGIN = {"float32": 3, "float64": 8}  # decades of natural lengths
 STARTS = ("near", "far", "zero", "near zero", "on bounds")
+VARIATIONS = ("constant", "loose tol", "far limit")
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,8 @@ class Draw(NamedTuple):
     scale: np.ndarray  # of the objective, the inequalities and the equalities
     offset: np.ndarray  # of the objective, before it is scaled
     start: np.ndarray  # which of STARTS
+    constant: np.ndarray  # a further offset, which may hide every digit of the objective
+    tol: np.ndarray  # 0 for the default
 
     def natural(self, x):
         return ((x - self.origin) / self.unit) @ self.rotation
@@ -80,6 +83,36 @@ def draws(family, count, dtype, seed=0):
     return _stacked(kept[:count])
 
 
+def varied(family, batch, seed=0):
+    """The same draws, each with one of the `VARIATIONS` in turn."""
+    rng, single = np.random.default_rng(seed), batch.x0.dtype == np.float32
+    kind = np.arange(len(batch.x0)) % len(VARIATIONS)
+
+    def decades(low, high, variation, otherwise):
+        drawn = 10 ** rng.uniform(low, high, kind.size)
+        return np.where(kind == VARIATIONS.index(variation), drawn, otherwise)
+
+    # A constant rounds the gaps between the entries of a minimax, which no gradient makes up for.
+    first = jax.tree.map(lambda leaf: leaf[0], batch)
+    alone = jax.eval_shape(family.values, first.x0, first.p)[0].size == 1
+    constant = (
+        alone * rng.choice([-1, 1], kind.size) * decades(3, 8 if single else 17, "constant", 0)
+    )
+    # The start is near 0, and all the problem's features are many decades further out.
+    far = (kind == VARIATIONS.index("far limit"))[:, None]
+    unit = np.where(far, decades(6, 10 if single else 20, "far limit", 1)[:, None], batch.unit)
+    near_zero = 1 if family.bounds is None else unit / 10  # or a product of powers underflows
+    changed = batch._replace(
+        constant=constant, tol=decades(-3.5, -2, "loose tol", 0), unit=unit,
+        origin=np.where(far, 0, batch.origin), x0=np.where(far, near_zero, batch.x0),
+    )  # fmt: skip
+    return jax.tree.map(lambda leaf: np.asarray(leaf, batch.x0.dtype), changed)
+
+
+def with_variations(family, batch):
+    return jax.tree.map(lambda *both: np.concatenate(both), batch, varied(family, batch))
+
+
 def _stacked(batch):
     return jax.tree.map(lambda *leaves: np.stack(leaves), *batch)
 
@@ -99,7 +132,7 @@ def _draw(family, rng, dtype):
     rotation = np.eye(n) if family.bounds else sometimes(orthogonal(rng, n), np.eye(n))
     scale = sometimes(10 ** rng.uniform(-1.5 * decades, 1.5 * decades, 3), np.ones(3))
     offset = 0.0 if rng.random() < 0.5 else rng.normal() * 10 ** rng.uniform(0, decades)
-    draw = Draw(p, z, z, origin, unit, rotation, scale, offset, start)
+    draw = Draw(p, z, z, origin, unit, rotation, scale, offset, start, 0.0, 0.0)
 
     spread = 10 ** rng.uniform(1, family.farthest) if kind == "far" else 1.0
     x0 = draw.placed(z + spread * rng.normal(size=n))
@@ -157,7 +190,7 @@ def solve(family, method, draw, **options):
     def grid(spec):
         return None if spec is None else np.linspace(*spec)
 
-    objective = fq.Max(seen(family.objective, draw.scale[0], draw.offset))
+    objective = fq.Max(seen(family.objective, draw.scale[0], draw.offset + draw.constant))
     if family.objective_grid:
         error = seen(family.objective, draw.scale[0])
         objective = fq.Max(error, over=grid(family.objective_grid), abs=True)
@@ -168,20 +201,40 @@ def solve(family, method, draw, **options):
     if family.equality:
         constraints.append(fq.Equality(seen(family.equality, draw.scale[2]), linear=family.linear))
     bounds = family.bounds and draw.box(family)
+    tol = jax.numpy.where(draw.tol > 0, draw.tol, method.default_tol(np.finfo(draw.x0.dtype).eps))
     return fq.minimize(
-        objective, draw.x0, constraints=constraints, bounds=bounds, method=method, **options
+        objective,
+        draw.x0,
+        constraints=constraints,
+        bounds=bounds,
+        method=method,
+        tol=tol,
+        **options,
     )
+
+
+def _allowed(batch):
+    return np.maximum(TOLERANCE[batch.x0.dtype.name], batch.tol)
+
+
+def _within_a_loose_tol(batch, x):
+    """`tol` is relative to the size of x, or to the way from the start if that is shorter."""
+    batch = _in_float64(batch)
+    minimiser = np.array(jax.vmap(Draw.placed)(batch, batch.minimiser))
+    error, size, way = (abs((minimiser - at) / batch.unit).max(axis=1) for at in (x, 0, batch.x0))
+    return error < batch.tol * np.minimum(size, way)
 
 
 def verdicts(family, batch, x, success):
     """Which draws are solved, and which are false successes."""
-    right = np.array(errors(family, batch, x)) <= TOLERANCE[batch.x0.dtype.name]
+    right = np.array(errors(family, batch, x)) <= _allowed(batch)
+    right |= _within_a_loose_tol(batch, np.array(x))
     return np.array(success) & right, np.array(success) & ~right
 
 
 def gains_afresh(family, batch, solutions, solve):
     """Which successes a new `solve` really improves: from the answer, or with the origin there."""
-    x, tolerance = np.array(solutions.x), TOLERANCE[batch.x0.dtype.name]
+    x, tolerance = np.array(solutions.x), _allowed(batch)
     gained = np.zeros(len(x), bool)
     for again in (batch._replace(x0=x), batch._replace(x0=0 * x, origin=batch.origin - x)):
         before, after = (errors(family, again, at) for at in (again.x0, solve(again).x))

@@ -37,12 +37,13 @@ def score(job):
         members = (jax.tree.map(lambda leaf, i=i: leaf[i], batch) for i in range(PEER_DRAWS))
         x, success = map(np.array, zip(*(PEERS[label](family, d) for d in members), strict=True))
         return PEER_DRAWS, *map(np.sum, draws.verdicts(family, batch, x, success)), 0
+    batch = draws.with_variations(family, batch)
     solve = jax.jit(jax.vmap(functools.partial(draws.solve, family, METHODS[label])))
     with forced_lockstep(lanes=64) if label.endswith("lockstep") else contextlib.nullcontext():
         solutions = solve(batch)
     verdicts = draws.verdicts(family, batch, solutions.x, solutions.success)
     return (
-        DRAWS,
+        len(batch.x0),
         *map(np.sum, verdicts),
         np.sum(draws.gains_afresh(family, batch, solutions, solve)),
     )

@@ -1,0 +1,50 @@
+"""One family's results, with one method."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import fsqpjax as fq
+from experiments.typed.held_out import HELD_OUT
+from experiments.typed.judge import TOLERANCE, Judge
+from experiments.typed.manual import MANUAL
+from experiments.typed.tuned import TUNED
+
+FAMILIES = TUNED | HELD_OUT | MANUAL
+DRAWS, SEED = 100, 0
+VERDICTS = fq.Status.INFEASIBLE, fq.Status.INFEASIBLE_LINEAR, fq.Status.UNBOUNDED
+
+
+class Results(NamedTuple):
+    """One entry for each draw."""
+
+    solved: np.ndarray
+    false: np.ndarray  # success away from a minimum, or a verdict that there is none
+    iterations: np.ndarray
+    status: np.ndarray
+
+
+def judged(family, p, solutions, known=None):
+    """`known` keeps the verdicts, for points that other runs on the same data reach again."""
+    known = {} if known is None else known
+    solutions = jax.device_get(solutions)
+    x, tolerance = solutions.x.astype(float), TOLERANCE[solutions.x.dtype.name]
+    solved = np.array(solutions.success)
+    for i in np.flatnonzero(solved):
+        key = i, np.round(x[i] / tolerance * 10).tobytes()
+        if key not in known:
+            judge = Judge(family, jax.tree.map(lambda leaf, i=i: leaf[i], p), x.shape[1])
+            known[key] = judge.is_minimum(x[i], tolerance)
+        solved[i] = known[key]
+    false = (solutions.success & ~solved) | np.isin(solutions.status, VERDICTS)
+    return Results(solved, false, solutions.iterations, solutions.status)
+
+
+def results(name, dtype, method, declared, count=DRAWS, seed=SEED):
+    family = FAMILIES[name]
+    p, x0 = family.draws(count, seed)
+    with jax.enable_x64(dtype == "float64"):
+        solutions = jax.jit(jax.vmap(functools.partial(family.solve, method, declared)))(p, x0)
+    return judged(family, p, solutions)
