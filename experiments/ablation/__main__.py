@@ -1,6 +1,6 @@
-"""Each switch on the tuned families, some small hard inputs and the 82 problems.
+"""Each switch on the tuned families, planted and typed, some small hard inputs and the 82 problems.
 
-Name `families`, `small` or `problems` to run only those.
+Name `families`, `typed`, `small` or `problems` to run only those.
 """
 
 import sys
@@ -12,6 +12,7 @@ from experiments.ablation import suites
 from experiments.ablation.switches import SWITCHES
 from experiments.measure import in_parallel, print_table
 from experiments.planted.families import TUNED
+from experiments.typed import tuned
 
 DTYPES = ("float32", "float64")
 # Without nonlinear inequalities the two methods take the same steps.
@@ -23,6 +24,11 @@ SUITES = {
         for method in ("FSQP", "SQP")[: 1 + bool(family.inequality and not family.linear)]
     ]
     + [(suites.family, "stiff_with_balls", "float64", "BFGS")],
+    "typed": [
+        (suites.typed, name, *way)
+        for name in tuned.TUNED
+        for way in (("float32", "FSQP", True), ("float64", "SQP", False))
+    ],
     "small": [
         (suites.small_inputs, dtype, method) for dtype in DTYPES for method in ("FSQP", "SQP")
     ],

@@ -70,6 +70,10 @@ SMALL = {
     "entropy from near zero": Case(
         lambda x: x @ jnp.log(x), -2 / np.e, bounds=POSITIVE, centre=(1e-30, 0.1), spread=(0, 1)
     ),
+    "entropy alone": Case(
+        lambda x: x[0] * jnp.log(x[0]) + (x[1] - 1) ** 2, -1 / np.e, bounds=POSITIVE,
+        centre=(1e-30, 1), spread=(1e-30, 0),
+    ),
     "disc": Case(lambda x: x @ np.array([3, 4]), -5.0, lambda x: square(x) - 1, spread=3),
     "lens": Case(
         lambda x: x[1], -0.6, lambda x: (x[0] + np.array([0.8, -0.8])) ** 2 + x[1] ** 2 - 1,

@@ -11,6 +11,8 @@ from experiments.ablation.small import SMALL, STARTS, solve_case
 from experiments.ablation.switches import SWITCHES, with_switches
 from experiments.planted import draws
 from experiments.planted.families import FAMILIES
+from experiments.typed.report import FAMILIES as TYPED
+from experiments.typed.report import judged
 
 METHODS = {"FSQP": fq.FSQP(), "SQP": fq.SQP(), "BFGS": fq.FSQP(hessian="bfgs")}
 
@@ -36,12 +38,26 @@ def scores(job):
 
 def family(name, dtype, method, count=64):
     chosen = FAMILIES[name]
-    batch = draws.draws(chosen, count, dtype, seed=1)
+    batch = draws.with_variations(chosen, draws.draws(chosen, count, dtype, seed=1))
     run = with_switches(functools.partial(draws.solve, chosen, METHODS[method]), batch)
 
     def score(switch):
         solutions = run(switch)
         return Score.of(solutions, *draws.verdicts(chosen, batch, solutions.x, solutions.success))
+
+    return score
+
+
+def typed(name, dtype, method, declared, count=64):
+    chosen = TYPED[name]
+    p, x0 = chosen.draws(count, seed=1)
+    inputs = jax.tree.map(lambda leaf: leaf.astype(dtype), (p, x0))
+    run = with_switches(functools.partial(chosen.solve, METHODS[method], declared), *inputs)
+    known = {}
+
+    def score(switch):
+        solutions = run(switch)
+        return Score.of(solutions, *judged(chosen, p, solutions, known)[:2])
 
     return score
 

@@ -19,7 +19,7 @@ import numpy as np
 from experiments.measure import announced, geometric_mean, print_table, timed, use_float64
 from experiments.races.jobs import BATCHES, FIRST, JOBS, OTHERS
 
-RELEASE, ROOT = "ad3587f", Path(__file__).parents[2]
+RELEASE, ROOT = "7c26785", Path(__file__).parents[2]
 WARM_UP = 25  # seconds of plain calls, which pay for optimised code
 
 

@@ -68,7 +68,7 @@ class FSQP(Method):
             hessian=hessian_model(self.hessian, problem),
             subproblem=TiltedActiveSet(has_soft, rule == "exchange", rule),
             acceptance=ExactPenalty(bool(problem.structure)) if has_soft else FeasibleDescent(),
-            globalisation=FeasibleArcSearch(self.correction, rule == "maximisers"),
+            globalisation=FeasibleArcSearch(self.correction, maximisers=rule == "maximisers"),
         )
         if problem.structure:
             return parts._replace(subproblem=SparseActiveSet(has_soft, for_dense=parts.subproblem))
@@ -77,7 +77,7 @@ class FSQP(Method):
         return parts._replace(
             hessian=PlainBFGS() if isinstance(parts.hessian, BFGS) else parts.hessian,
             subproblem=ThesisQP(has_soft, rule == "exchange", rule),
-            globalisation=ThesisSearch(self.correction, rule == "maximisers"),
+            globalisation=ThesisSearch(self.correction, maximisers=rule == "maximisers"),
             stopping=ShortDirection(),
         )
 

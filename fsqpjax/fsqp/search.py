@@ -15,8 +15,8 @@ from fsqpjax.model.working_set import SampledBlock
 class FeasibleArcSearch(ArcSearch):
     maximisers: bool = False  # the grid point that cut the step joins the next working set
 
-    def init(self, model: LocalModel, direction: Direction, run: Array, retreated: Array) -> Arc:
-        arc = super().init(model, direction, run, retreated)
+    def init(self, model: LocalModel, direction: Direction, run: Array, first_trial: Array) -> Arc:
+        arc = super().init(model, direction, run, first_trial)
         point = self.blamed(model.problem, arc.step.point, jnp.int32(-1))
         return arc._replace(step=arc.step._replace(point=point))
 

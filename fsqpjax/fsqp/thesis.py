@@ -12,6 +12,7 @@ from fsqpjax.ingredients.acceptance import Merit
 from fsqpjax.ingredients.arc_search import Arc, Rejection
 from fsqpjax.ingredients.correction import Correction
 from fsqpjax.ingredients.hessian import BFGS, Observation, Secant
+from fsqpjax.ingredients.stall import Stall
 from fsqpjax.ingredients.stopping import StoppingRule
 from fsqpjax.ingredients.subproblem import MARGIN, build_subproblem
 from fsqpjax.ingredients.termination import Termination
@@ -88,12 +89,11 @@ class ShortDirection(StoppingRule):
 
     def decide(
         self, model: LocalModel, direction: Direction, test: Termination, limits: Limits,
-        probed: Array,
+        stall: Stall,
     ) -> tuple[Array, Direction]:  # fmt: skip
-        short = (norm(direction.d) <= limits.tol) | (model.stalls > 0)
-        # The thesis takes a saddle for a solution, and has no use for the test's own step.
-        step = jnp.where(short & ~test.probe, test.step, 0.0)
-        return test.stationary & short, direction._replace(d=direction.d + step)
+        short = (norm(direction.d) <= limits.tol) | model.retested
+        # The thesis takes a saddle for a solution, so no probe is tried.
+        return test.trusted & short, direction._replace(d=direction.d + short * test.step)
 
 
 def _wants_correction(model: LocalModel, direction: Direction) -> Array:

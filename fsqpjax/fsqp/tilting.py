@@ -38,8 +38,8 @@ class TiltedActiveSet(DualActiveSet):
         if not model.problem.is_nonlinear.any():
             return jnp.zeros_like(state.factors)
         angle = jnp.minimum(state.factors * jnp.minimum(state.size, LONG_STEP) ** 2, GREATEST_ANGLE)
-        # An affine row needs no tilt, and after repeated stalls the tilt itself is the suspect.
-        tilted = tiltable(model) & (model.current.linearity <= 0) & (model.stalls < 2)
+        tilted = tiltable(model) & (model.current.linearity <= 0)  # an affine row needs none
+        tilted &= abs(model.current.jacobian) @ model.radius > 0  # or it would bar every step
         tilt = jnp.where(tilted, angle * model.scales.row / model.scales.objective, 0.0)
         # λ'η is the share of the decrease that the tilt gives up.
         return tilt / jnp.maximum(1.0, jnp.abs(model.duals.rows) @ tilt / GREATEST_LOSS)

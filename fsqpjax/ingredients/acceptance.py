@@ -66,15 +66,12 @@ class ExactPenalty(FeasibleDescent):
 
     def merit(self, state: Any, model: LocalModel, direction: Direction) -> Merit:
         problem, phase, scales = model.problem, model.phase, model.scales
-        values = model.point.values
         size = jnp.abs(direction.duals.rows)
         least = LEAST_PENALTY / problem.crowding * scales.objective / scales.row
         remembered = jnp.where(model.restart, 0.0, jnp.sqrt(state) * jnp.sqrt(size + least))
         penalty = jnp.maximum(SAFETY * size, remembered) + least
         if self.uphill:
-            now = (
-                penalty * phase.soft @ jnp.maximum(problem.violations(values), model.current.noise)
-            )
+            now = penalty * phase.soft @ jnp.maximum(model.current.violations, model.current.noise)
             penalty *= jnp.maximum(
                 1.0, SAFETY * ratio(objective_slope(model, direction), now) * (direction.omega < 0)
             )
@@ -84,15 +81,17 @@ class ExactPenalty(FeasibleDescent):
         def violation(values: Array) -> Array:
             return self.cost(model, direction, penalty, problem.violations(values))
 
+        before = self.cost(model, direction, penalty, model.current.violations)
+
         def judge(trial: Point, t: Array) -> Judgement:
             change = phase.value(trial) - model.level
-            change += violation(trial.values) - violation(values)
+            change += violation(trial.values) - before
             allowed = armijo(merit, t, model, direction)
             allowed = jnp.where(jnp.any(phase.soft), allowed, jnp.minimum(allowed, 0.0))
             return Judgement((change <= allowed) & stays_near(model, trial), change, penalty)
 
         slope = objective_slope(model, direction)
-        slope += violation(model.linearised(direction.d)) - violation(values)
+        slope += violation(model.linearised(direction.d)) - before
         noise = ALLOWANCE * jnp.maximum(size, penalty * (size > 0)) @ model.current.noise
         merit = Merit(slope, direction.curvature, noise, judge)
         return merit
@@ -106,7 +105,8 @@ class ExactPenalty(FeasibleDescent):
 def armijo(merit: Merit, t: Array, model: LocalModel, direction: Direction) -> Array:
     """The greatest change to accept. A slope that was not finite predicts nothing."""
     predicted = jnp.where(model.current.singular, 0.0, jnp.minimum(merit.predicted(t), 0.0))
-    return ARMIJO * predicted + jnp.where(direction.probe, -merit.noise, merit.noise)
+    visible = direction.probe & ~direction.faint  # a probe must show its gain, if it can
+    return ARMIJO * predicted + jnp.where(visible, -merit.noise, merit.noise)
 
 
 def objective_slope(model: LocalModel, direction: Direction) -> Array:
@@ -126,10 +126,8 @@ def worst_violation(model: LocalModel, each: Array) -> Array:
 
 def stays_near(model: LocalModel, trial: Point) -> Array:
     """A merit function may fall without limit far from the constraints, so cap the violation."""
-    now, then = (
-        worst_violation(model, model.problem.violations(point.values))
-        for point in (model.point, trial)
-    )
+    now = worst_violation(model, model.current.violations)
+    then = worst_violation(model, model.problem.violations(trial.values))
     # Among many rows, some always run far ahead of the rest.
     return (
         then <= jnp.maximum(GREATEST_VIOLATION * model.problem.crowding**0.5, now)

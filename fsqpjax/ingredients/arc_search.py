@@ -25,6 +25,7 @@ LONGEST_STEP = 100.0  # in scales: a nearly linear model must not send the user'
 GREATEST_CORRECTION = 0.7  # beside the step; a longer one shows that the step is too long
 TO_BOUNDARY = 0.9  # of a step whose end is undefined, which is usually so on a bound alone
 SHORT_OF_ROW = 0.99  # of the way to a row that a step broke, so that the step always shortens
+FAINT_TRIALS = 8  # for a step whose gain the objective cannot show, though its gradient may
 NEAR_MISSES = 2  # after so many, affine rows that were not declared so are allowed their rounding
 
 
@@ -68,36 +69,35 @@ class Advance(NamedTuple):
 
 @dataclass(frozen=True)
 class ArcSearch:
-    correction: str | None = "least_squares"  # or "qp", which may change the active set
+    correction: str = "least_squares"  # or "qp", which may change the active set
+    smooth_merit: bool = False  # it accepts full steps uncorrected, so only a probe needs that
 
     def first_state(self, problem: Problem) -> Any:
         return ()
 
     def advance(
         self, state: Any, model: LocalModel, direction: Direction, ask: Services, run: Array,
-        retreated: Array,
+        first_trial: Array,
     ) -> Advance:  # fmt: skip
         merit, run = ask.merit(direction), run & ~is_blocked(model, direction)
         return Advance(
-            direction, merit, self.search(model, direction, merit, run, retreated), state
+            direction, merit, self.search(model, direction, merit, run, first_trial), state
         )
 
     def search(
-        self, model: LocalModel, direction: Direction, merit: Merit, run: Array, retreated: Array
+        self, model: LocalModel, direction: Direction, merit: Merit, run: Array, first_trial: Array
     ) -> Step:
-        """Find an acceptable point, unless `run` is false. If the last step `retreated` from a
-        point with no gradient, stop short of it.
-        """
+        """Find an acceptable point, unless `run` is false. Begin at the fraction `first_trial`."""
         tolerances = Tolerances.at(model, direction)
         arc = lax.while_loop(
             lambda arc: arc.goes_on,
             lambda arc: self.trial(model, direction, merit, tolerances, arc),
-            self.init(model, direction, run, retreated),
+            self.init(model, direction, run, first_trial),
         )
         return arc.ended(model, direction)
 
-    def init(self, model: LocalModel, direction: Direction, run: Array, retreated: Array) -> Arc:
-        t = self.first_length(model, direction) * jnp.where(retreated, TO_BOUNDARY, 1.0)
+    def init(self, model: LocalModel, direction: Direction, run: Array, first_trial: Array) -> Arc:
+        t = self.first_length(model, direction) * first_trial
         t = jnp.where(model.phase.projecting, 1.0, t)
         no, zero, rows = jnp.bool_(False), jnp.int32(0), jnp.zeros_like(model.point.values)
         step = Step(
@@ -151,6 +151,8 @@ class ArcSearch:
         # A correction that takes the arc out of an affine row is given up.
         keep = jnp.where(jnp.any(broken & problem.is_affine), 0.0, cut**2)
         lost_in_noise = feasible & ~kept & (-merit.predicted(step.t) <= merit.noise)
+        judged = phase.optimising & (direction.faint | ~direction.probe)  # by the gradient, later
+        lost_in_noise &= ~judged | (step.trials > FAINT_TRIALS)
         lost_in_noise &= ~model.current.singular
         exhausted = jnp.all(trial.x == model.point.x)
 
@@ -178,9 +180,11 @@ class ArcSearch:
         error, wanted = measured_error(
             model, direction, merit, arc.correction, trial, step.t, *rejection
         )
-        correction, size, qp_steps = self.correct(
-            direction, arc, error, wanted, model.scales.variable
-        )
+        if self.smooth_merit:
+            wanted &= direction.probe | ~rejection.feasible
+        # Where slopes vanish, scales spread so widely that they would forbid any correction.
+        unit = jnp.where(direction.probe, model.sizes.typical, model.scales.variable)
+        correction, size, qp_steps = self.correct(direction, arc, error, wanted, unit)
         kept, descent = size <= GREATEST_CORRECTION, -merit.predicted(step.t)
         interpolated = jnp.clip(ratio(descent, 2 * (step.change + descent), 0.5), 0.1, 0.5)
         interpolated = jnp.where(direction.probe, 0.1, interpolated)
@@ -196,8 +200,6 @@ class ArcSearch:
     ) -> tuple[Correction, Array, Array]:
         t, by_qp = arc.step.t, self.correction == "qp"
         nothing = arc.correction, jnp.full_like(t, jnp.inf), jnp.int32(0)
-        if self.correction is None:
-            return nothing
         return when(
             wanted & arc.step.point.finite,
             lambda: corrected(direction, arc.correction, t, error, unit, by_qp=by_qp),
@@ -240,11 +242,14 @@ class Tolerances(NamedTuple):
         problem, current, point = model.problem, model.current, model.point
         far = jnp.abs(point.x + direction.d) + (model.magnitude - jnp.abs(point.x))
         moved = jnp.where(point.admitted, jnp.abs(direction.d), far)
+        # A step leaves its rounding in variables that it does not move, too.
+        scale, length = model.scales.variable, jnp.abs(direction.d)
+        moved += jnp.minimum(scale * jnp.max(length / scale), jnp.max(length))
         along = problem.pooled(AFFINE_ROUNDING * epsilon(far) * (abs(current.jacobian) @ moved))
         near = AFFINE_ROUNDING * current.noise
         rounding = jnp.where(current.linearity > 0, near + along, 0.0)
         base = jnp.where(problem.is_affine, jnp.where(point.admitted, near, along), 0.0)
-        held = problem.pooled(problem.violations(point.values))
+        held = problem.pooled(current.violations)
         base = jnp.where(point.admitted, jnp.maximum(base, held), base)
         base = jnp.where(~point.admitted & problem.is_nonlinear, rounding, base)
         return Tolerances(

@@ -6,7 +6,6 @@ from jax import Array
 from fsqpjax.ingredients.curvature import Curvature
 from fsqpjax.ingredients.rounding import ROUNDING
 from fsqpjax.ingredients.types import Direction, Duals, Linearisation, LocalModel
-from fsqpjax.kernels.least_squares import second_order_correction
 from fsqpjax.kernels.numerics import epsilon
 from fsqpjax.kernels.qp import INCONSISTENT
 
@@ -16,19 +15,18 @@ STEADY_FALL = 1e-4  # of |f| in a step; -log(x) keeps this up as far as floats g
 
 
 def is_irregular(
-    model: LocalModel, direction: Direction, duals: Duals, curvature: Curvature
+    model: LocalModel, duals: Duals, curvature: Curvature, shift: Array, u: Array
 ) -> Array:
     """Whether huge multipliers cancel on rows so nearly tangent that rounding could part them.
 
-    Moving each row by its rounding then takes a step whose second-order term rivals the first.
+    Moving each row by its rounding, `shift` (m,), then takes a step `u` (n,) whose second-order
+    term rivals the first.
     """
     problem, current = model.problem, model.current
     if not problem.is_nonlinear.any():
         return jnp.bool_(False)
     slopes = jnp.abs(duals.rows) * (abs(current.jacobian) @ model.scales.variable)
     cancelling = jnp.sum(jnp.where(problem.is_objective, -CANCELLATION * slopes, slopes)) > 0
-    shift = ROUNDING * current.noise * jnp.sign(duals.rows) * ~problem.is_objective
-    u = second_order_correction(direction.subproblem.qp, direction.solution, shift)[0]
     tangent = jnp.abs(u @ curvature.of_constraints @ u) > REGULARITY * (duals.rows @ shift)
     return model.phase.optimising & cancelling & tangent
 
@@ -70,23 +68,28 @@ def proves_inconsistent(model: LocalModel, direction: Direction) -> Array:
     return (direction.solution.status == INCONSISTENT) & cancels & contradicts & unpushed
 
 
-def proves_unbounded(model: LocalModel, new: Linearisation, y: Array, x0: Array) -> Array:
-    """Whether x has run so far that the start is lost in its rounding, with no end in sight.
+def unboundedness(model: LocalModel, new: Linearisation, was: Array) -> tuple[Array, Array]:
+    """Whether x is diverging, and whether that proves the objective unbounded below.
 
-    No bound may lie ahead. Either the ray meets no row and the objective does not curve up along
-    it (`y` (n,) is the change in the gradient), or x has neared overflow with f still falling.
+    It diverges if it has lost the start in its rounding, along a ray on which f falls and which
+    meets no bound and no row. For a linear program that is a proof. Any other function may turn
+    back further on, so x or f must go on until their squares near overflow. If x `was` diverging,
+    a short step does not end that.
     """
-    problem, x, eps = model.problem, new.point.x, epsilon(y)
+    problem, x, eps = model.problem, new.point.x, epsilon(new.noise)
     s, huge = x - model.point.x, float(jnp.finfo(x.dtype).max) ** 0.4
+    change = new.jacobian - model.current.jacobian
     plunging = new.point.fun < -(huge**2)
-    lost = eps * jnp.abs(x) > jnp.maximum(jnp.abs(x0), 1.0)
-    ray = jnp.where(lost | (plunging & (y * s < -huge)), s, 0.0)
+    lost = (eps * jnp.abs(x) > model.sizes.first) & (was | (jnp.abs(s) > jnp.abs(x) / 2))
+    ray = jnp.where(lost | (plunging & (problem.is_objective @ change * s < -huge)), s, 0.0)
     ahead = jnp.where(ray > 0, problem.upper, problem.lower)
-    unbounded = jnp.any(ray != 0) & ~jnp.any((ray != 0) & jnp.isfinite(ahead))
+    free = jnp.any(ray != 0) & ~jnp.any((ray != 0) & jnp.isfinite(ahead))
 
     rates, rounding = new.jacobian @ ray, ROUNDING * eps * (abs(new.jacobian) @ jnp.abs(ray))
     rises = jnp.where(problem.is_objective, rates > -rounding, problem.violations(rates) > rounding)
-    straight = ~jnp.any(rises & new.point.live) & (y @ ray <= 0)
+    turns = problem.is_steady & (change @ ray > rounding)
     falling = new.point.fun - model.point.fun < STEADY_FALL * jnp.minimum(new.point.fun, 0.0)
-    overflowing = jnp.max(jnp.abs(x)) > huge
-    return unbounded & falling & (straight | (overflowing & (new.point.fun < 0)))
+    diverging = free & falling & ~jnp.any((rises | turns) & new.point.live)
+    is_linear = all(block.is_flat for block in problem.blocks)
+    overflowing = (jnp.max(jnp.abs(x)) > huge) & (new.point.fun < 0)
+    return diverging, free & falling & (overflowing | (diverging & (plunging | is_linear)))

@@ -17,7 +17,7 @@ from fsqpjax.kernels.numerics import epsilon, finite, norm, ratio
 from fsqpjax.kernels.sparse import Matrix, Sparse, diagonal_of, entries, scaled, with_entries
 from fsqpjax.model.problem import Point, Problem
 
-SEEKING_CURVATURE = 0.1  # the first step towards feasibility may be ten scales long
+FIRST_CURVATURE = 0.1  # a first step towards feasibility, or with true curvature, may be ten scales
 FIRST_REGULARISATION = 3e-3  # keeps the first steps short where the Hessian is nearly singular
 REGULARISATION_DECAY = 0.1  # after a full step; otherwise a linear program takes many short ones
 SLOPE_FLOOR = 2.0  # the QP works with R⁻¹, so even a linear program needs some curvature
@@ -38,6 +38,7 @@ class Quadratic(NamedTuple):
     matrix: Array | None  # (n, n) before it was made so, if the model has that
     floor: Array  # the least curvature, in scaled variables
     terms: Hessian | None = None  # for the sparse solver, which makes them convex itself
+    softening: Array | float = 1.0  # and multiplies them by this, if that takes a shift
 
     @staticmethod
     def of_terms(terms: Hessian, floor: Array) -> "Quadratic":
@@ -95,10 +96,13 @@ class Regularisation(NamedTuple):
         if model.problem.crowding > 1:  # smooth moves of many variables have very little curvature
             most = FIRST_REGULARISATION / model.problem.crowding
             old = old._replace(weight=jnp.minimum(old.weight, most))
+        if model.problem.is_quadratic_program:  # the QP is the problem itself
+            old = old._replace(weight=jnp.where(model.phase.optimising, 0.0, old.weight))
         scale, duals, eps = model.scales.variable, model.duals, epsilon(self.weight)
         curvature = finite(entries(scaled(matrix, scale, scale))) * ~is_gauss_newton(model)
         residual = jnp.max(jnp.abs(duals.rows @ model.current.jacobian + duals.bounds) * scale)
         slope = jnp.max((jnp.abs(duals.rows) @ abs(model.current.jacobian)) * scale)
+        slope /= model.problem.crowding**2  # a smooth move of a chain feels every link's floor
         least = SLOPE_FLOOR * eps**0.5 * slope + ROUNDING * eps * jnp.max(jnp.abs(curvature))
         floor = old.weight * residual + least
         floor = jnp.where(floor > 0, floor, 1.0)
@@ -106,7 +110,7 @@ class Regularisation(NamedTuple):
         added = floor + missing_curvature(model, curvature)
         if isinstance(matrix, Sparse):
             terms = Hessian.of(added / scale**2, scaled(curvature, 1 / scale, 1 / scale))
-            return old, Quadratic.of_terms(terms, floor)
+            return old, Quadratic.of_terms(terms, floor)._replace(softening=old.softening)
         factor, shift = convexify(model, curvature, added, old.shift)
         softening = jnp.where(shift > 0, old.softening, 1.0)
         factor = scale[:, None] * factor * lax.rsqrt(softening)
@@ -209,15 +213,17 @@ def is_gauss_newton(model: LocalModel) -> Array:
 
 def missing_curvature(model: LocalModel, matrix: Matrix) -> Array:
     """(n,) Without multipliers, a first scaled Hessian (n, n) lacks the constraints' share."""
-    diagonal = jnp.abs(diagonal_of(matrix))
-    missing = model.restart * jnp.maximum(_first_curvature(model) - diagonal, 0.0)
+    diagonal, problem = jnp.abs(diagonal_of(matrix)), model.problem
+    lacking = model.restart & (~model.phase.optimising | (not problem.is_quadratic_program))
+    if problem.crowding == 1:
+        return lacking * jnp.maximum(FIRST_CURVATURE * model.scales.objective - diagonal, 0.0)
     # A family that starts at 0 may have a tiny scale, and its own curvature is the better guide.
-    return missing * (diagonal == 0) if model.problem.crowding > 1 else missing
+    return lacking * (diagonal == 0) * _first_curvature(model)
 
 
 def _first_curvature(model: LocalModel) -> Array:
     """In scaled variables, the curvature that keeps a first step to about one scale."""
-    curvature = jnp.where(model.phase.optimising, 1.0, SEEKING_CURVATURE) * model.scales.objective
+    curvature = jnp.where(model.phase.optimising, 1.0, FIRST_CURVATURE) * model.scales.objective
     return curvature / model.problem.crowding  # the objective's scale is a sum over the variables
 
 

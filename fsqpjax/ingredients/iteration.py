@@ -10,16 +10,17 @@ from fsqpjax.ingredients.arc_search import Services
 from fsqpjax.ingredients.hessian import Observation, Secant
 from fsqpjax.ingredients.move import Move, move_to
 from fsqpjax.ingredients.progress import concluded
-from fsqpjax.ingredients.rounding import magnitude
-from fsqpjax.ingredients.scaling import measure_scales
+from fsqpjax.ingredients.rounding import magnitude, with_cancellation
+from fsqpjax.ingredients.scaling import measure_scales, sizes_at
 from fsqpjax.ingredients.start import WarmStart
 from fsqpjax.ingredients.state import Memory, Parts, State
-from fsqpjax.ingredients.termination import termination_test
+from fsqpjax.ingredients.termination import termination_test, tolerance
 from fsqpjax.ingredients.types import Direction, Duals, Limits, LocalModel, Phase, Step
 from fsqpjax.kernels.control import choose, when
 from fsqpjax.model.block import GridBlock
 from fsqpjax.model.problem import Problem
 from fsqpjax.model.solution import Stats
+from fsqpjax.model.status import Status
 
 
 def iterate(
@@ -32,8 +33,9 @@ def iterate(
 
     # The QP gives the direction, and the active set to test the iterate on.
     model, direction = parts.subproblem.solve(state.memory.subproblem, model, quadratic, limits)
-    test = termination_test(model, direction, seen, parts.stopping.limits(limits))
-    done, direction = parts.stopping.decide(model, direction, test, limits, state.stall.probed)
+    stopping_limits = parts.stopping.limits(limits)
+    test = termination_test(model, direction, seen, stopping_limits)
+    done, direction = parts.stopping.decide(model, direction, test, limits, state.stall)
     capped = state.iterations >= limits.max_iter
 
     # The globalisation looks for a point that the acceptance rule passes.
@@ -44,9 +46,9 @@ def iterate(
     ask = Services(partial(parts.acceptance.merit, state.memory.acceptance, model), within)
     run = direction.solved & ~done & ~capped & ~lacks_multipliers(model, direction, test.duals)
     direction, merit, step, region = parts.globalisation.advance(
-        state.memory.globalisation, model, direction, ask, run, state.stall.retreated
+        state.memory.globalisation, model, direction, ask, run, state.stall.first_trial
     )
-    move = move_to(model, direction, merit, step, x0, state.phase.bound_push > 0)
+    move = move_to(model, direction, merit, step, state.phase.bound_push > 0)
 
     # Each part learns from the step, and the table of transitions says what follows.
     secant = _secant(model, direction, step, move)
@@ -58,7 +60,10 @@ def iterate(
     )
     stats = _counted(problem, state.stats, direction, step, move, test.gradients)
     state = state._replace(memory=memory, stats=stats)
-    return concluded(state, model, direction, test, step, move, parts.soft, x0, done, capped)
+    state = concluded(state, model, direction, test, step, move, parts.soft, done, capped)
+    # A step that rounding hides may be longer than the tolerance, and is no error that tol covers.
+    most = jnp.where(state.status == Status.CONVERGED, tolerance(stopping_limits), jnp.inf)
+    return state._replace(optimality=jnp.minimum(state.optimality, most))
 
 
 def local_model(
@@ -81,16 +86,27 @@ def local_model(
         seen = seen._replace(diagonal=jnp.where(restart, measured, seen.diagonal))
     weights = duals.rows * phases.objective_rows(problem, phase, parts.soft)
     optimising = phase == Phase.OPTIMISE
-    scales = measure_scales(problem, current, weights, seen.diagonal, state.scale, optimising)
-    scales = scales._replace(variable=phases.kept_scale(state.phase, scales.variable, state.scale))
-    stalls = state.stall.length
+    scales = measure_scales(
+        problem, current, weights, seen.diagonal, state.scale, state.sizes, optimising
+    )
+    scale = phases.kept_scale(state.phase, scales.variable, state.scale)
+    scales, sizes = scales._replace(variable=scale), sizes_at(state.sizes, point.x, x0, scale)
     phase_state, posed = phases.reformulate(problem, state.phase, current, scales, parts.soft)
-    size = magnitude(point.x, x0, scales.variable)
     model = LocalModel(
-        problem, current, duals, posed, posed.value(point), scales, size, restart, stalls,
-        retested=(stalls > 0) & ~guessing,
-    )  # fmt: skip
-    return state._replace(phase=phase_state, scale=scales.variable), model, seen
+        problem=problem,
+        current=with_cancellation(problem, current, optimising * seen.diagonal),
+        duals=duals,
+        phase=posed,
+        level=posed.value(point),
+        scales=scales,
+        sizes=sizes,
+        radius=jnp.maximum(scale, jnp.abs(point.x)),
+        magnitude=magnitude(point.x, scale, sizes),
+        restart=restart,
+        retested=state.stall.length > 0,
+        probes=state.stall.probes,
+    )
+    return state._replace(phase=phase_state, scale=scale, sizes=sizes), model, seen
 
 
 def lacks_multipliers(model: LocalModel, direction: Direction, found: Duals) -> Array:
@@ -102,15 +118,16 @@ def lacks_multipliers(model: LocalModel, direction: Direction, found: Duals) -> 
         return jnp.bool_(False)
     curved = model.phase.soft & model.problem.is_equality
     had, has = (jnp.any(curved & (duals.rows != 0)) for duals in (model.duals, found))
-    return has & ~had & ~direction.elastic & (model.stalls == 0)
+    return has & ~had & ~direction.elastic & ~model.retested
 
 
 def _secant(model: LocalModel, direction: Direction, step: Step, move: Move) -> Secant:
     assumed = (step.t * direction.solution.length) ** 2
     # A step that the QP did not make says nothing of how far to trust the QP.
-    assumed = jnp.where(jnp.all(direction.d == direction.solution.d), assumed, 0.0)
+    own = jnp.all(direction.d == direction.solution.d)
+    assumed, cut = jnp.where(own, assumed, 0.0), jnp.where(own, step.cut, 1.0)
     s = jnp.where(model.current.singular | move.new.singular, 0.0, move.s)
-    return Secant(s, move.y, assumed, step.cut, step.cut_outside, model.scales.variable)
+    return Secant(s, move.y, assumed, cut, step.cut_outside, model.scales.variable)
 
 
 def _counted(

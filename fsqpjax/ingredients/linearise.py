@@ -23,7 +23,10 @@ def linearise(problem: Problem, point: Point, magnitude: Array, linearity: Array
     stand_in = by_row(jacobian, jnp.where(typical > 0, typical, 1.0))
     stand_in *= _singular_slopes(problem, point, jacobian)
     jacobian = with_entries(jacobian, finite(slopes, stand_in))
-    return Linearisation(point, jacobian, problem.pooled(noise), undefined, singular, linearity)
+    violations = problem.violations(point.values)
+    return Linearisation(
+        point, jacobian, violations, problem.pooled(noise), undefined, singular, linearity
+    )
 
 
 def _singular_slopes(problem: Problem, point: Point, jacobian: Matrix) -> Array:

@@ -13,11 +13,14 @@ from fsqpjax.ingredients.curvature import Curvature
 from fsqpjax.ingredients.rounding import ROUNDING
 from fsqpjax.ingredients.scaling import generic_vector
 from fsqpjax.ingredients.types import Direction, LocalModel
-from fsqpjax.kernels.numerics import epsilon, finite, norm, ratio
+from fsqpjax.kernels.control import choose
+from fsqpjax.kernels.numerics import epsilon, finite, first_max, norm, ratio
+from fsqpjax.kernels.qp import TiltedQP
 
 MAX_CG_STEPS = 50
 CG_TOLERANCE = 1e-6  # about the chance that the start has too little of a direction to find it
 UNSEEN_CURVATURE = 0.1  # of the rounding that hides it: along a very narrow valley it is far less
+NEW_GAIN = 10.0  # times the gain so far: what the generic start must find to change the step
 LEAST_CREDIT = 0.01  # the bound on the error of differences is for the worst case
 
 
@@ -25,8 +28,10 @@ class NewtonStep(NamedTuple):
     step: Array  # (n,)
     decrease: Array  # that the quadratic model promises: half the squared Newton decrement
     greatest: Array  # that it may promise, if the curvature is in doubt
+    unseen: Array  # the part of the decrease that the step is too short for
     downward: Array  # (n,) a direction of negative curvature, one radius long, or 0
     curvature: Array  # along it
+    flat: Array  # the face has no curvature at all, and `downward` is a generic move along it
 
 
 class _CG(NamedTuple):
@@ -36,62 +41,81 @@ class _CG(NamedTuple):
     p: Array  # the conjugate direction
     steps: Array
     running: Array
+    exploring: Array  # the directions come from the generic start
 
 
 def newton_step(
-    model: LocalModel, direction: Direction, curvature: Curvature, gradient: Array, noise: Array
+    model: LocalModel, curvature: Curvature, gradient: Array, noise: Array, tangents: Any
 ) -> NewtonStep:
     """`gradient` (n,) is the Lagrangian's, and `noise` (n,) is its rounding error.
 
-    The decrease is a sum over conjugate directions, whichever those are. They start from a mix of
-    the gradient and a generic vector, which finds the flat and the downward directions that the
-    gradient has too little of.
+    The decrease is a sum over conjugate directions. They start from the gradient, which gives the
+    shortest step if the Hessian is singular. Then they start again from a generic vector, which
+    finds the flat and the downward directions that the gradient has too little of.
     """
-    tangents = direction.solution.tangents(direction.subproblem.qp)
     eps, zero, dot = epsilon(gradient), jnp.zeros_like(gradient), tangents.dot
 
     def length_of(move: Array) -> Array:
         return jnp.sqrt(dot(move, move))
 
     downhill = tangents.downhill(gradient)
+    downhill = tangents.purified(ratio(downhill, length_of(downhill)))
     generic = generic_vector(model.problem, model.point.x)
     generic = tangents.generic(generic / norm(generic))
-    # Signed so that the two cannot cancel, as they often would with one degree of freedom.
-    generic *= jnp.where(dot(generic, downhill) < 0, -0.5, 0.5)
-    first = tangents.purified(ratio(downhill, length_of(downhill)) + generic)
-    blur = jnp.abs(curvature.diagonal) @ (eps * model.magnitude) ** 2
-    least = CG_TOLERANCE * length_of(first)
+    has_moves = length_of(generic) > eps**0.5
+    blur = jnp.abs(curvature.diagonal) @ (eps * model.point.x) ** 2
+    may_inflect = model.phase.optimising & (not model.problem.is_quadratic_program)
+    limit = min(2 * gradient.size, MAX_CG_STEPS)
 
     def iterate(cg: _CG) -> _CG:
         v = tangents.step(cg.p)
-        product = curvature.times(v)
+        product, to_radius = curvature.times(v), 1 / jnp.max(jnp.abs(v) / model.radius)
         bend, rounding = v @ product, jnp.abs(v) @ curvature.rounding(v)
-        slope = cg.gradient @ v
-        slope = jnp.sign(slope) * jnp.maximum(jnp.abs(slope) - noise @ jnp.abs(v), 0.0)
-        to_radius = 1 / jnp.max(jnp.abs(v) / model.radius)
-        size = jnp.where(jnp.abs(bend) > rounding, jnp.abs(bend), UNSEEN_CURVATURE * rounding)
-        length = jnp.where(slope == 0, 0.0, jnp.abs(slope) / size)
+        # Rounding leaves v with parts across the active rows, where the gradient is not balanced.
+        leak = ROUNDING * eps / to_radius * model.radius
+        signed = cg.gradient @ v
+        slope = jnp.maximum(jnp.abs(signed) - noise @ jnp.abs(v) - jnp.abs(cg.gradient) @ leak, 0.0)
+        resolved = jnp.abs(bend) > rounding
+        size = jnp.where(resolved, jnp.abs(bend), UNSEEN_CURVATURE * rounding)
+        length = jnp.where(slope == 0, 0.0, slope / size)
         unseen = unseen_gain(model, blur, to_radius * slope, length / to_radius)
-        gain = jnp.maximum(jnp.abs(slope) * length / 2, unseen)
-        negative = bend < -rounding - curvature.doubt(v)
-        move = -jnp.sign(slope) * jnp.minimum(length, to_radius)
+        # A guessed curvature gives way to an objective that is 0, or a slope that is, to rounding.
+        void = (length <= to_radius) & (jnp.abs(model.level) <= blur)
+        if model.problem.is_quadratic_program:  # a curved valley could hide a real one
+            void |= slope <= ROUNDING * curvature.rounding(model.magnitude) @ jnp.abs(v)
+        gain = jnp.where(void & ~resolved, 0.0, jnp.maximum(slope * length / 2, unseen))
+        negative = bend < -rounding - jnp.abs(product) @ leak - curvature.doubt(v)
+        flat = cg.exploring & (cg.steps == 0) & (rounding == 0) & may_inflect
+        move = -jnp.sign(signed) * jnp.minimum(length, to_radius)
+        # A generic direction may run far along a set of minimisers, for a gain that is no news.
+        counted = move * (~cg.exploring | (gain > blur + NEW_GAIN * cg.newton.decrease))
         newton = NewtonStep(
-            cg.newton.step + move * v,
+            cg.newton.step + counted * v,
             cg.newton.decrease + gain,
             cg.newton.greatest + gain / _credit(curvature, v, size, rounding),
-            negative * to_radius * v,
+            cg.newton.unseen + unseen,
+            (negative | flat) * to_radius * v,
             negative * to_radius**2 * bend,
+            flat,
         )
         square = dot(cg.residual, cg.residual)
         residual = tangents.downhill(square / bend * product, cg.residual)
         p = residual + dot(residual, residual) / square * cg.p
-        running = (bend > rounding) & (length_of(residual) > least)
-        return _CG(newton, cg.gradient + move * product, residual, p, cg.steps + 1, running)
+        running = (bend > rounding) & (length_of(residual) > CG_TOLERANCE) & (cg.steps + 1 < limit)
+        # The model says nothing beyond a step that was cut short, or whose length is a guess.
+        modelled = (gain <= blur) | (resolved & (length <= to_radius))
+        left = modelled * (cg.gradient + move * product)
+        moved = _CG(newton, left, residual, p, cg.steps + 1, running, cg.exploring)
+        return choose(running | cg.exploring, moved, explore(moved))
 
-    nothing = NewtonStep(zero, zero[0], zero[0], zero, zero[0])
-    start = _CG(nothing, gradient, first, first, jnp.int32(0), length_of(first) > eps**0.5)
-    limit = min(2 * gradient.size, MAX_CG_STEPS)
-    newton = lax.while_loop(lambda cg: cg.running & (cg.steps < limit), iterate, start).newton
+    def explore(cg: _CG) -> _CG:
+        return _CG(*cg[:2], generic, generic, jnp.int32(0), has_moves, jnp.bool_(True))
+
+    none, no = jnp.zeros((), zero.dtype), jnp.bool_(False)
+    nothing = NewtonStep(zero, none, none, none, zero, none, no)
+    start = _CG(nothing, gradient, downhill, downhill, jnp.int32(0), ~no, no)
+    start = choose(length_of(downhill) > eps**0.5, start, explore(start))
+    newton = lax.while_loop(lambda cg: cg.running, iterate, start).newton
     return newton._replace(step=finite(newton.step), downward=finite(newton.downward))
 
 
@@ -110,18 +134,32 @@ def unseen_gain(model: LocalModel, blur: Array, slope: Array, length: Array) -> 
     the floor of a curved valley, which overstates the curvature along it. There a Newton step that
     spans many floats passes only if the slope or the level is itself lost in rounding.
     """
+    if model.problem.is_quadratic_program:  # its valleys are straight
+        return jnp.zeros_like(slope)
     level, eps = jnp.abs(model.level), epsilon(slope)
     coarse = (blur > eps**0.6 * level) & (length > eps**0.75)
-    return coarse * jnp.minimum(jnp.abs(slope), level) / ROUNDING
+    return coarse * jnp.minimum(slope, level) / ROUNDING
 
 
-def room_along(model: LocalModel, direction: Direction, step: Array) -> Array:
-    """The fraction of `step` (n,) that may be added to d before it meets an inactive row."""
+def reach_of_rows(model: LocalModel, qp: TiltedQP) -> Array:
+    """How much a long step can change each of the QP's numbered rows."""
+    return qp.extend(abs(qp.a) @ model.radius, model.radius, model.radius)
+
+
+def room_along(
+    model: LocalModel, direction: Direction, step: Array, rows: Array, priority: Array
+) -> tuple[Array, Array]:
+    """The share of `step` (n,) that d can add before it meets a row not in `rows`, and that row.
+
+    Of rows that are met at once, it is the one met most squarely, each weighed by its `priority`.
+    """
     qp, solution = direction.subproblem.qp, direction.solution
     rise = jnp.where(qp.objective, direction.duals.rows, 0.0) @ (model.current.jacobian @ step)
-    before = qp.excess(solution.d, solution.gamma)
-    after = qp.excess(solution.d + step, solution.gamma + rise)
-    rounding = epsilon(step) ** 0.5 * qp.extend(abs(qp.a) @ jnp.abs(step), 0.0, 0.0)
-    held = solution.held(before.size)
-    blocks = ~held & (after > rounding) & (after > before)
-    return jnp.min(jnp.where(blocks, jnp.maximum(-before, 0.0) / (after - before), 1.0))
+    slack = jnp.maximum(-qp.excess(solution.d, solution.gamma), 0.0)
+    rate = qp.extend(qp.a @ step - qp.e * rise, step, -step)
+    reach = reach_of_rows(model, qp) * jnp.max(jnp.abs(step) / model.radius)
+    blocks = ~solution.held(slack.size, rows) & (rate > slack + epsilon(step) ** 0.75 * reach)
+    first = first_max(
+        jnp.where(blocks, priority * rate / (slack + epsilon(step) ** 0.5 * reach), 0.0)
+    )
+    return jnp.min(jnp.where(blocks, slack / rate, 1.0)), first

@@ -17,7 +17,7 @@ from fsqpjax.ingredients.types import (
     PhaseProblem,
     Scales,
 )
-from fsqpjax.kernels.numerics import epsilon, first_max, indices, ratio, take
+from fsqpjax.kernels.numerics import entry, epsilon, first_max, indices, ratio, take
 from fsqpjax.model.problem import Problem
 from fsqpjax.model.status import Status
 
@@ -54,8 +54,8 @@ class Events(NamedTuple):
 def transitions(e: Events) -> list[tuple[tuple[Phase, ...], Array, Phase | Status]]:
     """In these phases, on this event, go there. The first row that applies is followed."""
     return [
-        ((OPTIMISE,),    e.stationary,                          Status.CONVERGED),
         ((OPTIMISE,),    e.unbounded,                           Status.UNBOUNDED),
+        ((OPTIMISE,),    e.stationary,                          Status.CONVERGED),
         ((PROJECT,),     e.inconsistent,                        Status.INFEASIBLE_LINEAR),
         (ANY,            e.out_of_iterations,                   Status.MAX_ITER),
         (ANY,            e.undefined,                           Status.NONFINITE),
@@ -76,13 +76,14 @@ def transitions(e: Events) -> list[tuple[tuple[Phase, ...], Array, Phase | Statu
 
 def transition(phase: Array, events: Events) -> tuple[Array, Array]:
     """The next phase and the status."""
-    following, status = phase, jnp.int32(Status.RUNNING)
-    for phases, happened, target in reversed(transitions(events)):
-        applies = happened & ((sum(1 << p for p in phases) >> phase) & 1 == 1)
-        ends = isinstance(target, Status)
-        following = jnp.where(applies, phase if ends else jnp.int32(target), following)
-        status = jnp.where(applies, jnp.int32(target if ends else Status.RUNNING), status)
-    return following, status
+    sources, happened, targets = zip(*transitions(events), strict=True)
+    allowed = np.array([[p in phases for phases in sources] for p in Phase])
+    # The last entry is for an iteration after which no row applies.
+    row = first_max(jnp.append(entry(allowed, phase) & jnp.stack(happened), True))
+    ends = np.array([t if isinstance(t, Status) else Status.RUNNING for t in (*targets, None)])
+    leads = np.array([t if isinstance(t, Phase) else -1 for t in (*targets, None)])
+    following, status = entry(np.stack([leads, ends], axis=1).astype(np.int32), row)
+    return jnp.where(following < 0, phase, following), status
 
 
 class PhaseState(NamedTuple):
@@ -94,6 +95,8 @@ class PhaseState(NamedTuple):
     flat: Array  # the last stationary point of the violation was on a plateau
     restorations: Array
     elastic: Array  # the last plain QP led nowhere
+    diverging: Array  # the last move was far out, along a ray with no end in sight
+    guarded: Array  # a step was trapped, so no inequality may grow more violated from now on
 
 
 def first_phase(problem: Problem, current: Linearisation, soft: Array) -> PhaseState:
@@ -102,13 +105,13 @@ def first_phase(problem: Problem, current: Linearisation, soft: Array) -> PhaseS
     phase = jnp.where(is_on_affine(problem, current, soft), FEASIBILITY, PROJECT)
     phase = jnp.where(push, PROJECT, jnp.where(point.admitted, OPTIMISE, phase)).astype(jnp.int32)
     weight, depth = jnp.zeros_like(point.values), push * jnp.array(BOUND_PUSH, point.x.dtype)
-    return PhaseState(phase, ~no, weight, depth, zero, no, zero, no)
+    return PhaseState(phase, ~no, weight, depth, zero, no, zero, no, no, no)
 
 
 def is_on_affine(problem: Problem, current: Linearisation, soft: Array) -> Array:
     """Whether it is the nonlinear hard rows, and no affine one, that keep the point infeasible."""
     values = current.point.values
-    excess = problem.violations(values) - AFFINE_ROUNDING * current.noise
+    excess = current.violations - AFFINE_ROUNDING * current.noise
     broken = jnp.any(problem.is_nonlinear & ~soft & (values > 0))
     return broken & ~jnp.any(problem.is_affine & (excess > 0))
 
@@ -126,7 +129,7 @@ def first_multipliers(problem: Problem, current: Linearisation, phase: Array, so
     The equalities are guessed active, so that every null space is taken along them.
     """
     point = current.point
-    violated = problem.violations(point.values) > 0
+    violated = current.violations > 0
     top = jnp.where(problem.is_objective, point.values >= point.fun, violated)
     top &= objective_rows(problem, phase, soft) & point.live
     shares = ratio(top, jnp.sum(top).astype(point.x.dtype))
@@ -143,7 +146,7 @@ def _equalities(problem: Problem, current: Linearisation) -> Array:
     n, equal = problem.layout.size, problem.is_equality & current.point.live
     if problem.structure:  # the sparse solver holds them unasked
         return problem.no_active_rows
-    candidates, late = problem.equality_rows, ~is_violated(problem, current)
+    candidates, late = problem.equality_rows, ~is_violated(current)
     if problem.bounded:
         equal = jnp.concatenate([equal, problem.lower == problem.upper])
         late = jnp.concatenate([late, jnp.zeros(n, bool)])
@@ -168,7 +171,7 @@ def reformulate(
     # is in the user's units, so that it ends at the least violation that the user would measure.
     last_attempt = (phase == FEASIBILITY) & (state.perturbations >= MAX_PERTURBATIONS) & ~state.flat
     weight = jnp.where(last_attempt, 1.0, 1 / scales.row)
-    violations = rows * weight * problem.violations(point.values)
+    violations = rows * weight * current.violations
     weight = ratio(weight, jnp.where(restoring, jnp.sum(violations), jnp.max(violations)), 1.0)
     state = state._replace(weight=jnp.where(state.entering, weight, state.weight))
 
@@ -177,12 +180,16 @@ def reformulate(
     elastic_weight = rise * scales.objective / scales.row
     push = jnp.minimum(scales.variable, problem.upper - problem.lower) * state.bound_push
     push *= (phase < OPTIMISE) & (state.bound_push > epsilon(x))
-    soft = soft & (optimising | restoring)
+    if not isinstance(soft, np.ndarray) or soft.any():
+        soft = soft & (optimising | restoring)
+        hard_now = hard | (state.guarded & optimising & soft & ~problem.is_equality)
+    else:
+        hard_now = hard
     return state, PhaseProblem(
         objective=rows & ~restoring,
         weight=jnp.where(optimising, 1.0, state.weight),
         enforced=problem.is_affine | (hard & point.admitted) | soft,
-        hard=hard,
+        hard=hard_now,
         soft=soft,
         elastic_weight=jnp.where(restoring, state.weight, elastic_weight) * problem.is_summed,
         elastic=restoring | state.elastic,
@@ -206,7 +213,7 @@ def _perturbation(
     x, values = current.point.x, current.point.values
     first, second = generic_vector(problem, x), generic_vector(problem, x, 2)
     aside = jnp.where(state.perturbations % 2 == 1, first, second)
-    slope = (jnp.sign(values) * (problem.violations(values) > 0) / scales.row) @ current.jacobian
+    slope = (jnp.sign(values) * (current.violations > 0) / scales.row) @ current.jacobian
     above, below = problem.upper - x, x - problem.lower
     way = jnp.where(slope != 0, -jnp.sign(slope), (above > below).astype(x.dtype) - (above < below))
     aside = jnp.where(state.flat & (way != 0), way * jnp.abs(aside), aside)
@@ -216,11 +223,15 @@ def _perturbation(
 
 def is_blocked(model: LocalModel, direction: Direction) -> Array:
     """Whether the elastic step would trade the soft rows away, and hardly lower their violation."""
-    violated = jnp.any(model.phase.soft & is_violated(model.problem, model.current))
+    if not model.phase.may_be_soft:
+        return jnp.bool_(False)
+    violated = jnp.any(model.phase.soft & is_violated(model.current))
     return model.phase.optimising & violated & lacks_headway(model, direction)
 
 
 def lacks_headway(model: LocalModel, direction: Direction) -> Array:
+    if not model.phase.may_be_soft:
+        return jnp.bool_(False)
     left = direction.steering.left if direction.steering else share_left(model, direction.d)
     return direction.elastic & (left > LEAST_HEADWAY)
 

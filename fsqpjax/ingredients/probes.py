@@ -1,50 +1,49 @@
 """Ways down from a point that is stationary to first order. Only a real decrease takes one."""
 
-import jax
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
 from fsqpjax.ingredients.curvature import Curvature
-from fsqpjax.ingredients.types import Direction, LocalModel
-from fsqpjax.kernels.control import choose
-from fsqpjax.kernels.least_squares import second_order_correction
+from fsqpjax.ingredients.first_order import FirstOrder
+from fsqpjax.ingredients.saddles import WayDown
+from fsqpjax.ingredients.types import LocalModel
 from fsqpjax.kernels.numerics import epsilon, finite
 
 PROBE_GAIN = 100.0  # resolutions, so that a tenth of the gain still shows
 
 
-def off_saddle(
-    model: LocalModel, gradient: Array, curvature: Curvature, downward: Array
-) -> tuple[Array, Array]:
-    """The better of ±`downward` (n,), kept inside the bounds, and the curvature along it."""
-    problem, point, phase = model.problem, model.point, model.phase
+class Probe(NamedTuple):
+    step: Array  # (n,)
+    curvature: Array  # along it, if that is negative
+    attempts: Array  # to make before giving up; 0 if there is nothing to try
+    faint: Array  # a constant in the objective would hide its gain, so the gradient is its judge
 
-    def tried(sign: Array) -> tuple[Array, Array, Array]:
-        step = jnp.clip(sign * downward, problem.lower - point.x, problem.upper - point.x)
-        bend = step @ curvature.times(step)
-        rows = problem.violations(model.linearised(step))
-        penalty = (phase.enforced * point.live * phase.elastic_weight) @ rows
-        return step, bend, gradient @ step + bend / 2 + penalty
 
-    steps, bends, merits = jax.vmap(tried)(jnp.array([1, -1], downward.dtype))
-    return choose(merits[0] <= merits[1], (steps[0], bends[0]), (steps[1], bends[1]))
+def chosen_probe(
+    down: WayDown, away: Array, wanted: Array, notable: Array, resolution: Array
+) -> Probe:
+    """The way `down` from a saddle, or else the step `away` (n,) from a singularity."""
+    saddle, bent = jnp.any(down.step != 0), down.curvature < 0
+    faint = (notable < resolution / 2) & (-down.curvature <= 2 * resolution) & (bent | ~saddle)
+    # With no curvature to choose a sign both are tried, and a faint step may need a shorter one.
+    attempts = (saddle | jnp.any(away != 0)).astype(jnp.int32) + (saddle & (faint | ~bent))
+    return Probe(jnp.where(saddle, down.step, away), down.curvature, wanted * attempts, faint)
 
 
 def off_singularity(
-    model: LocalModel, direction: Direction, gradient: Array, terms: Array, curvature: Curvature,
-    resolution: Array,
-) -> Array:  # fmt: skip
+    model: LocalModel, kkt: FirstOrder, curvature: Curvature, resolution: Array
+) -> Array:
     """(n,) a step that would gain well above the `resolution`, were the curvature not to last.
 
     Next to 0, the curvature of x·log(x) is so great that it excuses any slope. So a variable that
     is leaving a bound or zero, by a Newton step as long as its distance from it, is tried further.
     """
-    problem, x, qp = model.problem, model.point.x, direction.subproblem.qp
+    problem, x, gradient = model.problem, model.point.x, kkt.gradient
     behind = jnp.where(gradient < 0, x - problem.lower, problem.upper - x)
     behind = jnp.where(gradient * x < 0, jnp.minimum(behind, jnp.abs(x)), behind)
-    unbalanced = jnp.abs(gradient) > epsilon(x) ** 0.25 * terms
-    suspect = unbalanced & (jnp.abs(gradient) > behind * curvature.diagonal / 2)
-    step = finite(jnp.where(suspect, -PROBE_GAIN * resolution / gradient, 0.0))
-    if not problem.constraints and problem.is_objective.sum() == 1:
-        return step
-    return step + second_order_correction(qp, direction.solution, qp.a @ step)[0]
+    unbalanced = jnp.abs(gradient) > epsilon(x) ** 0.25 * kkt.terms
+    steep = jnp.abs(gradient) > behind * curvature.diagonal / 2
+    suspect = unbalanced & steep & (curvature.diagonal >= 0)
+    return finite(jnp.where(suspect, -PROBE_GAIN * resolution / gradient, 0.0))

@@ -1,46 +1,51 @@
-"""The end of an iteration: stall detection, and the events that drive the table of transitions."""
+"""The end of an iteration: the events that drive the table of transitions."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from fsqpjax.ingredients import phase as phases
-from fsqpjax.ingredients.evidence import proves_inconsistent, proves_unbounded
+from fsqpjax.ingredients.evidence import proves_inconsistent, unboundedness
 from fsqpjax.ingredients.move import Move
 from fsqpjax.ingredients.rounding import AFFINE_ROUNDING, is_violated
-from fsqpjax.ingredients.state import Stall, State
+from fsqpjax.ingredients.stall import recorded
+from fsqpjax.ingredients.state import State
 from fsqpjax.ingredients.termination import Termination
 from fsqpjax.ingredients.types import Direction, Duals, LocalModel, Step
 from fsqpjax.kernels.control import choose
 from fsqpjax.model.status import Status
 
 MAX_STALLS = 5  # enough to restart the parts, and then to test two neighbouring floats
-WORTH_POLISHING = 0.1  # of the resolution; x⁴ would otherwise be polished until it underflows
 
 
 def concluded(
     state: State, model: LocalModel, direction: Direction, test: Termination, step: Step,
-    move: Move, soft: Array, x0: Array, done: Array, capped: Array,
+    move: Move, soft: Array, done: Array, capped: Array,
 ) -> State:  # fmt: skip
     """The next state. The stopping rule is `done`, and `capped` says that no iteration is left."""
     problem, new = model.problem, move.new
-    violated = jnp.any(soft & is_violated(problem, new))
+    violated = jnp.any(soft & is_violated(new))
     too_deep = jnp.any(model.phase.bound_push > 0) & ~move.taken & ~move.retreated
-    stall = _stall(model, direction, test, step, move, too_deep)
+    diverging, diverged = unboundedness(model, new, state.phase.diverging)
+    diverging = jnp.where(move.fell, diverging, state.phase.diverging)
+    stall = recorded(state.stall, model, direction, test, step, move, too_deep)
     stalled = stall.length >= MAX_STALLS
 
     phase = phases.with_bound_push(state.phase, move.retreated & ~new.point.admitted, too_deep)
     phase = phase._replace(
         elastic=(violated & stall.restart & ~direction.elastic) | test.irregular,
+        diverging=diverging,
+        guarded=phase.guarded | move.trapped,
         flat=jnp.where(model.phase.minimising, test.flat, phase.flat),
     )
     # Off the affine rows the functions may be undefined, and projecting will mend that.
     undefined = ~new.point.finite & (stalled | (move.taken & ~model.phase.projecting))
     undefined |= stalled & (move.retreated | jnp.any(new.undefined))
-    diverged = move.taken & proves_unbounded(model, new, move.y, x0)
-    off_rows = ~soft & (problem.violations(new.point.values) > AFFINE_ROUNDING * new.noise)
+    diverged |= diverging & (stalled | done)
+    off_rows = ~soft & (new.violations > AFFINE_ROUNDING * new.noise)
     perturbations = jnp.where(test.flat, phases.MAX_FLAT_PERTURBATIONS, phases.MAX_PERTURBATIONS)
+    acceptable = stalled & stall.passed & (test.trusted | ~violated)
     events = phases.Events(
-        stationary=done | (capped & test.stationary & ~direction.probe),
+        stationary=done | acceptable | (capped & test.proven & ~direction.probe),
         flat=test.flat,
         unbounded=(diverged | (step.point.fun == -jnp.inf)) & ~violated,
         inconsistent=proves_inconsistent(model, direction),
@@ -48,7 +53,7 @@ def concluded(
         undefined=undefined,
         stalled=stalled,
         qp_failed=~direction.solved,
-        blocked=phases.is_blocked(model, direction),
+        blocked=phases.is_blocked(model, direction) | move.trapped,
         slowed=phases.lacks_headway(model, direction) & (phase.perturbations == 0),
         drifted=stall.restart & jnp.any(off_rows),
         may_perturb=phase.perturbations < perturbations,
@@ -71,7 +76,7 @@ def concluded(
         current=new,
         duals=duals,
         phase=phase,
-        stall=stall._replace(length=jnp.where(phase.entering, 0, stall.length)),
+        stall=stall.after(phase.entering),
         status=status,
         iterations=state.iterations + jnp.any(move.s != 0),
         optimality=jnp.where(model.phase.optimising, test.optimality, jnp.inf),
@@ -92,29 +97,3 @@ def _carried(model: LocalModel, direction: Direction, test: Termination, step: S
     fading = jnp.maximum(test.duals.rows, (1 - step.t) * model.duals.rows)
     least = test.duals._replace(rows=jnp.where(inequality, fading, test.duals.rows))
     return choose(sound | ~direction.solved, direction.duals, least)
-
-
-def _stall(
-    model: LocalModel, direction: Direction, test: Termination, step: Step, move: Move,
-    too_deep: Array,
-) -> Stall:  # fmt: skip
-    """Progress is a fall in the merit function or the violation, or easing a push `too_deep`."""
-    worthwhile = ~test.passes | (-step.change > WORTH_POLISHING * test.resolution)
-    mended = ~model.phase.minimising & (move.new.point.finite | ~move.new.point.admitted)
-    gained = (move.fell & worthwhile) | halves_violation(model, move) | mended
-    progress = (move.taken & gained) | too_deep
-    stuck = ~move.taken & ~move.retreated & ~test.passes
-    return Stall(
-        length=jnp.where(progress, 0, model.stalls + ~(move.retreated & ~model.phase.minimising)),
-        restart=stuck & (~direction.solved | (model.stalls > 0)),
-        retreated=move.retreated,
-        probed=~progress & test.probe,
-        diagonal=test.diagonal,
-    )
-
-
-def halves_violation(model: LocalModel, move: Move) -> Array:
-    """A large objective's rounding can hide the soft rows' last digits from the merit function."""
-    before, after = (model.violation(point.values) for point in (model.point, move.new.point))
-    violated = model.phase.soft & is_violated(model.problem, model.current)
-    return (after < before / 2) & jnp.any(violated)

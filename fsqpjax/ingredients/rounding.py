@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fsqpjax.ingredients.types import Linearisation, LocalModel
+from fsqpjax.ingredients.scaling import floor
+from fsqpjax.ingredients.types import Linearisation, LocalModel, Sizes
 from fsqpjax.kernels.control import choose
 from fsqpjax.kernels.numerics import epsilon
 from fsqpjax.model.problem import Point, Problem
@@ -18,20 +19,27 @@ ROUNDING = 4.0  # a decrease or a violation counts above so many rounding errors
 AFFINE_ROUNDING = 16.0  # the promise on affine rows, whose errors add up over the iterations
 
 
-def magnitude(x: Array, x0: Array, scale: Array) -> Array:
+def magnitude(x: Array, scale: Array, sizes: Sizes) -> Array:
     """(n,) the size that rounding errors in `x` are relative to.
 
-    Floats are dense near zero, so without a floor x⁴ would never be minimised. The start gives
-    one. Where that is zero too, a step still leaves traces of the other variables' rounding.
+    Floats are dense near zero, but the rows pass the rounding of larger variables on to one that is
+    there, in proportion to its `scale` (n,).
     """
-    eps = epsilon(x)
-    traces = eps**0.5 * jnp.minimum(scale, jnp.max(jnp.abs(x)))
-    return jnp.abs(x) + eps ** (1 / 3) * jnp.abs(x0) + traces
+    largest = jnp.maximum(jnp.max(jnp.abs(x)), floor(sizes))  # a scale may lag a long step to 0
+    return jnp.maximum(jnp.abs(x), jnp.minimum(jnp.minimum(scale, sizes.typical), largest))
 
 
-def is_violated(problem: Problem, current: Linearisation) -> Array:
+def with_cancellation(problem: Problem, current: Linearisation, diagonal: Array) -> Linearisation:
+    """A quadratic is as noisy as its terms written out, by its Hessian's `diagonal` (n,)."""
+    if not problem.is_quadratic_program:
+        return current
+    terms = problem.is_objective * (jnp.abs(diagonal) @ current.point.x**2)
+    return current._replace(noise=jnp.maximum(current.noise, epsilon(terms) * terms))
+
+
+def is_violated(current: Linearisation) -> Array:
     """(m,) rows that are violated by more than rounding."""
-    return problem.violations(current.point.values) > ROUNDING * current.noise
+    return current.violations > ROUNDING * current.noise
 
 
 def is_short(model: LocalModel, step: Array, order: int) -> Array:
@@ -60,18 +68,3 @@ def shown_by_trial(model: LocalModel, trial: Point, t: Array, before: Evidence) 
     jitters = (before.rate > 0) & (miss > 2 * t * before.rate) & is_short(model, s, 2)
     after = Evidence(frozen, jnp.maximum(before.jitter, jitters * miss), miss / t)
     return choose(known, after, before)
-
-
-def shown_by_step(model: LocalModel, new: Linearisation) -> Array:
-    """(m,) the noise in rows that strayed over a short step from the slopes at both its ends.
-
-    A value may flip between two floats, so that no trial is ever rejected. If it is the residual
-    of an exact fit, its square stays the same.
-    """
-    problem, old, s = model.problem, model.current, new.point.x - model.point.x
-    change, before, after = new.point.values - old.point.values, old.jacobian @ s, new.jacobian @ s
-    miss = jnp.abs(change - (before + after) / 2)
-    miss = jnp.where(miss > jnp.abs(after - before), miss, 0.0)
-    miss = jnp.where(problem.is_objective & (change == 0), jnp.abs(before), miss)
-    known = problem.is_steady & old.point.live & new.point.live & ~old.singular & ~new.singular
-    return jnp.where(known & is_short(model, s, 2), miss, 0.0)

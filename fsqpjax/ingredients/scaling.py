@@ -4,19 +4,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fsqpjax.ingredients.types import Linearisation, Scales
+from fsqpjax.ingredients.types import Linearisation, Scales, Sizes
 from fsqpjax.kernels.numerics import epsilon, finite, ratio
-from fsqpjax.kernels.sparse import by_column, by_row, entries, largest
+from fsqpjax.kernels.sparse import by_row, entries, largest
 from fsqpjax.model.problem import Problem
 
-LONE_TERM = 0.99  # a row that one variable makes up alone, such as x >= 0, has no size of its own
+HOMOGENEOUS = 1e-5  # of a row's terms, its constant is only rounding
 SAMPLE = 256  # values that stand for them all in a median, which compares every pair
 GROWTH = 1e3  # in an iteration; a slope that has all but vanished says little of the distance to go
 
 
 def measure_scales(
     problem: Problem, current: Linearisation, weights: Array, curvature: Array, previous: Array,
-    optimising: Array,
+    sizes: Sizes, optimising: Array,
 ) -> Scales:  # fmt: skip
     """A variable's scale is the shortest move that changes some row by that row's own size.
 
@@ -36,20 +36,22 @@ def measure_scales(
     constant = jnp.abs(point.values - current.jacobian @ x)
     ignored = problem.is_objective & ~optimising
 
-    def scales_given(known: Array) -> Array:
-        size, terms = level + slopes @ known, constant + slopes @ known
-        share = entries(slopes) * by_column(slopes, known)
-        lone = (share > by_row(slopes, LONE_TERM * terms)) & by_row(slopes, ~problem.is_objective)
+    # A row through the origin, such as v <= s, only hands on the scales of its other variables.
+    homogeneous = ~problem.is_objective & (constant <= HOMOGENEOUS * (slopes @ jnp.abs(x)))
+
+    def scales_given(known: Array, ignored: Array) -> Array:
+        size = level + slopes @ known
         rates = ratio(entries(slopes), by_row(slopes, size))
-        rate = largest(slopes, jnp.where(by_row(slopes, ignored) | lone, 0.0, rates), axis=0)
+        rate = largest(slopes, jnp.where(by_row(slopes, ignored), 0.0, rates), axis=0)
         rate = jnp.maximum(rate, jnp.sqrt(ratio(curvature, 2 * weights @ size)))
         return finite(ratio(1.0, rate))
 
-    variable = scales_given(jnp.abs(x))
-    variable = jnp.where(variable > 0, variable, scales_given(jnp.maximum(variable, jnp.abs(x))))
+    variable = scales_given(jnp.abs(x), ignored | homogeneous)
+    handed_on = scales_given(jnp.maximum(variable, jnp.abs(x)), ignored)
+    variable = jnp.where(variable > 0, variable, handed_on)
     variable = jnp.where(variable > 0, variable, jnp.where(previous > 0, previous, jnp.abs(x)))
     variable = jnp.where(variable > 0, variable, 1.0)
-    variable = limited_change(variable, previous, x)
+    variable = jnp.maximum(limited_change(variable, previous, x), floor(sizes))
     if problem.structure:
         variable = shared(variable, problem.structure.families)
     width = problem.upper - problem.lower
@@ -59,6 +61,21 @@ def measure_scales(
     row = problem.pooled(jnp.where(problem.is_objective, 0.0, level) + change)
     objective = weights @ change + curvature @ (variable * variable / 2)
     return Scales(variable, jnp.where(row > 0, row, 1.0), jnp.where(objective > 0, objective, 1.0))
+
+
+def sizes_at(last: Sizes, x: Array, x0: Array, scale: Array) -> Sizes:
+    """A first scale may be a guess, so no typical size exceeds every entry of `x` and of `x0`."""
+    first = jnp.where(last.first > 0, last.first, jnp.maximum(jnp.abs(x0), scale))
+    distance = jnp.abs(x - x0)
+    travel = jnp.maximum(last.travel, distance)
+    largest = jnp.max(jnp.maximum(jnp.abs(x), jnp.abs(x0)))
+    typical = jnp.minimum(jnp.maximum(first, travel), jnp.where(largest > 0, largest, jnp.inf))
+    return Sizes(first, travel, typical, distance, last.inherited)
+
+
+def floor(sizes: Sizes) -> Array:
+    """(n,) the least scale. Without it a variable that rows hold at 0 would lose its own."""
+    return epsilon(sizes.typical) ** (1 / 3) * sizes.typical
 
 
 def shared(scale: Array, families: np.ndarray) -> Array:

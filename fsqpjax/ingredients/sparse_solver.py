@@ -17,6 +17,7 @@ from fsqpjax.kernels.cholesky import MAX_CANDIDATES
 from fsqpjax.kernels.control import blank
 from fsqpjax.kernels.face import holding
 from fsqpjax.kernels.numerics import finite
+from fsqpjax.kernels.sparse import with_entries
 from fsqpjax.kernels.sparse_qp import SparseQP
 from fsqpjax.model.problem import Problem
 
@@ -71,6 +72,7 @@ class SparseActiveSet(DualActiveSet):
             price = jnp.where(elastic & soft, phase.elastic_weight, jnp.inf)
             qp = SparseQP.of(subproblem.qp, plan, hessian, unit, price)
             qp, shift = convexified(qp, duals.active == HELD, last_shift)
+            qp = softened(qp, jnp.where(shift > 0, quadratic.softening, 1.0))
             solution = solve_sparse_qp(qp, duals.active, y * qp.lengths, ceiling * qp.lengths)
             return Direction.of(subproblem, solution, elastic)._replace(shift=shift)
 
@@ -94,6 +96,15 @@ def normal_unit(diagonal: Array, scale: Array, objective: Array) -> Array:
     """(n,) units in which no variable's curvature is above 1, given a `diagonal` bound on it."""
     typical = jnp.maximum(jnp.mean(diagonal * scale**2), LINEAR_CURVATURE * objective / scale.size)
     return lax.rsqrt(diagonal + typical / scale**2)
+
+
+def softened(qp: SparseQP, factor: Array) -> SparseQP:
+    """A shift that one direction needs would otherwise keep the steps short along all."""
+    matrix, diagonal = qp.hessian[:2]
+    hessian = qp.hessian._replace(
+        matrix=with_entries(matrix, factor * matrix.entries), diagonal=factor * diagonal
+    )
+    return replace(qp, hessian=hessian, stiffness=factor * qp.stiffness)
 
 
 def convexified(qp: SparseQP, active: Array, last_shift: Array) -> tuple[SparseQP, Array]:

@@ -8,9 +8,10 @@ from jax import Array
 
 from fsqpjax.ingredients.linearise import linearise
 from fsqpjax.ingredients.phase import first_phase
-from fsqpjax.ingredients.rounding import AFFINE_ROUNDING, magnitude
-from fsqpjax.ingredients.state import Memory, Parts, Stall, State
-from fsqpjax.ingredients.types import Duals, Phase
+from fsqpjax.ingredients.rounding import AFFINE_ROUNDING
+from fsqpjax.ingredients.stall import Stall
+from fsqpjax.ingredients.state import Memory, Parts, State
+from fsqpjax.ingredients.types import Duals, Phase, Sizes
 from fsqpjax.kernels.numerics import epsilon, finite
 from fsqpjax.model.block import Block, Sites
 from fsqpjax.model.problem import Problem
@@ -25,12 +26,14 @@ class WarmStart(NamedTuple):
     duals: Duals
     sites: tuple[Sites, ...]
     memory: Memory
+    distance: Array  # (n,) that x has come, for a start near the answer shows no size
 
     @staticmethod
     def of(state: State) -> "WarmStart":
         sound = (state.status <= Status.MAX_ITER) | (state.status >= Status.STOPPED)
         usable = sound & (state.phase.phase == Phase.OPTIMISE) & ~state.phase.entering
-        return WarmStart(usable, state.duals, state.point.sites, state.memory)
+        distance = jnp.maximum(state.sizes.distance, state.sizes.inherited)
+        return WarmStart(usable, state.duals, state.point.sites, state.memory, distance)
 
     def packed(self) -> tuple[Any, ...]:
         """As plain tuples, so that an exported `Solution` names no internal type."""
@@ -64,7 +67,7 @@ def _cold(parts: Parts, problem: Problem) -> WarmStart:
         parts.globalisation.first_state(problem),
     )
     duals = Duals(jnp.zeros(m, dtype), jnp.zeros(n, dtype), problem.no_active_rows)
-    return WarmStart(jnp.bool_(False), duals, problem.first_sites(), memory)
+    return WarmStart(jnp.bool_(False), duals, problem.first_sites(), memory, duals.bounds)
 
 
 def clipped_start(problem: Problem, x0: Array) -> Array:
@@ -75,30 +78,34 @@ def clipped_start(problem: Problem, x0: Array) -> Array:
 
 def first_state(parts: Parts, problem: Problem, x0: Array, warm: WarmStart | None) -> State:
     """Clip `x0` (n,) to the bounds, evaluate there, and pick the phase to begin with."""
-    m, n, dtype = problem.size, x0.size, x0.dtype
+    n, dtype = x0.size, x0.dtype
     no, zero, variables = jnp.bool_(False), jnp.int32(0), jnp.zeros(n, dtype)
     x, crossed = clipped_start(problem, x0), problem.has_crossed_sides
     broken = ~jnp.all(jnp.isfinite(jnp.clip(x0, problem.lower, problem.upper)))
 
-    _, duals, sites, memory = _cold(parts, problem)
+    _, duals, sites, memory, _ = _cold(parts, problem)
     sites = sites if warm is None else warm.sites
     allowed = jnp.where(parts.soft, jnp.inf, _affine_rounding(problem, x, sites))
     point = problem.evaluate(x, sites, allowed, veto=broken | crossed)
-    current = linearise(problem, point, magnitude(x, x, variables), jnp.zeros(m, jnp.int32))
+    flat = jnp.asarray(problem.is_nonlinear & ~problem.is_curved, jnp.int32)
+    current = linearise(problem, point, jnp.abs(x), flat)
 
     phase = first_phase(problem, current, parts.soft)
-    off_affine = jnp.any(problem.is_affine & (problem.violations(point.values) > allowed))
+    off_affine = jnp.any(problem.is_affine & (current.violations > allowed))
     undefined = ~point.finite & (phase.bound_push == 0) & ~off_affine
     status = jnp.where(crossed, Status.INFEASIBLE_LINEAR, Status.RUNNING)
     status = jnp.where(broken | (undefined & ~crossed), Status.NONFINITE, status)
     evaluations = (point.admitted.astype(jnp.int32), jnp.int32(bool(problem.constraints)))
+    inherited = variables if warm is None else jnp.where(warm.usable, warm.distance, 0.0)
+    sizes = Sizes(variables, variables, variables, variables, inherited)
     return State(
         current=current._replace(point=point._replace(x=jnp.where(broken, x0, x))),
         duals=duals,
         scale=variables,
+        sizes=sizes,
         phase=phase,
         memory=memory,
-        stall=Stall(zero, no, no, no, None if problem.has_second_derivatives else variables),
+        stall=Stall.none(x, not problem.has_second_derivatives),
         warm=no if warm is None else warm.usable,
         status=status.astype(jnp.int32),
         iterations=zero,

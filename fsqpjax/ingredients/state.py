@@ -10,10 +10,11 @@ from fsqpjax.ingredients.arc_search import ArcSearch
 from fsqpjax.ingredients.hessian import HessianModel
 from fsqpjax.ingredients.linear_algebra import arranged
 from fsqpjax.ingredients.phase import PhaseState
+from fsqpjax.ingredients.stall import Stall
 from fsqpjax.ingredients.stopping import StoppingRule
 from fsqpjax.ingredients.subproblem_solver import DualActiveSet
 from fsqpjax.ingredients.termination import default_tol
-from fsqpjax.ingredients.types import Duals, Linearisation
+from fsqpjax.ingredients.types import Duals, Linearisation, Sizes
 from fsqpjax.model.problem import Point, Problem
 from fsqpjax.model.solution import Stats
 
@@ -21,7 +22,7 @@ from fsqpjax.model.solution import Stats
 class Parts(NamedTuple):
     """A method is a choice of these. None of them knows which the others are."""
 
-    soft: Array  # (m,) the constraint rows that iterates may violate
+    soft: Any  # (m,) the constraint rows that iterates may violate
     hessian: HessianModel
     subproblem: DualActiveSet
     acceptance: FeasibleDescent
@@ -38,20 +39,11 @@ class Memory(NamedTuple):
     globalisation: Any
 
 
-class Stall(NamedTuple):
-    """The record of recent trouble."""
-
-    length: Array  # iterations in a row without progress
-    restart: Array  # the last one found no step at all
-    retreated: Array  # it reached a point with no gradient, and went back
-    probed: Array  # it followed negative curvature, and gained nothing
-    diagonal: Array | None  # (n,) the curvature that its test measured by differences
-
-
 class State(NamedTuple):
     current: Linearisation
     duals: Duals
     scale: Array  # (n,) of the variables
+    sizes: Sizes
     phase: PhaseState
     memory: Memory
     stall: Stall

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from fsqpjax.ingredients.termination import Termination
+from fsqpjax.ingredients.stall import Stall
+from fsqpjax.ingredients.termination import AIM, Termination
 from fsqpjax.ingredients.types import Direction, Limits, LocalModel
 
-PATIENCE = 2  # stalls to sit out while the Newton step is within the resolution, but not spent
+SETTLING = 6  # accurate iterates that stay together, as at a cone's apex, where steps are erratic
+PATIENCE = 2  # passes without progress to sit out, before a point that is only acceptable will do
 
 
 @dataclass(frozen=True)
@@ -21,12 +23,19 @@ class StoppingRule:
 
     def decide(
         self, model: LocalModel, direction: Direction, test: Termination, limits: Limits,
-        probed: Array,
+        stall: Stall,
     ) -> tuple[Array, Direction]:  # fmt: skip
         """Whether to stop, and if not, the direction with any step that the test found."""
-        saddle = test.probe & ~probed
-        patience = jnp.where(test.spent, 0, PATIENCE)
-        polished = test.polished | (test.spent & ~model.phase.optimising)  # no answer to polish
-        done = test.stationary & ~saddle & (polished | (model.stalls > patience))
-        d = direction.d + jnp.where(saddle | ~test.probe, test.step, 0.0)
-        return done, direction._replace(d=d, curvature=saddle * test.curvature, probe=saddle)
+        verdict, probing = test.verdict, stall.probes < test.probe.attempts
+        sure = verdict.spent & verdict.accurate & (test.decrease <= test.intrinsic)
+        stuck = stall.length > jnp.where(sure, 0, PATIENCE)
+        # One short Newton step proves little: in a curved valley long and short ones alternate.
+        settled = jnp.maximum(verdict.error, stall.error) <= AIM
+        settled |= stall.settled_at(model.point.x, verdict) >= SETTLING
+        done = test.trusted & ~probing & (verdict.polished | settled | stuck)
+        # A polished point only waits for the Hessian of its own multipliers.
+        d = jnp.where(
+            probing, direction.d + test.probe.step, (direction.d + test.step) * ~verdict.polished
+        )
+        curvature, faint = probing * test.probe.curvature, probing & test.probe.faint
+        return done, direction._replace(d=d, curvature=curvature, probe=probing, faint=faint)

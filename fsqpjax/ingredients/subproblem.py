@@ -32,10 +32,10 @@ def build_subproblem(
     margin = MARGIN * current.noise
     room = -values - jnp.where(phase.hard & ~equality & (values < 0), margin, 0.0)
     # Rounding is not repaired at the objective's expense, so that d = 0 is feasible for hard rows.
-    # More than rounding is left in an affine row by a long step from afar.
-    excused = jnp.where(model.stalls > 0, AFFINE_ROUNDING, ROUNDING) * point.admitted
+    # A long step from afar leaves more in an affine row. That is mended while steps can afford it.
+    excused = jnp.where(model.retested, AFFINE_ROUNDING, ROUNDING) * point.admitted
     holds = (values >= -margin) | equality
-    holds &= problem.violations(values) <= jnp.maximum(margin, excused * current.noise)
+    holds &= current.violations <= jnp.maximum(margin, excused * current.noise)
     room = jnp.where(holds & ~phase.soft, 0.0, room)
 
     scale, cost = jnp.where(objective, phase.weight, 1.0), jnp.zeros_like(values)
@@ -43,9 +43,7 @@ def build_subproblem(
     if sides is not None:
         elastic = sides != 0
         cost = sides * phase.elastic_weight * (equality | (sides > 0))
-        offset = jnp.sum(
-            cost * values - elastic * phase.elastic_weight * problem.violations(values)
-        )
+        offset = jnp.sum(cost * values - elastic * phase.elastic_weight * current.violations)
         scale, room = jnp.where(elastic, -sides, scale), jnp.where(elastic, sides * values, room)
         slope, equality = cost @ current.jacobian, equality & ~elastic
 

@@ -131,7 +131,11 @@ class DualActiveSet:
         def exchange(carry: tuple[Array, _Solve]) -> tuple[Array, _Solve]:
             _, (current, subproblem, last, exchanges) = carry
             solution = kernel.resume(_with_slack(model, subproblem.qp, last), last.active)
-            moved = (solution.steps > 0) | (exchanges == 0)
+            # Rows that meet at a vertex may change places, and leave d where it was.
+            change = jnp.abs(subproblem.qp.a @ (solution.d - last.d))
+            moved = (solution.steps > 0) & jnp.any(change > subproblem.qp.tolerance) | (
+                exchanges == 0
+            )
             solution = solution._replace(steps=solution.steps + last.steps)
 
             def renewed() -> _Solve:

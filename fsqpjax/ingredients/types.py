@@ -4,6 +4,7 @@ import enum
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fsqpjax.kernels.basis import EMPTY
@@ -32,6 +33,7 @@ class Limits(NamedTuple):
 class Linearisation(NamedTuple):
     point: Point
     jacobian: Matrix  # (m, n), made finite
+    violations: Array  # (m,)
     noise: Array  # (m,) the rounding error in each row
     undefined: Array  # (m,) bool: the gradient had a NaN
     singular: Array  # some gradient had a NaN or an infinity
@@ -44,8 +46,18 @@ class Duals(NamedTuple):
     active: Array  # the QP's active rows, as its solver writes them
 
 
+class Sizes(NamedTuple):
+    """Sizes (n,) of the variables that do not vanish with them."""
+
+    first: Array  # the larger of the start and the first scale
+    travel: Array  # the furthest that each has been from the start
+    typical: Array  # the larger of those
+    distance: Array  # from the start, now
+    inherited: Array  # the longest such distance in the solves that a warm start continues
+
+
 class Scales(NamedTuple):
-    """Typical sizes. They shape the steps, and have no say in whether a point is a solution."""
+    """The moves that matter at this iterate."""
 
     variable: Array  # (n,)
     row: Array  # (m,)
@@ -68,6 +80,11 @@ class PhaseProblem(NamedTuple):
     minimising: Array  # there is something to minimise; if not, any step that holds is taken
     projecting: Array
 
+    @property
+    def may_be_soft(self) -> bool:
+        """A method with no soft row keeps them as a constant, and traces nothing for them."""
+        return not isinstance(self.soft, np.ndarray)
+
     def value(self, point: Point) -> Array:
         """The phase objective, or 0 if it has no rows."""
         rows = self.objective & point.live
@@ -84,20 +101,17 @@ class LocalModel(NamedTuple):
     phase: PhaseProblem
     level: Array  # the phase objective at the iterate
     scales: Scales
+    sizes: Sizes
+    radius: Array  # (n,) a long step
     magnitude: Array  # (n,) |x|, with a floor: rounding errors are relative to this
     restart: Array  # a new phase, or a failure: parts forget what they have learnt
-    stalls: Array  # iterations in a row without progress
-    retested: Array  # the last made none, and `duals` are its termination test's
+    retested: Array  # the last pass made no progress, so `duals` are its termination test's
+    probes: Array  # ways down that were tried from here, and gained nothing
     box: Array | None = None  # (n,) the greatest |d| that a trust region allows
 
     @property
     def point(self) -> Point:
         return self.current.point
-
-    @property
-    def radius(self) -> Array:
-        """(n,) a long step."""
-        return jnp.maximum(self.scales.variable, jnp.abs(self.point.x))
 
     def violation(self, values: Array) -> Array:
         """The summed violation of the soft rows at these `values` (m,), in their scales."""
@@ -138,6 +152,7 @@ class Direction(NamedTuple):
     d: Array  # (n,)
     curvature: Array  # d'Hd, if d is a direction of negative curvature; else 0
     probe: Array  # d only looks for a way down from a stationary point
+    faint: Array  # and the objective's rounding would hide what it finds
     duals: Duals
     subproblem: Subproblem
     solution: QPSolution
@@ -153,7 +168,7 @@ class Direction(NamedTuple):
         duals = subproblem.duals(solution.multipliers(subproblem.qp.rhs.size), solution.rows)
         rows, bounds = (finite((solution.status == SOLVED) * part) for part in duals[:2])
         return Direction(
-            solution.d, jnp.zeros_like(solution.gamma), jnp.bool_(False),
+            solution.d, jnp.zeros_like(solution.gamma), jnp.bool_(False), jnp.bool_(False),
             Duals(rows, bounds, duals.active), subproblem, solution, elastic,
             solution.length * jnp.abs(solution.length), jnp.int32(0),
         )  # fmt: skip

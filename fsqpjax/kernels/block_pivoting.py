@@ -14,7 +14,7 @@ from fsqpjax.kernels.condensed import Factors
 from fsqpjax.kernels.control import blank, choose
 from fsqpjax.kernels.face import Equations, factorised, holding
 from fsqpjax.kernels.interior import interior_point
-from fsqpjax.kernels.numerics import epsilon, finite, first_max, indices
+from fsqpjax.kernels.numerics import epsilon, finite, first_max, indices, with_entry
 from fsqpjax.kernels.qp import FAILED, INCONSISTENT, RUNNING, SOLVED, TiltedQP
 from fsqpjax.kernels.sparse_qp import SparseQP
 
@@ -42,8 +42,14 @@ class SparseSolution(NamedTuple):
     def rows(self) -> Array:
         return self.sides
 
-    def held(self, count: int) -> Array:
-        return self.sides[:count] == HELD
+    def held(self, count: int, rows: Array | None = None) -> Array:
+        return (self.sides if rows is None else rows)[:count] == HELD
+
+    def releasing(self, released: Array) -> Array:
+        return jnp.where(released & (self.sides == HELD), LOW, self.sides)
+
+    def holding(self, rows: Array, row: Array) -> Array:
+        return with_entry(rows, row, HELD)
 
     def multipliers(self, count: int) -> Array:
         return (self.y / self.face.qp.lengths)[:count]
@@ -65,8 +71,9 @@ class SparseSolution(NamedTuple):
         y = jnp.where(jnp.abs(y) > least * normal.sigma / w.size**0.5, y, 0.0)
         return y / normal.lengths, jnp.abs(w @ normal.curved(w)) / 2
 
-    def tangents(self, qp: TiltedQP) -> "Tangents":
-        return Tangents(self.face)
+    def tangents(self, qp: TiltedQP, rows: Array | None = None) -> "Tangents":
+        normal = self.face.qp
+        return Tangents(self.face if rows is None else holding(normal, rows == HELD))
 
 
 class Tangents(NamedTuple):

@@ -55,6 +55,8 @@ def ratio(top: Any, bottom: Array, otherwise: Any = 0.0) -> Array:
 
 def finite(array: Array, otherwise: Any = 0.0) -> Array:
     """`array`, with NaN and infinite entries replaced."""
+    if isinstance(otherwise, float):  # the common case, in half the traced operations
+        return lax.select(lax.is_finite(array), array, lax.full_like(array, otherwise))
     return jnp.where(jnp.isfinite(array), array, otherwise)
 
 
@@ -68,7 +70,7 @@ def indices(size: int) -> Array:
     return lax.iota(jnp.int32, size)
 
 
-def entry(array: Array, index: Array) -> Array:
+def entry(array: Any, index: Array) -> Array:
     """`array[index]` for one traced index, clamped into range."""
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 

@@ -6,6 +6,7 @@ With H = R'R the method works in w = (Rd, γ/σ), where σ is the length of an o
 Rows are numbered: the m general ones, then n upper bounds, then n lower bounds.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import chex
@@ -106,9 +107,17 @@ class QPSolution(NamedTuple):
         """Whether a solution is known to lie on its active rows, as here it always is."""
         return True
 
-    def held(self, count: int) -> Array:
-        """(count,) which of the first numbered rows are active."""
-        return jnp.any(self.rows[:, None] == indices(count), axis=0)
+    def held(self, count: int, rows: Array | None = None) -> Array:
+        """(count,) which of the first numbered rows are active, or are among these `rows`."""
+        return jnp.any((self.rows if rows is None else rows)[:, None] == indices(count), axis=0)
+
+    def releasing(self, released: Array) -> Array:
+        """The active `rows`, less the numbered rows that are `released`."""
+        return jnp.where(take(released, self.rows), EMPTY, self.rows)
+
+    def holding(self, rows: Array, row: Array) -> Array:
+        """These `rows`, and one more."""
+        return with_entry(rows, first_max(rows == EMPTY), row)
 
     def multipliers(self, count: int) -> Array:
         """(count,) multipliers of the first numbered rows."""
@@ -132,8 +141,11 @@ class QPSolution(NamedTuple):
         solution = self._replace(active=ActiveSet(basis, duals, sigma))
         return solution.multipliers(qp.rhs.size), w[:-1] @ w[:-1] / 2
 
-    def tangents(self, qp: TiltedQP) -> Tangents:
-        return Tangents(qp.factor, normal_space(self.active.basis))
+    def tangents(self, qp: TiltedQP, rows: Array | None = None) -> Tangents:
+        """The moves along the active rows, or along these other `rows`."""
+        basis, _, sigma = self.active
+        basis = basis if rows is None else _spanned(qp, rows, sigma, first_max(rows >= 0))
+        return Tangents(qp.factor, normal_space(basis))
 
     def dual_ray(self, qp: TiltedQP) -> Array:
         """For an inconsistent QP, weights on the numbered rows that add up to 0 <= negative."""
@@ -177,30 +189,39 @@ def start(qp: TiltedQP, guess: Array | None = None) -> ActiveSet:
     longest = jnp.max(jnp.where(qp.objective, lengths, 0.0))
     sigma = jnp.maximum(norm(entry(qp.a, lead) @ qp.factor), 1e-5 * longest)
     sigma = jnp.where(sigma > 0, sigma, 1.0)
+    basis = _spanned(qp, guess, sigma, slot)
+    # All the weight on one objective is dual feasible, whatever else was guessed.
+    return ActiveSet(basis, jnp.where(indices(n + 1) == slot, basis.lengths, 0.0), sigma)
+
+
+def _spanned(qp: TiltedQP, rows: Array, sigma: Array, slot: Array) -> Basis:
+    """A basis of the independent `rows` (n + 1,), of which the one in this `slot` comes first."""
 
     def enter(carry: tuple[Basis, Array, Array]) -> tuple[Basis, Array, Array]:
         basis, waiting, slot = carry
-        row = entry(guess, slot)
+        row = entry(rows, slot)
         unit, length = unit_row(qp, row, sigma)
         part = split(basis, unit)
         basis = add(basis, slot, part, jnp.where(part.dependent, EMPTY, row), length)
         waiting = with_entry(waiting, slot, False)
         return basis, waiting, first_max(waiting)
 
-    first = (empty_basis(n + 1, qp.a.dtype), guess >= 0, slot)
-    basis = lax.while_loop(lambda carry: jnp.any(carry[1]), enter, first)[0]
-    # All the weight on one objective is dual feasible, whatever else was guessed.
-    return ActiveSet(basis, jnp.where(indices(n + 1) == slot, basis.lengths, 0.0), sigma)
+    first = (empty_basis(rows.size, qp.a.dtype), rows >= 0, slot)
+    return lax.while_loop(lambda carry: jnp.any(carry[1]), enter, first)[0]
 
 
 class _Pivoting(NamedTuple):
     basis: Basis
     duals: Array  # (n + 1,)
     w: Array  # (n + 1,)
+    d: Array  # (n,)
     tolerance: Array  # (rows,) raised for rows found to be violated only by rounding
+    strict: Array  # (rows,) the same, for violations by the refined d
     row: Array  # the row that is entering, or that entered last
     violation: Array  # its signed violation while it is entering, else 0
     dual: Array  # the multiplier that it has gathered meanwhile
+    slight: Array  # that violation showed only in the refined d
+    rechecks: Array  # rows that entered for such a violation
     status: Array
     steps: Array
 
@@ -228,26 +249,46 @@ def resume(qp: TiltedQP, active: ActiveSet) -> QPSolution:
         held = s.basis.rows >= 0
         slot_rhs = jnp.where(held, take(rhs, s.basis.rows) / s.basis.lengths, 0.0)
         w, target = minimiser(s.basis, slot_rhs, sigma)
+        # If a slight violation's multiplier has the wrong sign, that is rounding: the row stays.
+        stays = s.slight & (s.basis.rows == s.row) & (target < 0) & ~entry(equality, s.row)
+        target *= ~stays
         distance, slot = ratio_test(s, target - s.duals, target < 0)
         blocked = jnp.isfinite(distance)
         duals = s.duals + jnp.minimum(distance, 1.0) * (target - s.duals)
 
-        def most_violated() -> tuple[Array, Array]:
-            excess = qp.excess(qp.factor @ w[:-1], sigma * w[-1])
+        d, gamma, noise = qp.factor @ w[:-1], sigma * w[-1], rounding(w)
+
+        def most_violated(d: Array, allowed: Array) -> tuple[Array, Array]:
+            excess = qp.excess(d, gamma)
             size = jnp.where(equality, jnp.abs(excess), excess)
-            violated = size > s.tolerance + lengths * rounding(w)
+            violated = size > allowed
             row = first_max(jnp.where(violated, size / lengths, -1.0))
             return row, jnp.where(jnp.any(violated), entry(excess, row), 0.0)
 
-        row, violation = lax.cond(blocked, lambda: (s.row, 0 * sigma), most_violated)
+        def rechecked() -> tuple[Array, Array, Array]:
+            """Where H is soft, the rounding of w is far more than that of a row in d."""
+            exact = refined(qp, ActiveSet(s.basis, target, sigma), d, gamma)
+            own = 8 * eps * jnp.abs(exact)
+            terms = qp.extend(jnp.abs(qp.a) @ own + qp.e * sigma * noise, own, own)
+            skipped = qp.extend(qp.objective, False, False) | (s.rechecks >= k)
+            allowed = jnp.where(skipped, jnp.inf, s.strict + terms + eps**0.75 * lengths * noise)
+            return exact, *most_violated(exact, allowed)
+
+        priced = partial(most_violated, d, s.tolerance + lengths * noise)
+        row, violation = lax.cond(blocked, lambda: (s.row, 0 * sigma), priced)
+        settled = ~blocked & (violation == 0)
+        d, row, violation = lax.cond(settled, rechecked, lambda: (d, row, violation))
         # In exact arithmetic a row never leaves straight after it enters: it was rounding.
         bounced = blocked & (entry(s.basis.rows, slot) == s.row)
-        noise = jnp.where(bounced, 64 * eps * entry(lengths, s.row) * (norm(w) + sigma), 0.0)
+        slip = jnp.where(bounced, 64 * eps * entry(lengths, s.row) * (norm(w) + sigma), 0.0)
         status = jnp.where(blocked | (violation != 0), RUNNING, SOLVED)
         return s._replace(
             duals=jnp.where(blocked, duals, target),
             w=w,
-            tolerance=_tolerate(s.tolerance, s.row, noise),
+            d=d,
+            slight=settled,
+            rechecks=s.rechecks + settled,
+            tolerance=_tolerate(s.tolerance, s.row, slip),
             row=jnp.where(blocked, EMPTY, row),
             violation=violation,
             dual=0 * sigma,
@@ -266,6 +307,8 @@ def resume(qp: TiltedQP, active: ActiveSet) -> QPSolution:
         inherited = weights @ (take(s.tolerance, s.basis.rows) / s.basis.lengths)
         inherited += jnp.sum(weights) * rounding(s.w)
         noise = (entry(s.tolerance, s.row) + length * inherited) * jnp.where(stuck, 16.0, 1.0)
+        # Other rows may meet at this vertex and pass on less of their rounding, so they are tried.
+        noise = jnp.where(s.slight & ~stuck, 4 * entry(s.strict, s.row), noise)
         excused = dependent & (jnp.abs(s.violation) <= noise) & (s.dual == 0)
         swap = dependent & ~excused & ~stuck
         shift = jnp.where(swap, sign * distance, 0.0)
@@ -273,11 +316,13 @@ def resume(qp: TiltedQP, active: ActiveSet) -> QPSolution:
         basis = lax.cond(
             dependent, lambda b: b, lambda b: add(b, free, part, s.row, length), s.basis
         )
+        slip = jnp.where(excused, jnp.abs(s.violation), 0.0)
         entered = ~dependent & (indices(k) == free)
         return s._replace(
             basis=basis,
             duals=jnp.where(entered, s.dual, s.duals - shift * part.weights),
-            tolerance=_tolerate(s.tolerance, s.row, jnp.where(excused, jnp.abs(s.violation), 0.0)),
+            tolerance=_tolerate(s.tolerance, s.row, slip),
+            strict=_tolerate(s.strict, s.row, s.slight * slip),
             violation=jnp.where(swap, s.violation, 0.0),
             dual=s.dual + shift,
             status=jnp.where(dependent & ~excused & stuck, INCONSISTENT, s.status),
@@ -295,15 +340,16 @@ def resume(qp: TiltedQP, active: ActiveSet) -> QPSolution:
 
     zero, limit = jnp.zeros_like(sigma), 50 + 20 * k
     tolerance = qp.extend(qp.tolerance, 0.0, 0.0)
+    none = jnp.int32(0)
     first = _Pivoting(
-        active.basis, active.duals, jnp.zeros_like(active.duals), tolerance,
-        jnp.int32(EMPTY), zero, zero, jnp.int32(RUNNING), jnp.int32(0),
+        active.basis, active.duals, jnp.zeros(k, zero.dtype), jnp.zeros(k - 1, zero.dtype),
+        tolerance, tolerance, jnp.int32(EMPTY), zero, zero, jnp.bool_(False), none,
+        jnp.int32(RUNNING), none,
     )  # fmt: skip
     s = lax.while_loop(lambda s: (s.status == RUNNING) & (s.steps < limit), pivot, first)
 
     active = ActiveSet(s.basis, s.duals, sigma)
-    d, gamma = qp.factor @ s.w[:-1], sigma * s.w[-1]
-    d = refined(qp, active, d, gamma)
+    d, gamma = s.d, sigma * s.w[-1]
     broken = (s.status == RUNNING) | ~jnp.isfinite(jnp.sum(d) + jnp.sum(s.duals))
     status = jnp.where(broken, FAILED, s.status)
     return QPSolution(d, gamma, norm(s.w[:-1]), active, status, s.steps, s.row)

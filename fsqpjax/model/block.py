@@ -54,6 +54,11 @@ class Block:
         equal = self.limits[0] == self.limits[1]
         return jnp.concatenate([equal, jnp.zeros_like(equal)])
 
+    @property
+    def is_flat(self) -> bool:
+        """Whether each row is known to be affine, though it need not have been declared so."""
+        return self.affine or self.code.degree <= 1
+
     def is_family(self) -> bool:
         """Whether the statement has an `over`."""
         return type(self) is not Block and self.size > 0

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from fsqpjax.kernels.numerics import full_precision
+from fsqpjax.model.degree import degree
 from fsqpjax.model.jaxprs import equations, kinks, shapes_of
 from fsqpjax.model.layout import Layout
 from fsqpjax.model.sharding import retyped, talks_to_other_devices
@@ -62,6 +63,11 @@ class Code:
     @property
     def kinks(self) -> set[str]:
         return kinks(self.jaxpr, {self.jaxpr.invars[0]})
+
+    @functools.cached_property
+    def degree(self) -> float:
+        """At least its degree as a polynomial in x."""
+        return degree(self.jaxpr)
 
     def allows(self, *modes: Mode, of: tuple[str, ...] = (X,)) -> bool:
         """Whether these `modes`, the outermost first, differentiate it by the inputs `of`."""

@@ -19,7 +19,9 @@ CALLS = {
     "jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr",
 }  # fmt: skip
-KINKED = {"abs": "abs"} | dict.fromkeys(["max", "min", "reduce_max", "reduce_min", "clamp"], "max")
+KINKED = {"abs": "abs", "eig": "spectrum", "eigh": "spectrum", "svd": "spectrum"} | dict.fromkeys(
+    ["clamp", "cummax", "cummin", "max", "min", "reduce_max", "reduce_min", "sort", "top_k"], "max"
+)
 
 
 def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:

@@ -5,19 +5,21 @@ from typing import Any, NamedTuple
 from fsqpjax.model.status import Status
 
 NOWHERE, START = -1, -2  # in place of a function's number
-ABS, MAX = 1, 2
+ABS, MAX, SPECTRUM = 1, 2, 3
 
 
 class Diagnosis(NamedTuple):
     """Functions are numbered from 0 for the objective. New facts go at the end."""
 
     kinked: Any = NOWHERE  # a function with a kink
-    kink: Any = 0  # ABS or MAX
+    kink: Any = 0  # ABS, MAX or SPECTRUM
     no_value: Any = NOWHERE  # one that is not finite at the last point
     no_gradient: Any = NOWHERE
     seeking: Any = False  # the solve ended while it looked for a feasible point
     flat: Any = False  # where the violation has no slope
     no_room: Any = False  # between two inequalities
+    no_slope: Any = NOWHERE  # a constraint that binds, and has no gradient to show its side
+    constant: Any = False  # the objective is so large that its rounding hides the next step
 
 
 class Advice(NamedTuple):
@@ -33,6 +35,14 @@ def explain(status: Status, found: Diagnosis, single: bool, advice: Advice) -> s
     no_room = f"Two inequalities leave no room between them: state them as {advice.equality}."
     suspects = [no_room] * bool(found.no_room)
     suspects += [_rewrite(found)] * (found.kinked != NOWHERE)
+    suspects += [
+        f"The gradient of {_name(found.no_slope)} is zero where it binds, as at the apex of a "
+        "cone. Start where it holds strictly."
+    ] * (found.no_slope != NOWHERE)
+    suspects += [
+        "The objective is so large beside its changes that rounding hides them: take its constant "
+        "part out."
+    ] * bool(found.constant)
     float64 = ["Rounding may be the cause: try float64."] * single
     if status == Status.MAX_ITER:
         goal = "finding a feasible point" if found.seeking else "converging"
@@ -55,6 +65,12 @@ def _name(number: int) -> str:
 
 
 def _rewrite(found: Diagnosis) -> str:
+    if found.kink == SPECTRUM:
+        return (
+            f"There is a kink in {_name(found.kinked)}: eigenvalues and singular values are not "
+            "smooth where two of them meet. To keep A's below c, add a triangle L of variables "
+            "and state c·I - A = L @ L.T."
+        )
     if found.kink == ABS:
         whole = "fq.Max(f, abs=True)" if found.kinked == 0 else "two sides, lower=-c and upper=c"
         remedy = f"state a largest |f| as {whole}; in a sum, split x into u - v with u, v >= 0"

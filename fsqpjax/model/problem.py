@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from fsqpjax.kernels.control import when
 from fsqpjax.kernels.numerics import finite
@@ -80,7 +80,22 @@ class Problem:
         return ~self.is_objective & ~self.is_affine
 
     @property
-    def is_equality(self) -> Array:
+    def is_curved(self) -> np.ndarray:
+        """(m,) constraint rows that are not known to be affine, by declaration or by their form."""
+        return self.is_nonlinear & self.mask(lambda block: not block.is_flat)
+
+    @property
+    def is_quadratic_program(self) -> bool:
+        """Whether its form shows it to be one, or a linear program."""
+        if self.is_objective.sum() == 1:
+            return self.objectives[0].code.degree <= 2 and not self.is_curved.any()
+        return all(block.is_flat for block in self.blocks)
+
+    @property
+    def is_equality(self) -> Any:
+        """(m,) It is traced only if a statement's sides may or may not be equal."""
+        if all(block.equalities != "some" for block in self.blocks):
+            return self.mask(lambda block: block.equalities == "all")
         return jnp.concatenate([block.equality for block in self.blocks])
 
     @property
@@ -178,8 +193,10 @@ class Problem:
 
     def violations(self, values: Array) -> Array:
         """(m,) how far each constraint row is from holding."""
-        excess = jnp.where(self.is_equality, jnp.abs(values), jnp.maximum(values, 0.0))
-        return jnp.where(self.is_objective, 0.0, excess)
+        excess = jnp.maximum(values, 0.0)
+        if self.equality_rows.size:
+            excess = jnp.where(self.is_equality, jnp.abs(values), excess)
+        return lax.select(self.is_objective, jnp.zeros_like(excess), excess)
 
     def evaluate(
         self, x: Array, sites: tuple[Sites, ...], allowed: Array, veto: Any = False

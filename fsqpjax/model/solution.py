@@ -63,7 +63,7 @@ class Solution:
         feasible: whether every constraint holds, to rounding.
         violation: the worst violation of a constraint, in your units.
         violations: for each constraint its worst violation, or 0 if it holds.
-        optimality: the measure that the termination test compares with `tol`.
+        optimality: the length of the Newton step beside `x`; at most `tol` after a success.
         residuals: the largest errors in the optimality conditions, in your units: `stationarity`,
             `feasibility` and `complementarity`.
         multipliers: `objective`, `constraints` and `bounds`, each shaped like what it belongs to,

@@ -9,7 +9,7 @@ from fsqpjax.ingredients.types import Phase
 from fsqpjax.kernels.numerics import entry, first_max, indices
 from fsqpjax.kernels.sparse import scaled, squared
 from fsqpjax.model.block import Block
-from fsqpjax.model.messages import ABS, MAX, NOWHERE, START, Diagnosis
+from fsqpjax.model.messages import ABS, MAX, NOWHERE, SPECTRUM, START, Diagnosis
 from fsqpjax.model.problem import Problem
 
 
@@ -27,6 +27,7 @@ def diagnose(problem: Problem, state: State) -> Array:
     no_value = first(used & ~point.live & (point.admitted | ~problem.is_objective))
     kinked = [(n, kind) for n, b in zip(numbers, problem.blocks, strict=True) if (kind := _kink(b))]
     number, kind = kinked[-1] if kinked else (NOWHERE, 0)
+    slopes = abs(state.current.jacobian) @ jnp.ones_like(point.x)
     diagnosis = Diagnosis(
         kinked=number,
         kink=kind,
@@ -35,13 +36,15 @@ def diagnose(problem: Problem, state: State) -> Array:
         seeking=state.phase.phase != Phase.OPTIMISE,
         flat=state.phase.flat,
         no_room=_has_opposed_rows(problem, state),
+        no_slope=first(problem.is_curved & point.live & (point.values == 0) & (slopes == 0)),
+        constant=state.stall.hidden,
     )
     return jnp.stack([jnp.asarray(fact, jnp.int32) for fact in diagnosis])
 
 
 def _kink(block: Block) -> int:
     kinks = block.code.kinks
-    return ABS if "abs" in kinks else MAX if kinks else 0
+    return SPECTRUM if "spectrum" in kinks else ABS if "abs" in kinks else MAX if kinks else 0
 
 
 def _has_opposed_rows(problem: Problem, state: State) -> Array | bool:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from fsqpjax.ingredients.first_order import bound_gaps
 from fsqpjax.ingredients.rounding import is_violated
 from fsqpjax.ingredients.start import WarmStart
 from fsqpjax.ingredients.state import Method, State
-from fsqpjax.ingredients.termination import bound_gaps
 from fsqpjax.ingredients.types import Phase
 from fsqpjax.model.block import Sites
 from fsqpjax.model.layout import Layout
@@ -47,8 +47,8 @@ class Outcome(NamedTuple):
 
 def outcome_of(problem: Problem, method: Method, state: State, history: Iterate | None) -> Outcome:
     point = state.point
-    violations = problem.violations(point.values)
-    beyond_rounding = is_violated(problem, state.current)
+    violations = state.current.violations
+    beyond_rounding = is_violated(state.current) & (state.status != Status.CONVERGED)
     excluding = ~point.admitted & (
         violations > jnp.where(problem.is_affine, state.current.noise, 0.0)
     )
@@ -95,7 +95,7 @@ def with_whole_variables(solution: Solution, layout: Layout) -> Solution:
 def iterate_of(problem: Problem, state: State) -> Iterate:
     point = state.point
     outside = jnp.maximum(problem.lower - point.x, point.x - problem.upper)
-    violation = jnp.maximum(jnp.max(problem.violations(point.values)), jnp.max(outside))
+    violation = jnp.maximum(jnp.max(state.current.violations), jnp.max(outside))
     violation = jnp.where(point.finite | point.admitted, violation, jnp.nan)
     x = problem.layout.unflatten(point.x)
     return Iterate(state.iterations, x, point.fun, violation, state.optimality)

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
-
 from fsqpjax.ingredients.acceptance import ExactPenalty, FeasibleDescent
 from fsqpjax.ingredients.arc_search import ArcSearch
 from fsqpjax.ingredients.hessian import BFGS, SR1
@@ -162,7 +160,7 @@ class SQP(Method):
         needs_matrix = self.subproblem in TRUE_HESSIAN and isinstance(hessian, BFGS)
         uphill = bool(problem.structure) or self.globalization == "trust_region"
         return Parts(
-            soft=jnp.asarray(problem.is_nonlinear),
+            soft=problem.is_nonlinear,
             hessian=SR1() if needs_matrix else hessian,
             subproblem=self._solver(problem)(has_soft),
             acceptance=RULES[self.acceptance](uphill) if has_soft else FeasibleDescent(),
@@ -183,4 +181,4 @@ class SQP(Method):
             return TrustRegion(backtracks=True)
         # A smooth merit function needs no correction to accept full steps; a maximum does.
         smooth = self.acceptance in LAGRANGIANS and problem.is_objective.sum() == 1
-        return ArcSearch(None if smooth else "least_squares")
+        return ArcSearch(smooth_merit=bool(smooth))

@@ -50,6 +50,6 @@ class SLPEQP(DualActiveSet):
             subproblem=subproblem, solution=vertex.solution._replace(active=active)
         )
         # A wrong guess can make the EQP lead uphill, so after a stall its rows may leave.
-        found = with_true_hessian(model, quadratic, first, pinned=model.stalls == 0)
+        found = with_true_hessian(model, quadratic, first, pinned=~model.retested)
         # A last step that is far shorter than the least box would be lost in the vertex's rounding.
         return choose(jnp.all(jnp.abs(free.d) < least * model.box), as_boxed(free), found)

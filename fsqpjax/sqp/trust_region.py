@@ -12,7 +12,6 @@ from jax import Array, lax
 
 from fsqpjax.ingredients.arc_search import (
     LONGEST_STEP,
-    TO_BOUNDARY,
     Advance,
     Arc,
     ArcSearch,
@@ -59,14 +58,14 @@ class TrustRegion(ArcSearch):
 
     def advance(
         self, state: Any, model: LocalModel, direction: Direction, ask: Services, run: Array,
-        retreated: Array,
+        first_trial: Array,
     ) -> Advance:  # fmt: skip
         last = choose(model.restart, self.first_state(model.problem), state)
         box = Box(last.radius, jnp.maximum(model.radius, UNIT_DECAY * last.unit))
 
         def solved_again(old: _Attempt) -> _Attempt:
             new, step = ask.within(old.radius * box.unit), old.arc.step
-            full = jnp.where(retreated & (step.trials == 0), TO_BOUNDARY, 1.0).astype(step.t.dtype)
+            full = jnp.where(step.trials == 0, first_trial, 1.0).astype(step.t.dtype)
             step = step._replace(
                 t=jnp.where(new.solved, full, step.t), qp_steps=step.qp_steps + new.solution.steps
             )
@@ -88,7 +87,7 @@ class TrustRegion(ArcSearch):
 
         # A step that the termination test found is no QP's, and is searched as it is.
         modelled = model.phase.minimising & jnp.all(direction.d == direction.solution.d)
-        arc = self.init(model, direction, run, retreated)
+        arc = self.init(model, direction, run, first_trial)
         first = _Attempt(arc, as_boxed(direction), box.radius, modelled)
         arc, used, radius, _ = lax.while_loop(lambda last: last.arc.goes_on, attempt, first)
 

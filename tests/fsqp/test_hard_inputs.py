@@ -81,16 +81,17 @@ def test_flat_start():
 
 @pytest.mark.parametrize("hessian", ["exact", "bfgs"])
 def test_one_tiny_slope_at_the_origin_costs_no_iterations(hessian):
-    def iterations(last):
+    def iterations(last, max_iter):
         target = np.array([1, -1, 2, last])
         solution = fq.minimize(
             lambda x: square(x - target), np.zeros(4), constraints=fq.Inequality(square, upper=1),
-            method=fq.FSQP(hessian=hessian),
+            method=fq.FSQP(hessian=hessian), max_iter=max_iter,
         )  # fmt: skip
         assert_at(solution, target / np.linalg.norm(target))
         return solution.iterations
 
-    assert iterations(1e-7) <= iterations(1.0) + 2
+    allowed = int(iterations(1.0, 100)) + 2
+    assert iterations(1e-7, allowed) <= allowed
 
 
 @pytest.mark.parametrize("size", [1e-9, 1e-30])

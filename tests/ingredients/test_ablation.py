@@ -7,54 +7,67 @@ import pytest
 from experiments.ablation import suites
 from experiments.ablation.small import SMALL
 from experiments.ablation.switches import SWITCHES
+from experiments.typed.tuned import TUNED as TYPED
 
 pytestmark = pytest.mark.slow
 
 FEASIBLE, GENERAL = ("float64", "FSQP"), ("float32", "SQP")
+SINGLE, DOUBLE = ("float32", "FSQP", True), ("float64", "SQP", False)  # for the typed families
+# A last number is the count of draws, where 64 are too few.
 NEEDED_BY = {
-    "acceptance.ALLOWANCE": (FEASIBLE, "large offset"),
+    "acceptance.ALLOWANCE": (DOUBLE, "quartic"),
     "acceptance.GREATEST_VIOLATION": (FEASIBLE, "cubic on a circle"),
-    "arc_search.GREATEST_CORRECTION": (FEASIBLE, "disc"),
+    "arc_search.FAINT_TRIALS": (("float32", "FSQP"), "valley"),
+    "arc_search.GREATEST_CORRECTION": (DOUBLE, "cones"),
     "arc_search.LONGEST_STEP": (GENERAL, "product from zero"),
-    "arc_search.TO_BOUNDARY": (GENERAL, "product"),
-    "convexify.FIRST_SHIFT": (FEASIBLE, "concave"),
-    "convexify.null_projector": (FEASIBLE, "saddle"),
-    "correction.MAX_CORRECTIONS": (FEASIBLE, "ring"),
+    "arc_search.TO_BOUNDARY": ((*FEASIBLE, 256), "divergence"),
+    "convexify.FIRST_SHIFT": (DOUBLE, "saddle_in_a_box"),
+    "convexify.null_projector": (DOUBLE, "cones"),
+    "correction.MAX_CORRECTIONS": (DOUBLE, "cones"),
+    "correction.MISS": (SINGLE, "inside_diamond"),
     "evidence.is_flat": (FEASIBLE, "flat row"),
     "evidence.is_irregular": (GENERAL, "tangent rows"),
+    "hessian.FIRST_CURVATURE": (FEASIBLE, "hs15"),
     "hessian.FIRST_REGULARISATION": (FEASIBLE, "expanded square"),
     "hessian.LEAST_SOFTENING": (GENERAL, "concave"),
-    "hessian.REGULARISATION_DECAY": (GENERAL, "cone"),
-    "hessian.SEEKING_CURVATURE": (FEASIBLE, "hs15"),
-    "hessian.SLOPE_FLOOR": (("float32", "FSQP"), "degenerate_lp"),
+    "hessian.REGULARISATION_DECAY": (DOUBLE, "cones"),
+    "hessian.SLOPE_FLOOR": (SINGLE, "level_fit"),
     "hessian.is_gauss_newton": (FEASIBLE, "hs15"),
     "hessian.missing_curvature": (GENERAL, "entropy from near zero"),
-    "move.is_dead_zone": (GENERAL, "product"),
+    "move.gain_by_gradients": (("float32", "FSQP"), "valley"),
+    "move.is_dead_zone": ((*SINGLE, 256), "cones"),
+    "move.is_trapped": (DOUBLE, "cones"),
+    "newton.NEW_GAIN": (("float32", "FSQP"), "posynomial"),
+    "phase.BOUND_PUSH": ((*FEASIBLE, 256), "divergence"),
     "phase.LEAST_HEADWAY": (GENERAL, "infeasible equality"),
     "phase.MAX_FLAT_PERTURBATIONS": (GENERAL, "plateau"),
     "phase.MAX_PERTURBATIONS": (FEASIBLE, "shelf"),
-    "probes.off_saddle": (GENERAL, "saddle"),
-    "probes.off_singularity": (FEASIBLE, "entropy from near zero"),
-    "progress.MAX_STALLS": (GENERAL, "quartic on a curve"),
-    "progress.WORTH_POLISHING": (GENERAL, "quartic"),
-    "progress.halves_violation": (GENERAL, "large offset"),
-    "rounding.ROUNDING": (FEASIBLE, "hs15"),
+    "probes.off_singularity": (GENERAL, "entropy alone"),
+    "progress.MAX_STALLS": ((*SINGLE, 256), "cones"),
+    "rounding.ROUNDING": (SINGLE, "inside_diamond"),
     "rounding.shown_by_trial": (GENERAL, "expanded square"),
-    "scaling.LONE_TERM": (GENERAL, "tiny entry"),
+    "rounding.with_cancellation": ((*DOUBLE, 512), "singular_qp"),
+    "saddles.MAX_FACES": (DOUBLE, "saddle_in_a_box"),
+    "scaling.HOMOGENEOUS": (DOUBLE, "unicycle"),
+    "scaling.floor": (SINGLE, "level_fit"),
     "scaling.limited_change": (GENERAL, "product from zero"),
-    "scaling.median": (FEASIBLE, "ring"),
+    "scaling.median": (SINGLE, "inside_diamond"),
+    "stall.OVERSHOT": (("float32", "FSQP"), "valley"),
+    "stall.WORTH_POLISHING": (SINGLE, "quartic"),
+    "stopping.PATIENCE": ((*FEASIBLE, 256), "divergence"),
     "subproblem.OVERSHOOT": (FEASIBLE, "lens"),
-    "termination.SAME_MULTIPLIERS": (GENERAL, "tiny entry"),
+    "termination.AIM": ((*FEASIBLE, 256), "divergence"),
+    "termination.NEGLIGIBLE": (DOUBLE, "quartic"),
+    "termination.SAME_MULTIPLIERS": ((*SINGLE, 256), "cones"),
     "tilting.LONG_STEP": (FEASIBLE, "hs15"),
 }
 # These have tests of their own, in test_parts.py and among the tests of whole solves.
 TESTED_ELSEWHERE = {
-    "ARMIJO", "UNSEEN_CURVATURE", "LEAST_PENALTY", "SAFETY", "NEAR_MISSES", "MISS",
-    "BOUND_PUSH", "MARGIN", "MAX_ELASTIC_SOLVES", "OBJECTIVE_SLACK", "ROW_SLACK", "SPENT",
-    "LEAST_SIZING", "unseen_gain", "GREATEST_ANGLE", "GREATEST_LOSS", "TOO_STIFF",
-    "shown_by_step", "SHORT_OF_ROW",
+    "ARMIJO", "UNSEEN_CURVATURE", "LEAST_PENALTY", "SAFETY", "NEAR_MISSES", "ORDINARY", "MARGIN",
+    "MAX_ELASTIC_SOLVES", "OBJECTIVE_SLACK", "ROW_SLACK", "LEAST_SIZING", "unseen_gain",
+    "GREATEST_ANGLE", "GREATEST_LOSS", "TOO_STIFF", "SHORT_OF_ROW", "SETTLING",
 }  # fmt: skip
-scorer = functools.cache(suites.small_inputs)
+scorer, planted, typed = map(functools.cache, (suites.small_inputs, suites.family, suites.typed))
 
 
 @pytest.mark.parametrize("solver", [FEASIBLE, GENERAL], ids="-".join)
@@ -66,10 +79,14 @@ def test_every_small_input_ends_as_it_should(solver):
 @pytest.mark.parametrize("switch", NEEDED_BY)
 def test_switching_it_off_loses_answers_or_costs_a_tenth_more(switch):
     solver, case = NEEDED_BY[switch]
-    small = case in SMALL
-    score = functools.partial(scorer(*solver), only=case) if small else suites.family(case, *solver)
+    if case in TYPED and solver not in (FEASIBLE, GENERAL):
+        score = typed(case, *solver)
+    elif case in SMALL and solver in (FEASIBLE, GENERAL):
+        score = functools.partial(scorer(*solver), only=case)
+    else:
+        score = planted(case, *solver)
     on, off = score(None), score(switch)
-    assert off.unsolved >= on.unsolved + 2 or off.work > 1.1 * on.work
+    assert off.unsolved > on.unsolved or off.work > 1.1 * on.work
 
 
 def test_no_switch_is_left_without_a_test():

@@ -121,7 +121,7 @@ def test_the_tilt_is_positive_and_gives_up_little_of_the_decrease():
 def test_the_arc_search_corrects_a_full_step_back_into_the_disc():
     def searched(at):
         yes = jnp.bool_(True)
-        step = at.parts.globalisation.search(at.model, at.direction, at.merit, yes, ~yes)
+        step = at.parts.globalisation.search(at.model, at.direction, at.merit, yes, 1.0)
         return step, at.model.point.x + at.direction.d
 
     x0 = (1 - 1e-12) * np.array([np.cos(0.1), np.sin(0.1)])
@@ -138,17 +138,19 @@ def test_the_arc_search_corrects_a_full_step_back_into_the_disc():
 @pytest.mark.parametrize("kind", ["exact", "bfgs"])
 def test_the_termination_test_measures_the_newton_step_whatever_the_hessian_model(kind):
     def tested(at):
-        return termination_test(at.model._replace(stalls=1), at.direction, at.seen, at.limits)
+        model = at.model._replace(retested=jnp.bool_(True))
+        return termination_test(model, at.direction, at.seen, at.limits)
 
-    resolution, shares = 4 * np.finfo(float).eps + 1e-16, np.array([100, 0.5, 0.01])
-    starts = np.outer(np.sqrt(shares * resolution / bowl(np.array([1, -2]))), [1, -2])
+    resolution, shares = 4 * np.finfo(float).eps * np.trace(MATRIX), np.array([100, 0.5, 0.01])
+    steps = np.outer(np.sqrt(shares * resolution / bowl(np.array([1, -2]))), [1, -2])
     method = fq.FSQP(hessian=kind)
     test = jax.lax.map(
-        lambda x0: at_start(tested, lambda x: 1 + bowl(x), x0, method=method), starts
+        lambda x0: at_start(tested, lambda x: 1 + bowl(x - 1), x0, method=method), 1 + steps
     )
     assert_allclose(test.resolution, resolution, rtol=1e-3)
-    assert_allclose(test.optimality, 1e-8 * shares**0.5, rtol=1e-2)
-    assert list(test.stationary) == [False, True, True] and list(test.spent) == [False, False, True]
+    assert_allclose(test.decrease, shares * resolution, rtol=1e-3)
+    assert_allclose(test.optimality, np.abs(steps).max(axis=1), rtol=1e-3)
+    assert list(test.trusted) == list(test.verdict.spent) == [False, True, True]
 
 
 def test_the_hessian_of_runaway_multipliers_proves_nothing_even_on_a_retest():
@@ -156,19 +158,20 @@ def test_the_hessian_of_runaway_multipliers_proves_nothing_even_on_a_retest():
         duals = at.model.duals._replace(rows=np.array([1, 1e20]))
         seen = at.parts.hessian.observe(at.state.memory.hessian, at.task.problem, at.model.point,
                                         duals, jnp.bool_(False))  # fmt: skip
-        model = at.model._replace(duals=duals, stalls=1, retested=jnp.bool_(True))
+        model = at.model._replace(duals=duals, retested=jnp.bool_(True))
         return termination_test(model, at.direction, seen, at.limits)
 
     circle = fq.Equality(lambda x: x @ x - 1)
     test = at_start(tested, lambda x: x[0] - x[1], [0.0, 1.0], constraints=circle)
-    assert test.passes and not test.stationary
+    assert test.verdict.passes and not test.trusted
 
 
 def test_the_newton_step_makes_up_for_a_stiff_qp_on_both_sides_of_a_minimum_in_one_variable():
     def step(at):
         stiff = at.quadratic._replace(factor=at.quadratic.factor / 1e4)
+        model = at.model._replace(retested=jnp.bool_(True))
         model, direction = at.parts.subproblem.solve(
-            at.state.memory.subproblem, at.model._replace(stalls=1), stiff, at.limits
+            at.state.memory.subproblem, model, stiff, at.limits
         )
         return termination_test(model, direction, at.seen, at.limits).step[0]
 

@@ -77,7 +77,7 @@ class TestEachPreset:
         assert solution.success and solution.fun < 1e-20
 
     def test_never_takes_the_box_for_a_bound(self, name):
-        held = solve(name, "slope", [1, 1], (-1e6, 1e6), max_iter=2)
+        held = solve(name, "slope", [1, 1], max_iter=2)
         assert held.status == fq.Status.MAX_ITER and np.all(held.multipliers.bounds == 0)
         solution = solve(name, "slope", [1, 1], (-1e6, 1e6))
         assert solution.success and np.all(solution.x == 1e6)

@@ -1,0 +1,47 @@
+"""A slice of the typed families. `python -m experiments.typed` runs them all."""
+
+import numpy as np
+import pytest
+
+import fsqpjax as fq
+from experiments.typed import report
+from experiments.typed.judge import Judge
+
+FSQP, SQP, SLOW = fq.FSQP(), fq.SQP(), pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype", "method", "declared"),
+    [
+        ("inside_diamond", "float32", FSQP, True),
+        ("singular_qp", "float64", FSQP, False),
+        ("saddle_on_a_simplex", "float64", SQP, True),
+        ("cones", "float64", SQP, False),
+        pytest.param("unicycle", "float64", FSQP, True, marks=SLOW),
+        pytest.param("quartic", "float32", FSQP, False, marks=SLOW),
+        pytest.param("nonnegative_fit", "float64", SQP, False, marks=SLOW),
+        pytest.param("lasso", "float64", fq.SQP.filter_sqp(), True, marks=SLOW),
+        pytest.param("onto_diamond", "float64", fq.SQP(linear_algebra="sparse"), True, marks=SLOW),
+    ],
+)
+def test_every_draw_is_solved_quickly(name, dtype, method, declared):
+    results = report.results(name, dtype, method, declared)
+    assert results.solved.all() and not results.false.any() and results.iterations.max() <= 100
+    if report.FAMILIES[name].kind == "QP" and method in (FSQP, SQP):
+        assert np.median(results.iterations) <= 3
+
+
+@pytest.mark.parametrize(
+    ("name", "p", "minimum", "other"),
+    [
+        ("sphere", np.diag([3.0, 4, 2, 5]), [0, 0, 1, 0], [1, 0, 0, 0]),
+        ("onto_simplex", np.array([2.0, 0, 0, 0, 0]), [1, 0, 0, 0, 0], [0.99, 0.01, 0, 0, 0]),
+        ("median", np.array([1.0, 2, 9]), [2, 1, 0, 7], [3, 2, 1, 6]),
+        ("median", np.array([1.0, 2, 9]), [2, 1, 0, 7], [2, 0, 0, 0]),
+    ],
+)
+def test_the_judge_tells_a_minimum_from_a_saddle_a_near_miss_and_a_violation(
+    name, p, minimum, other
+):
+    judge = Judge(report.FAMILIES[name], p, len(minimum))
+    assert [judge.is_minimum(np.array(x, float), 1e-6) for x in (minimum, other)] == [True, False]
