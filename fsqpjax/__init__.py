@@ -1,19 +1,19 @@
 """Constrained, minimax and semi-infinite optimisation in JAX."""
 
 from fsqpjax import plot, problems
-from fsqpjax.fsqp.method import FSQP
 from fsqpjax.interop.optax import keep_feasible
 from fsqpjax.interop.scipy import scipy_method
-from fsqpjax.model.solution import Solution
+from fsqpjax.methods.fsqp import FSQP
+from fsqpjax.methods.sqp import SQP
 from fsqpjax.model.statements import Equality, Inequality, Interval, Linear, Max
-from fsqpjax.model.status import Status
+from fsqpjax.results.solution import Solution
+from fsqpjax.results.status import Status
+from fsqpjax.runtime.batch import minimize_batch
+from fsqpjax.runtime.minimize import minimize
+from fsqpjax.runtime.progress import log
+from fsqpjax.runtime.stepping import init, step
 from fsqpjax.search.mlsl import mlsl
 from fsqpjax.search.trade_off import Spec, trade_off
-from fsqpjax.solve.batch import minimize_batch
-from fsqpjax.solve.minimize import minimize
-from fsqpjax.solve.progress import log
-from fsqpjax.solve.stepping import init, step
-from fsqpjax.sqp.method import SQP
 
 __version__ = "0.1.0"
 

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from fsqpjax.extras import require
-from fsqpjax.model.solution import Solution
 from fsqpjax.model.statements import Inequality, Interval, Max
+from fsqpjax.results.solution import Solution
 from fsqpjax.search.trade_off import TradeOff
 
 __all__ = ["convergence", "family", "trade_off"]

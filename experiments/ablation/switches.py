@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import importlib
 import sys
 from unittest import mock
 
@@ -10,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fsqpjax.ingredients import iteration
-from fsqpjax.solve import driver
-from fsqpjax.solve.options import MAX_ITER
+from fsqpjax.iteration import iterate as iteration
+from fsqpjax.runtime import driver
+from fsqpjax.runtime.options import MAX_ITER
 
 INF = np.inf
 
@@ -23,65 +22,65 @@ def _zeros(result, *_):
 
 # For a constant, the value that switches its effect off. For a function, what it would return.
 SWITCHES = {
-    "acceptance.ALLOWANCE": 0.0,
-    "acceptance.ARMIJO": 0.0,
-    "acceptance.GREATEST_VIOLATION": INF,
-    "acceptance.LEAST_PENALTY": 0.0,
-    "acceptance.SAFETY": 1.0,
+    "active_set.MAX_ELASTIC_SOLVES": 2,
+    "active_set.OBJECTIVE_SLACK": 0.0,
+    "active_set.ROW_SLACK": 0.0,
+    "arc_search.FAINT_TRIALS": 0,
     "arc_search.GREATEST_CORRECTION": 1e30,
     "arc_search.LONGEST_STEP": INF,
     "arc_search.NEAR_MISSES": 1000,
     "arc_search.SHORT_OF_ROW": 0.0,
-    "arc_search.TO_BOUNDARY": 0.51,
-    "arc_search.FAINT_TRIALS": 0,
     "convexify.FIRST_SHIFT": 1.0,
     "convexify.null_projector": lambda tangent, *_: jnp.eye(len(tangent), dtype=tangent.dtype),
     "correction.MAX_CORRECTIONS": 1,
     "correction.MISS": 0.0,
+    "criterion.AIM": 1.0,
+    "criterion.NEGLIGIBLE": 0.0,
+    "criterion.ORDINARY": 1e30,
+    "criterion.SAME_MULTIPLIERS": 0.0,
+    "criterion.TOO_STIFF": INF,
     "evidence.is_flat": _zeros,
     "evidence.is_irregular": _zeros,
-    "hessian.FIRST_REGULARISATION": 1e-12,
-    "hessian.LEAST_SIZING": 1.0,
-    "hessian.LEAST_SOFTENING": 1.0,
-    "hessian.REGULARISATION_DECAY": 1.0,
-    "hessian.FIRST_CURVATURE": 1.0,
-    "hessian.SLOPE_FLOOR": 0.0,
-    "hessian.is_gauss_newton": _zeros,
-    "hessian.missing_curvature": _zeros,
+    "exact.FIRST_CURVATURE": 1.0,
+    "exact.FIRST_REGULARISATION": 1e-12,
+    "exact.LEAST_SOFTENING": 1.0,
+    "exact.REGULARISATION_DECAY": 1.0,
+    "exact.SLOPE_FLOOR": 0.0,
+    "exact.is_gauss_newton": _zeros,
+    "exact.missing_curvature": _zeros,
+    "move.TO_BOUNDARY": 0.51,
+    "move.gain_by_gradients": _zeros,
     "move.is_dead_zone": _zeros,
     "move.is_trapped": _zeros,
-    "move.gain_by_gradients": _zeros,
     "newton.NEW_GAIN": 0.0,
     "newton.UNSEEN_CURVATURE": 1.0,
     "newton.unseen_gain": _zeros,
+    "penalty.ARMIJO": 0.0,
+    "penalty.GREATEST_VIOLATION": INF,
+    "penalty.LEAST_PENALTY": 0.0,
+    "penalty.SAFETY": 1.0,
     "phase.BOUND_PUSH": 0.0,
     "phase.LEAST_HEADWAY": INF,
     "phase.MAX_FLAT_PERTURBATIONS": 2,
     "phase.MAX_PERTURBATIONS": 0,
     "probes.off_singularity": _zeros,
     "progress.MAX_STALLS": 2,
+    "rounding.ALLOWANCE": 0.0,
     "rounding.ROUNDING": 1.0,
-    "rounding.with_cancellation": lambda _, problem, current, diagonal: current,
     "rounding.shown_by_trial": _zeros,
+    "rounding.with_cancellation": lambda _, problem, current, diagonal: current,
     "saddles.MAX_FACES": 0,
     "scaling.HOMOGENEOUS": -1.0,
     "scaling.floor": _zeros,
     "scaling.limited_change": lambda _, scale, *rest: scale,
     "scaling.median": _zeros,
+    "secant.LEAST_SIZING": 1.0,
     "stall.OVERSHOT": 1.0,
     "stall.WORTH_POLISHING": 0.0,
     "stopping.PATIENCE": 0,
     "stopping.SETTLING": 1000,
     "subproblem.MARGIN": 0.0,
     "subproblem.OVERSHOOT": 0.0,
-    "subproblem_solver.MAX_ELASTIC_SOLVES": 2,
-    "subproblem_solver.OBJECTIVE_SLACK": 0.0,
-    "subproblem_solver.ROW_SLACK": 0.0,
-    "termination.AIM": 1.0,
-    "termination.NEGLIGIBLE": 0.0,
-    "termination.ORDINARY": 1e30,
-    "termination.SAME_MULTIPLIERS": 0.0,
-    "termination.TOO_STIFF": INF,
     "tilting.GREATEST_ANGLE": 0.0,
     "tilting.GREATEST_LOSS": INF,
     "tilting.LONG_STEP": 1.0,
@@ -90,8 +89,13 @@ SWITCHES = {
 
 def _original(name):
     module, attribute = name.split(".")
-    package = "fsqp" if module == "tilting" else "ingredients"
-    return getattr(importlib.import_module(f"fsqpjax.{package}.{module}"), attribute)
+    shared = ("fsqpjax.iteration", "fsqpjax.parts")
+    (path,) = (
+        p
+        for p in sys.modules
+        if p.startswith(shared) and p.endswith(f".{module}") and hasattr(sys.modules[p], attribute)
+    )
+    return getattr(sys.modules[path], attribute)
 
 
 @contextlib.contextmanager

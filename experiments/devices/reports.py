@@ -10,7 +10,7 @@ from experiments.devices.cases import CASES
 from experiments.devices.hlo import Module
 from experiments.devices.targets import compiled_for
 from experiments.devices.trips import Sites
-from experiments.lockstep import CHOOSES_WHEN_LOWERED, forced_lockstep
+from experiments.lockstep import forced_lockstep
 from experiments.measure import compiled, timed
 
 LAUNCH, WAIT, BANDWIDTH = 4e-6, 15e-6, 1.5e12  # assumed seconds, seconds and bytes a second
@@ -19,8 +19,7 @@ TIMED, CACHED = 8192, 512  # members, and the lanes that suit a CPU's cache
 
 def as_compiled(case, device):
     make, lanes = CASES[case]
-    with contextlib.nullcontext() if CHOOSES_WHEN_LOWERED else forced_lockstep():
-        program, seconds = compiled_for(device, *make())
+    program, seconds = compiled_for(device, *make())
     module = Module(program.as_text())
     return {
         "kernels": module.totals()["launches"],

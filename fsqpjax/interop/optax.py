@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fsqpjax.functions.layout import PyTree, flatten, read_variables
 from fsqpjax.model.bounds import read_bounds
 from fsqpjax.model.build import as_list
-from fsqpjax.model.layout import flatten, read_variables
-from fsqpjax.model.statements import Constraints, Equality, Inequality, PyTree
-from fsqpjax.model.status import Status
-from fsqpjax.solve.driver import Driver, Task
-from fsqpjax.solve.minimize import solve
-from fsqpjax.solve.options import prepare
-from fsqpjax.solve.programs import Program
+from fsqpjax.model.statements import Constraints, Equality, Inequality
+from fsqpjax.results.status import Status
+from fsqpjax.runtime.driver import Driver, Task
+from fsqpjax.runtime.minimize import solve
+from fsqpjax.runtime.options import prepare
+from fsqpjax.runtime.programs import Program
 
 if TYPE_CHECKING:
     import optax
@@ -135,12 +135,12 @@ def _project(driver: Driver, task: Task, wanted: Array) -> tuple[Array, Feasible
     """The feasible point (n,) nearest to `wanted`, with no solve if that is feasible itself."""
     problem = task.problem
     clipped = jnp.clip(wanted, problem.lower, problem.upper)
-    sites = problem.first_sites()
-    point = problem.evaluate(clipped, sites, jnp.zeros(problem.size, wanted.dtype))
+    index_set = problem.first_index_set()
+    point = problem.evaluate(clipped, index_set, jnp.zeros(problem.size, wanted.dtype))
 
     def projected() -> tuple[Array, FeasibleState]:
         solution = solve(driver, task)
         return flatten(solution.x, wanted.dtype), FeasibleState(solution.feasible, solution.status)
 
     as_it_is = clipped, FeasibleState(jnp.bool_(True), jnp.int32(Status.CONVERGED))
-    return lax.cond(point.admitted, lambda: as_it_is, projected)
+    return lax.cond(point.feasible, lambda: as_it_is, projected)

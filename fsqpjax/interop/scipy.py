@@ -17,13 +17,13 @@ from fsqpjax.interop.host import on_host
 from fsqpjax.interop.scipy_forms import HostFunction, Rows, read_box, read_rows, read_steps
 from fsqpjax.model.bounds import check_sides
 from fsqpjax.model.build import as_list
-from fsqpjax.model.messages import Advice
-from fsqpjax.model.solution import explained
 from fsqpjax.model.statements import Inequality, Linear
-from fsqpjax.model.status import Status
-from fsqpjax.solve.options import MAX_ITER
-from fsqpjax.solve.programs import MAX_PROGRAMS
-from fsqpjax.solve.stepping import init, step_on_host
+from fsqpjax.results.messages import Advice
+from fsqpjax.results.solution import explained
+from fsqpjax.results.status import Status
+from fsqpjax.runtime.options import MAX_ITER
+from fsqpjax.runtime.programs import MAX_PROGRAMS
+from fsqpjax.runtime.stepping import init, step_on_host
 
 SLSQP_ONLY = ("iprint", "workers")  # accepted, and not needed
 JUDGED_BY_GRADIENTS = (Status.CONVERGED, Status.INFEASIBLE, Status.LINE_SEARCH_FAILED)

@@ -91,13 +91,13 @@ class Tangents(NamedTuple):
     def downhill(self, gradient: Array, start: Array | None = None) -> Array:
         """The QP's step for this `gradient` (n,), added to a `start`."""
         move = -gradient @ self.factor
-        return self.purified(move if start is None else start + move)
+        return self.projected(move if start is None else start + move)
 
     def generic(self, vector: Array) -> Array:
         """Some move, from a `vector` (n,) of unit length."""
-        return self.purified(vector)
+        return self.projected(vector)
 
-    def purified(self, move: Array) -> Array:
+    def projected(self, move: Array) -> Array:
         return move - (self.normals @ move) @ self.normals
 
     def dot(self, first: Array, second: Array) -> Array:

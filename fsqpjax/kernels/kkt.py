@@ -17,11 +17,12 @@ def solve_kkt(
     hessian: Array, jacobian: Array, e: Array, free: Array, length: Array, residual: Array,
     right: tuple[Array, Array],
 ) -> tuple[Array, Array, Array]:  # fmt: skip
-    """The changes of the `free` variables (n,) and the multipliers (k,), and the loose variables.
+    """The changes of the `free` variables (n,) and multipliers (k,), and the undetermined ones.
 
     The equations are scaled to size one and shifted off singularity, which refinement then undoes.
-    So duplicate rows share their multiplier, and give NaN if they part. A variable is loose (n,) if
-    it moves along a direction with no more curvature than the gradient's `residual` (n,) can fake.
+    So duplicate rows share their multiplier, and give NaN if they part. A variable is undetermined
+    (n,) if it moves along a direction with no more curvature than the gradient's `residual` (n,)
+    can fake.
     """
     n, k = length.size, e.size
     length = jnp.where(free, length, 0.0)
@@ -51,9 +52,9 @@ def solve_kkt(
     generic = np.random.default_rng(0).uniform(0.5, 1.5, n).astype(e.dtype)
     softest = inverse_iteration(inverse_iteration(free * generic))
     unseen = 4 * (shift[0] + lax.stop_gradient(jnp.max(jnp.abs(residual) * length) / size))
-    loose = (norm(softest) * unseen > 1) & (jnp.abs(softest) > 1e-3 * norm(softest))
+    undetermined = (norm(softest) * unseen > 1) & (jnp.abs(softest) > 1e-3 * norm(softest))
 
     top = jnp.where(free, length * right[0] / size, 0.0)
     vector = jnp.concatenate([jnp.pad(top, (0, 1)), row_scale * right[1]])
     result = lax.custom_linear_solve(lambda v: matrix @ v, vector, solve, symmetric=True)
-    return length * result[:n], size * row_scale * result[n + 1 :], loose
+    return length * result[:n], size * row_scale * result[n + 1 :], undetermined

@@ -65,8 +65,8 @@ def descend(
 
         def move() -> _Descent:
             p = residual + square / s.square * s.p
-            bend = p @ product(p)
-            best = jnp.where(bend > 0, (residual @ p) / bend, jnp.inf)
+            curvature = p @ product(p)
+            best = jnp.where(curvature > 0, (residual @ p) / curvature, jnp.inf)
             room, row = longest(qp, sigma, s.w, p)
             basis, added = with_row(qp, sigma, s.basis, row, room < best)
             w = s.w + jnp.minimum(room, best) * p

@@ -24,6 +24,7 @@ from fsqpjax.kernels.basis import (
     normal_space,
     split,
 )
+from fsqpjax.kernels.matrix import Matrix
 from fsqpjax.kernels.numerics import (
     entry,
     epsilon,
@@ -36,7 +37,6 @@ from fsqpjax.kernels.numerics import (
     take,
     with_entry,
 )
-from fsqpjax.kernels.sparse import Matrix
 
 RUNNING, SOLVED, INCONSISTENT, FAILED = range(4)
 
@@ -244,7 +244,7 @@ def resume(qp: TiltedQP, active: ActiveSet) -> QPSolution:
         room = jnp.where(blocks, (jnp.maximum(s.duals, 0) + eps**2 * sigma) / -direction, jnp.inf)
         return jnp.min(room), first_max(-room)
 
-    def survey(s: _Pivoting) -> tuple[_Pivoting, Array]:
+    def price(s: _Pivoting) -> tuple[_Pivoting, Array]:
         """Move towards the minimiser on the active set; once there, pick the most violated row."""
         held = s.basis.rows >= 0
         slot_rhs = jnp.where(held, take(rhs, s.basis.rows) / s.basis.lengths, 0.0)
@@ -330,7 +330,7 @@ def resume(qp: TiltedQP, active: ActiveSet) -> QPSolution:
 
     def pivot(s: _Pivoting) -> _Pivoting:
         entering = s.violation != 0
-        s, leaving = lax.cond(entering, enter, survey, s)
+        s, leaving = lax.cond(entering, enter, price, s)
         basis = lax.cond(leaving >= 0, lambda b: drop(b, leaving), lambda b: b, s.basis)
         return s._replace(
             basis=basis,

@@ -1,1 +1,1 @@
-"""What the user states, checked once and flattened to arrays, and what comes back."""
+"""What the user states, checked once and turned into rows."""

@@ -1,7 +1,8 @@
 """One objective or constraint statement, as rows `sign·(g - limit)`.
 
-A block is evaluated at `sites`: nothing if it has no `over`, indices into its grid, or one
-position per row in its interval. Rows are ordered by site, then side, then entry of `g`.
+A block is evaluated on an index set: none if it has no `over`, indices into its grid, or one
+position per row in its interval. Each index is a site. Rows are ordered by site, then side, then
+entry of `g`.
 """
 
 from dataclasses import dataclass, field
@@ -12,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fsqpjax.functions.code import Code, Mode
+from fsqpjax.functions.tracing import Traced
 from fsqpjax.kernels.numerics import take
-from fsqpjax.model.code import Code, Mode
-from fsqpjax.model.tracing import Traced
 
 Data = tuple[Array, ...]
-Sites = Array | None
+IndexSet = Array | None
 
 
 def static() -> Any:
@@ -63,14 +64,14 @@ class Block:
         """Whether the statement has an `over`."""
         return type(self) is not Block and self.size > 0
 
-    def first_sites(self) -> Sites:
+    def first_index_set(self) -> IndexSet:
         return None
 
-    def select(self, x: Array, data: Data, sites: Sites) -> Sites:
+    def select(self, x: Array, data: Data, index_set: IndexSet) -> IndexSet:
         """The sites to use at a new point."""
-        return sites
+        return index_set
 
-    def live(self, sites: Sites) -> Array:
+    def live(self, index_set: IndexSet) -> Array:
         """(size,) which rows are in use."""
         live = self.is_closed(self.limits[None]).ravel()
         if self.equalities == "some":
@@ -90,15 +91,15 @@ class Block:
         signs = np.reshape(self.signs, (1,) * (limits.ndim - 2) + (-1, 1)).astype(limits.dtype)
         return jnp.where(limits * signs == jnp.inf, 0.0, limits * signs)
 
-    def values(self, x: Array, data: Data, sites: Sites) -> Array:
+    def values(self, x: Array, data: Data, index_set: IndexSet) -> Array:
         """(size,)"""
         return (self.signed(self.function(x, None, data)) - self.offsets(self.limits)).ravel()
 
-    def exact_values(self, x: Array, data: Data, sites: Sites) -> Array:
+    def exact_values(self, x: Array, data: Data, index_set: IndexSet) -> Array:
         """`values`, with higher derivatives that allow for sites moving with `x`."""
-        return self.values(x, data, sites)
+        return self.values(x, data, index_set)
 
-    def jacobian(self, x: Array, data: Data, sites: Sites) -> Array:
+    def jacobian(self, x: Array, data: Data, index_set: IndexSet) -> Array:
         """(size, n)"""
         return self.site_jacobian(x, None, data)
 
@@ -116,7 +117,7 @@ class Block:
         """The modes that give the Hessian of `exact_values`, if there are any."""
         return self.code.second_order
 
-    def gather(self, rows: Array, sites: Sites) -> Any:
+    def gather(self, rows: Array, index_set: IndexSet) -> Any:
         """Multipliers of `rows` (size,) in the shape of the statement's values."""
         return self.code.output.unflatten(self.net(rows)[0])
 
@@ -132,16 +133,16 @@ class Block:
 class EmptyBlock(Block):
     """A constraint with no rows."""
 
-    def live(self, sites: Sites) -> Array:
+    def live(self, index_set: IndexSet) -> Array:
         return jnp.zeros(0, bool)
 
-    def values(self, x: Array, data: Data, sites: Sites) -> Array:
+    def values(self, x: Array, data: Data, index_set: IndexSet) -> Array:
         return x[:0]
 
-    def jacobian(self, x: Array, data: Data, sites: Sites) -> Array:
+    def jacobian(self, x: Array, data: Data, index_set: IndexSet) -> Array:
         return x[None][:0]
 
-    def gather(self, rows: Array, sites: Sites) -> Any:
+    def gather(self, rows: Array, index_set: IndexSet) -> Any:
         return self.code.output.unflatten(rows)
 
 
@@ -157,12 +158,14 @@ class GridBlock(Block):
     def size(self) -> int:
         return self.points * self.width
 
-    def at(self, sites: Sites) -> tuple[Array, Array]:
+    def at(self, index_set: IndexSet) -> tuple[Array, Array]:
         """The grid points (sites, ...) and their limits (sites or 1, sides, k)."""
         limits = self.limits if self.limits.ndim == 3 else self.limits[None]
-        if sites is None:
+        if index_set is None:
             return self.grid, limits
-        return take(self.grid, sites), take(limits, sites) if self.limits.ndim == 3 else limits
+        return take(self.grid, index_set), take(
+            limits, index_set
+        ) if self.limits.ndim == 3 else limits
 
     def narrowed(self, weights: Array, rows: Array) -> tuple[Array, Array]:
         """The sites of those `rows` (k,) that are in the block, and their `weights` (k·width,)."""
@@ -170,18 +173,18 @@ class GridBlock(Block):
         places = (rows % self.width)[:, None] == jnp.arange(self.width)
         return rows // self.width, (kept[:, None] * places).ravel()
 
-    def live(self, sites: Sites) -> Array:
-        closed = self.is_closed(self.at(sites)[1]).reshape(-1, self.width)
+    def live(self, index_set: IndexSet) -> Array:
+        closed = self.is_closed(self.at(index_set)[1]).reshape(-1, self.width)
         return jnp.broadcast_to(closed, (self.size // self.width, self.width)).ravel()
 
-    def values(self, x: Array, data: Data, sites: Sites) -> Array:
-        points, limits = self.at(sites)
+    def values(self, x: Array, data: Data, index_set: IndexSet) -> Array:
+        points, limits = self.at(index_set)
         values = self.code.map(lambda t: self.function(x, t, data), points)
         return (self.signed(values) - self.offsets(limits)).ravel()
 
-    def jacobian(self, x: Array, data: Data, sites: Sites) -> Array:
-        rows = self.code.map(lambda t: self.site_jacobian(x, t, data), self.at(sites)[0])
+    def jacobian(self, x: Array, data: Data, index_set: IndexSet) -> Array:
+        rows = self.code.map(lambda t: self.site_jacobian(x, t, data), self.at(index_set)[0])
         return rows.reshape(self.size, x.size)
 
-    def gather(self, rows: Array, sites: Sites) -> Any:
+    def gather(self, rows: Array, index_set: IndexSet) -> Any:
         return self.code.output.unflatten(self.net(rows))

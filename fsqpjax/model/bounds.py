@@ -7,8 +7,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from fsqpjax.model.layout import Layout, flatten, join_lists, namespace, read_variables, real_array
-from fsqpjax.model.statements import PyTree
+from fsqpjax.functions.layout import (
+    Layout,
+    PyTree,
+    flatten,
+    join_lists,
+    namespace,
+    read_variables,
+    real_array,
+)
 
 _LEAF = jax.tree.structure(0)
 

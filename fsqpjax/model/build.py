@@ -10,11 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fsqpjax.model.block import Block, EmptyBlock, GridBlock
-from fsqpjax.model.bounds import broadcasts, check_sides, read_bounds, read_limit
-from fsqpjax.model.interval import IntervalBlock
-from fsqpjax.model.layout import (
+from fsqpjax.functions.layout import (
     Layout,
+    PyTree,
     flatten,
     is_plain_tree,
     is_variable,
@@ -23,6 +21,10 @@ from fsqpjax.model.layout import (
     read_variables,
     real_array,
 )
+from fsqpjax.functions.tracing import Arguments, Traced, trace
+from fsqpjax.model.block import Block, EmptyBlock, GridBlock
+from fsqpjax.model.bounds import broadcasts, check_sides, read_bounds, read_limit
+from fsqpjax.model.interval import IntervalBlock
 from fsqpjax.model.problem import Problem
 from fsqpjax.model.statements import (
     Constraints,
@@ -32,9 +34,7 @@ from fsqpjax.model.statements import (
     Linear,
     Max,
     Objective,
-    PyTree,
 )
-from fsqpjax.model.tracing import Arguments, Traced, trace
 
 
 def build(

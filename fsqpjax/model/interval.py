@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fsqpjax.functions.code import FORWARD, REVERSE, Mode, T, X
 from fsqpjax.kernels.numerics import epsilon, first_max, indices
-from fsqpjax.model.block import Block, Data, Sites, static
-from fsqpjax.model.code import FORWARD, REVERSE, Mode, T, X
+from fsqpjax.model.block import Block, Data, IndexSet, static
 
 SAMPLES = 16  # per cell
 NEWTON_STEPS = 6
@@ -32,10 +32,10 @@ class IntervalBlock(Block):
     def size(self) -> int:
         return self.cells * self.width
 
-    def first_sites(self) -> Sites:
+    def first_index_set(self) -> IndexSet:
         return jnp.zeros(self.size, self.ends.dtype)
 
-    def live(self, sites: Sites) -> Array:
+    def live(self, index_set: IndexSet) -> Array:
         return jnp.tile(self.is_closed(self.limits[None]).ravel(), self.cells)
 
     def position(self, fraction: Array) -> Array:
@@ -52,25 +52,27 @@ class IntervalBlock(Block):
     def row_at(self, x: Array, data: Data, fraction: Array, row: Array) -> Array:
         return jnp.sum(jnp.where(indices(self.width) == row, self.rows_at(x, data, fraction), 0.0))
 
-    def each_row(self, function: Callable[..., Array], x: Array, data: Data, sites: Sites) -> Array:
+    def each_row(
+        self, function: Callable[..., Array], x: Array, data: Data, index_set: IndexSet
+    ) -> Array:
         rows = indices(self.size) % self.width
-        return self.code.map(functools.partial(function, x, data), sites, rows)
+        return self.code.map(functools.partial(function, x, data), index_set, rows)
 
-    def values(self, x: Array, data: Data, sites: Sites) -> Array:
-        return self.each_row(self.row_at, x, data, sites)
+    def values(self, x: Array, data: Data, index_set: IndexSet) -> Array:
+        return self.each_row(self.row_at, x, data, index_set)
 
-    def jacobian(self, x: Array, data: Data, sites: Sites) -> Array:
+    def jacobian(self, x: Array, data: Data, index_set: IndexSet) -> Array:
         def gradient(x: Array, data: Data, fraction: Array, row: Array) -> Array:
             return self.code.jacobian(lambda x: self.row_at(x, data, fraction, row), x)
 
-        return self.each_row(gradient, x, data, sites)
+        return self.each_row(gradient, x, data, index_set)
 
     @property
     def second_order(self) -> tuple[Mode, Mode] | None:
         """A peak that moves with x takes two more derivatives, in forward mode."""
         return self.code.second_order if self.code.allows(FORWARD, FORWARD, of=(X, T)) else None
 
-    def select(self, x: Array, data: Data, sites: Sites) -> Sites:
+    def select(self, x: Array, data: Data, index_set: IndexSet) -> IndexSet:
         """Sample every cell, then polish its worst sample by safeguarded Newton steps."""
         count = self.cells * SAMPLES
         fractions = indices(count + 1).astype(x.dtype) / count
@@ -86,65 +88,65 @@ class IntervalBlock(Block):
 
         def newton(_: Any, bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             low, site, high = bracket
-            slope, bend = self._derivatives(x, data, site)
+            slope, curvature = self._derivatives(x, data, site)
             low, high = jnp.where(slope > 0, site, low), jnp.where(slope < 0, site, high)
-            target = site - slope / bend
-            inside = (bend < 0) & (low <= target) & (target <= high) & jnp.isfinite(bend)
+            target = site - slope / curvature
+            inside = (curvature < 0) & (low <= target) & (target <= high) & jnp.isfinite(curvature)
             return low, jnp.where(inside, target, (low + high) / 2), high
 
         polished = lax.fori_loop(0, NEWTON_STEPS, newton, (low, sample, high))[1]
         return jnp.where(self.values(x, data, polished) > jnp.max(by_row, axis=1), polished, sample)
 
-    def _derivatives(self, x: Array, data: Data, sites: Array) -> tuple[Array, Array]:
+    def _derivatives(self, x: Array, data: Data, index_set: Array) -> tuple[Array, Array]:
         """First and second derivative of each row with respect to its own site."""
-        ones, values = jnp.ones_like(sites), functools.partial(self.values, x, data)
+        ones, values = jnp.ones_like(index_set), functools.partial(self.values, x, data)
 
         def forward(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-            return lambda sites: jax.jvp(function, (sites,), (ones,))[1]
+            return lambda index_set: jax.jvp(function, (index_set,), (ones,))[1]
 
         def differenced(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-            def rate(sites: Array) -> Array:
+            def rate(index_set: Array) -> Array:
                 h = epsilon(x) ** (1 / 3) / self.cells**0.5
-                ends = jnp.clip(jnp.stack([sites - h, sites + h]), 0, 1)
+                ends = jnp.clip(jnp.stack([index_set - h, index_set + h]), 0, 1)
                 return jnp.diff(lax.map(function, ends), axis=0)[0] / (ends[1] - ends[0])
 
             return rate
 
         if self.code.allows(FORWARD, FORWARD, of=(T,)):
-            return jax.jvp(forward(values), (sites,), (ones,))
+            return jax.jvp(forward(values), (index_set,), (ones,))
         if self.code.allows(REVERSE, of=(T,)):
-            slopes = jax.grad(lambda sites: jnp.sum(values(sites)))
+            slopes = jax.grad(lambda index_set: jnp.sum(values(index_set)))
         else:
             slopes = differenced(values)
-        return slopes(sites), differenced(slopes)(sites)
+        return slopes(index_set), differenced(slopes)(index_set)
 
-    def peaks(self, x: Array, data: Data, sites: Array) -> tuple[Array, Array]:
+    def peaks(self, x: Array, data: Data, index_set: Array) -> tuple[Array, Array]:
         """(size,) the sites moved onto the maximisers that are near, and which those are.
 
         A peak may lie just across its cell's edge, where rounding can make that edge as high.
         """
 
         def newton(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            slope, bend = self._derivatives(x, data, carry[0])
-            target = carry[0] - slope / bend
-            near = (bend < 0) & (jnp.abs(target - sites) * self.cells <= 1)
+            slope, curvature = self._derivatives(x, data, carry[0])
+            target = carry[0] - slope / curvature
+            near = (curvature < 0) & (jnp.abs(target - index_set) * self.cells <= 1)
             near &= (target > 0) & (target < 1)
-            return jnp.where(near, target, sites), near
+            return jnp.where(near, target, index_set), near
 
-        x, data, sites = lax.stop_gradient((x, data, sites))
-        return lax.stop_gradient(lax.fori_loop(0, 2, newton, (sites, sites < 0)))
+        x, data, index_set = lax.stop_gradient((x, data, index_set))
+        return lax.stop_gradient(lax.fori_loop(0, 2, newton, (index_set, index_set < 0)))
 
-    def exact_values(self, x: Array, data: Data, sites: Sites) -> Array:
+    def exact_values(self, x: Array, data: Data, index_set: IndexSet) -> Array:
         """One differentiable Newton step makes an interior maximum exact to third order."""
-        assert sites is not None
-        peaks, interior = lax.stop_gradient(self).peaks(x, data, sites)
+        assert index_set is not None
+        peaks, interior = lax.stop_gradient(self).peaks(x, data, index_set)
         if self.second_order is None:
             return self.values(x, data, peaks)
         # Other rows borrow a harmless site: a slope may be infinite at an end of the interval.
-        slope, bend = self._derivatives(x, data, jnp.where(interior, peaks, 0.4142))
-        move = jnp.where(interior, slope / jnp.where(interior, bend, -1.0), 0.0)
+        slope, curvature = self._derivatives(x, data, jnp.where(interior, peaks, 0.4142))
+        move = jnp.where(interior, slope / jnp.where(interior, curvature, -1.0), 0.0)
         moving = self.values(x, data, jnp.where(interior, peaks - move, 0.4142))
-        return jnp.where(interior, moving, self.values(x, data, sites))
+        return jnp.where(interior, moving, self.values(x, data, index_set))
 
-    def gather(self, rows: Array, sites: Sites) -> Any:
+    def gather(self, rows: Array, index_set: IndexSet) -> Any:
         return self.function.code.output.unflatten(self.net(rows))

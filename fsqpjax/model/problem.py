@@ -9,24 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fsqpjax.functions.layout import Layout
 from fsqpjax.kernels.control import when
+from fsqpjax.kernels.matrix import Matrix, Sparse, by_row
 from fsqpjax.kernels.numerics import finite
-from fsqpjax.kernels.sparse import Matrix, Sparse, by_row
-from fsqpjax.model.block import Block, Data, Sites, static
-from fsqpjax.model.layout import Layout
-from fsqpjax.model.structure import LEAST_FAMILY, Statements, Structure
+from fsqpjax.model.block import Block, Data, IndexSet, static
 from fsqpjax.model.working_set import SampledBlock, with_working_set
+from fsqpjax.sparse.pattern.structure import LEAST_FAMILY, Statements, Structure
 
 
 class Point(NamedTuple):
     """A point, and the rows there. A row that is not live reads -1, so that it binds nothing."""
 
     x: Array  # (n,)
-    sites: tuple[Sites, ...]  # one entry per block
+    index_set: tuple[IndexSet, ...]  # one entry per block
     values: Array  # (m,)
     live: Array  # (m,) bool
-    fun: Array  # NaN unless admitted
-    admitted: Array  # the constraints allowed the objective to be evaluated
+    fun: Array  # NaN unless feasible
+    feasible: Array  # the constraints allowed the objective to be evaluated
     finite: Array  # every value that was evaluated is finite
 
 
@@ -179,8 +179,8 @@ class Problem:
         objectives, constraints = sampled(self.objectives), sampled(self.constraints)
         return replace(self, objectives=objectives, constraints=constraints)
 
-    def first_sites(self) -> tuple[Sites, ...]:
-        return tuple(block.first_sites() for block in self.blocks)
+    def first_index_set(self) -> tuple[IndexSet, ...]:
+        return tuple(block.first_index_set() for block in self.blocks)
 
     def pooled(self, rows: Array, pools: Callable[[Block], bool] = _is_sampled) -> Array:
         """`rows` (m,), with the rows of each working set, which come and go, at their largest."""
@@ -199,89 +199,95 @@ class Problem:
         return lax.select(self.is_objective, jnp.zeros_like(excess), excess)
 
     def evaluate(
-        self, x: Array, sites: tuple[Sites, ...], allowed: Array, veto: Any = False
+        self, x: Array, index_set: tuple[IndexSet, ...], allowed: Array, veto: Any = False
     ) -> Point:
         """The constraints at `x`, then the objectives if no row exceeds what is `allowed` (m,)."""
         split, p = len(self.objectives), int(self.is_objective.sum())
 
-        def rows(blocks: tuple[Block, ...], sites: tuple[Sites, ...]) -> Any:
-            sites = tuple(b.select(x, self.data, s) for b, s in zip(blocks, sites, strict=True))
-            pairs = list(zip(blocks, sites, strict=True))
+        def rows(blocks: tuple[Block, ...], index_set: tuple[IndexSet, ...]) -> Any:
+            index_set = tuple(
+                b.select(x, self.data, s) for b, s in zip(blocks, index_set, strict=True)
+            )
+            pairs = list(zip(blocks, index_set, strict=True))
             values = _join([b.values(x, self.data, s) for b, s in pairs], x[:0])
             live = _join([b.live(s) for b, s in pairs], jnp.zeros(0, bool))
-            return sites, jnp.where(live, values, -1.0), live
+            return index_set, jnp.where(live, values, -1.0), live
 
-        sites_c, values_c, live_c = rows(self.constraints, sites[split:])
+        sets_c, values_c, live_c = rows(self.constraints, index_set[split:])
         size = jnp.where(self.is_equality[p:], jnp.abs(values_c), values_c)
         defined = jnp.all(jnp.isfinite(values_c)) & jnp.all(jnp.isfinite(x))
-        admitted = defined & ~jnp.bool_(veto) & jnp.all(~live_c | (size <= allowed[p:]))
-        absent = (sites[:split], jnp.full(p, -1.0, x.dtype), jnp.zeros(p, bool))
-        sites_f, values_f, live_f = when(
-            admitted, lambda: rows(self.objectives, sites[:split]), absent
+        feasible = defined & ~jnp.bool_(veto) & jnp.all(~live_c | (size <= allowed[p:]))
+        absent = (index_set[:split], jnp.full(p, -1.0, x.dtype), jnp.zeros(p, bool))
+        sets_f, values_f, live_f = when(
+            feasible, lambda: rows(self.objectives, index_set[:split]), absent
         )
         return Point(
             x,
-            sites_f + sites_c,
+            sets_f + sets_c,
             finite(jnp.concatenate([values_f, values_c]), -1.0),
             jnp.concatenate([live_f & jnp.isfinite(values_f), live_c & jnp.isfinite(values_c)]),
-            jnp.where(admitted, jnp.max(jnp.where(live_f, values_f, -jnp.inf)), jnp.nan),
-            admitted,
+            jnp.where(feasible, jnp.max(jnp.where(live_f, values_f, -jnp.inf)), jnp.nan),
+            feasible,
             defined & jnp.all(jnp.isfinite(values_f)),
         )
 
     def revalue(self, point: Point, *, everything: bool = False) -> Point:
         """The same point with its working sets, or with `everything`, evaluated again."""
 
-        def values(block: Block, sites: Sites) -> Array:
-            return block.values(point.x, self.data, sites)
+        def values(block: Block, index_set: IndexSet) -> Array:
+            return block.values(point.x, self.data, index_set)
 
         sampled = self.mask(lambda block: everything or isinstance(block, SampledBlock))
-        live = jnp.concatenate([b.live(s) for b, s in zip(self.blocks, point.sites, strict=True)])
+        live = jnp.concatenate(
+            [b.live(s) for b, s in zip(self.blocks, point.index_set, strict=True)]
+        )
         new = self.per_row(values, point)
-        live = live & jnp.isfinite(new) & (point.admitted | ~self.is_objective)
+        live = live & jnp.isfinite(new) & (point.feasible | ~self.is_objective)
         return point._replace(
             values=jnp.where(sampled, jnp.where(live, new, -1.0), point.values),
             live=jnp.where(sampled, live, point.live),
         )
 
     def per_row(
-        self, compute: Callable[[Block, Sites], Array], point: Point, *trailing: int
+        self, compute: Callable[[Block, IndexSet], Array], point: Point, *trailing: int
     ) -> Array:
-        """Stack `compute(block, sites)` to (m, *trailing). Objectives not admitted give zeros."""
+        """Stack `compute(block, sites)` to (m, *trailing). Objectives not feasible give zeros."""
         split, p = len(self.objectives), int(self.is_objective.sum())
-        pairs = list(zip(self.blocks, point.sites, strict=True))
+        pairs = list(zip(self.blocks, point.index_set, strict=True))
         objectives = when(
-            point.admitted,
+            point.feasible,
             lambda: jnp.concatenate([compute(*pair) for pair in pairs[:split]]),
             jnp.zeros((p, *trailing), point.x.dtype),
         )
         return jnp.concatenate([objectives, *(compute(*pair) for pair in pairs[split:])])
 
-    def statements(self, sites: tuple[Sites, ...]) -> tuple[Statements, Statements]:
+    def statements(self, index_set: tuple[IndexSet, ...]) -> tuple[Statements, Statements]:
         """The objectives and the constraints."""
         split = len(self.objectives)
         return (
-            Statements(self.objectives, sites[:split], self.data),
-            Statements(self.constraints, sites[split:], self.data),
+            Statements(self.objectives, index_set[:split], self.data),
+            Statements(self.constraints, index_set[split:], self.data),
         )
 
     def jacobian(self, point: Point) -> Matrix:
         """(m, n), with zeros in the rows that are not live."""
         x = point.x
         if self.structure:
-            (objectives, constraints) = self.statements(point.sites)
+            (objectives, constraints) = self.statements(point.index_set)
             (own, theirs) = self.structure.first
             absent = jnp.zeros(len(own.places), x.dtype)
-            first = when(point.admitted, lambda: objectives.jacobian(x, own), absent)
+            first = when(point.feasible, lambda: objectives.jacobian(x, own), absent)
             found = jnp.concatenate([first, constraints.jacobian(x, theirs)])
             matrix = Sparse(found, self.structure.jacobian)
             return Sparse(jnp.where(by_row(matrix, point.live), found, 0.0), matrix.pattern)
-        rows = self.per_row(lambda block, sites: block.jacobian(x, self.data, sites), point, x.size)
+        rows = self.per_row(
+            lambda block, index_set: block.jacobian(x, self.data, index_set), point, x.size
+        )
         return jnp.where(point.live[:, None], rows, 0.0)
 
-    def exact_values(self, x: Array, sites: tuple[Sites, ...]) -> Array:
-        """(m,) every row, fit for higher derivatives. Only for a point that was admitted."""
-        return Statements(self.blocks, sites, self.data).values(x, exact=True)
+    def exact_values(self, x: Array, index_set: tuple[IndexSet, ...]) -> Array:
+        """(m,) every row, fit for higher derivatives. Only for a point that was feasible."""
+        return Statements(self.blocks, index_set, self.data).values(x, exact=True)
 
 
 def _join(parts: list[Array], empty: Array) -> Array:

@@ -1,12 +1,11 @@
 """The pieces with which a problem is stated."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-PyTree = Any
-Function = Callable[..., Any]
+from fsqpjax.functions.layout import Function
 
 
 @dataclass(frozen=True, eq=False)

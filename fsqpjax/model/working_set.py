@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array, lax
 
 from fsqpjax.kernels.numerics import first_max, indices, take
-from fsqpjax.model.block import Block, Data, GridBlock, Sites, static
+from fsqpjax.model.block import Block, Data, GridBlock, IndexSet, static
 
 SPARE = 2
 CHUNK = 1 << 14  # points evaluated at once, which bounds the memory of a scan
@@ -51,17 +51,19 @@ class SampledBlock(GridBlock):
         place = np.arange(self.size) // self.width - self.kept
         return (place >= 0) & (place < self.segments)
 
-    def first_sites(self) -> Sites:
+    def first_index_set(self) -> IndexSet:
         ends = [0, self.points - 1][: self.spare]
         return jnp.array([-1] * (self.kept + self.segments + self.ahead) + ends, jnp.int32)
 
-    def live(self, sites: Sites) -> Array:
-        assert sites is not None
-        return super().live(sites) & jnp.repeat(sites >= 0, self.width)
+    def live(self, index_set: IndexSet) -> Array:
+        assert index_set is not None
+        return super().live(index_set) & jnp.repeat(index_set >= 0, self.width)
 
-    def select(self, x: Array, data: Data, sites: Sites, step: Array | None = None) -> Sites:
+    def select(
+        self, x: Array, data: Data, index_set: IndexSet, step: Array | None = None
+    ) -> IndexSet:
         """Renew the peaks: those of the rows at `x`, or of their linearisation along `step`."""
-        assert sites is not None
+        assert index_set is not None
         length = self.grid.shape[0] // self.segments
         together = self.segments
         while together * length > CHUNK and together % 2 == 0 and not self.maximisers_only:
@@ -86,7 +88,7 @@ class SampledBlock(GridBlock):
         starts = together * length * indices(self.segments // together)
         peaks = scan(0) if together == self.segments else lax.map(scan, starts).ravel()
         return lax.dynamic_update_slice(
-            sites, peaks, (self.kept + self.ahead * (step is not None),)
+            index_set, peaks, (self.kept + self.ahead * (step is not None),)
         )
 
     def _worst(
@@ -113,27 +115,27 @@ class SampledBlock(GridBlock):
             worst = jnp.maximum(worst, jnp.where(sign * limits[:, side] == jnp.inf, -jnp.inf, rows))
         return jnp.max(jnp.where(jnp.isnan(worst), jnp.inf, worst), axis=1)
 
-    def keep(self, sites: Sites, rows: Array) -> tuple[Array, Array]:
+    def keep(self, index_set: IndexSet, rows: Array) -> tuple[Array, Array]:
         """Move the points of the QP's active `rows` (n + 1,) to the kept bank.
 
         `rows` count from the block's first row. Returns the sites, and the rows renumbered.
         """
-        assert sites is not None
+        assert index_set is not None
         mine = (rows >= 0) & (rows < self.size)
-        kept = jnp.where(mine, take(sites, rows // self.width), -1)
+        kept = jnp.where(mine, take(index_set, rows // self.width), -1)
         renumbered = jnp.where(mine, indices(self.kept) * self.width + rows % self.width, rows)
-        return lax.dynamic_update_slice(sites, kept, (0,)), renumbered
+        return lax.dynamic_update_slice(index_set, kept, (0,)), renumbered
 
-    def blame(self, sites: Array, rejected: Array, culprit: Array) -> Array:
+    def blame(self, index_set: Array, rejected: Array, culprit: Array) -> Array:
         """Put the point of row `culprit` of a `rejected` trial's sites in the spare bank."""
         mine = (culprit >= 0) & (culprit < self.size)
         point = jnp.where(mine, take(rejected, culprit[None] // self.width), -1)
-        return jnp.concatenate([sites[:-SPARE], jnp.repeat(point, SPARE)])
+        return jnp.concatenate([index_set[:-SPARE], jnp.repeat(point, SPARE)])
 
-    def gather(self, rows: Array, sites: Sites) -> Any:
-        assert sites is not None
-        net = jnp.where(sites[:, None] >= 0, self.net(rows), 0.0)
-        spread = jnp.zeros((self.points, net.shape[1]), net.dtype).at[sites].add(net)
+    def gather(self, rows: Array, index_set: IndexSet) -> Any:
+        assert index_set is not None
+        net = jnp.where(index_set[:, None] >= 0, self.net(rows), 0.0)
+        spread = jnp.zeros((self.points, net.shape[1]), net.dtype).at[index_set].add(net)
         return self.function.code.output.unflatten(spread)
 
 

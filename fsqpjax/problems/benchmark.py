@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from fsqpjax.model.solution import Solution
 from fsqpjax.model.statements import Constraint, Objective
-from fsqpjax.solve.minimize import minimize
+from fsqpjax.results.solution import Solution
+from fsqpjax.runtime.minimize import minimize
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,9 @@ from jax import Array, lax
 from fsqpjax.kernels.control import choose
 from fsqpjax.model.statements import Inequality, Linear, Max
 from fsqpjax.problems.benchmark import Benchmark
+from fsqpjax.runtime.batch import minimize_batch
 from fsqpjax.search.mlsl import mlsl
 from fsqpjax.search.result import SearchResult
-from fsqpjax.solve.batch import minimize_batch
 
 TIMES = 50
 AMPLITUDE = math.sqrt(10)

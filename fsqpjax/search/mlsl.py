@@ -13,22 +13,22 @@ from jax import Array, lax
 from jax.lax import platform_dependent
 from jax.sharding import Mesh
 
-from fsqpjax.ingredients.state import Method
+from fsqpjax.functions.layout import PyTree, flatten, namespace, real_array
 from fsqpjax.kernels.control import choose
 from fsqpjax.kernels.numerics import epsilon, first_max, norm
+from fsqpjax.methods.method import Method
 from fsqpjax.model.bounds import point_in_box
-from fsqpjax.model.layout import flatten, namespace, real_array
-from fsqpjax.model.solution import Solution
-from fsqpjax.model.statements import Constraints, Objective, PyTree
-from fsqpjax.model.status import Status
+from fsqpjax.model.statements import Constraints, Objective
+from fsqpjax.results.solution import Solution
+from fsqpjax.results.status import Status
+from fsqpjax.runtime.batch import flat_mesh, solve_members
+from fsqpjax.runtime.driver import Driver, Task
+from fsqpjax.runtime.options import MAX_ITER, prepare
+from fsqpjax.runtime.programs import Program, is_plain
+from fsqpjax.runtime.progress import ProgressBar
 from fsqpjax.search.pool import Pool, critical_distance
 from fsqpjax.search.result import Minima, SearchResult, SearchState
 from fsqpjax.search.sampling import Region
-from fsqpjax.solve.batch import flat_mesh, solve_members
-from fsqpjax.solve.driver import Driver, Task
-from fsqpjax.solve.options import MAX_ITER, prepare
-from fsqpjax.solve.programs import Program, is_plain
-from fsqpjax.solve.progress import ProgressBar
 
 SAMPLES = 32  # drawn for each local solve, which costs far more
 KEPT = 2  # of which the best so many join the pool

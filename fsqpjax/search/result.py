@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fsqpjax.functions.layout import Layout, PyTree
 from fsqpjax.kernels.numerics import first_max, indices
 from fsqpjax.model.block import static
-from fsqpjax.model.layout import Layout
-from fsqpjax.model.solution import Solution
-from fsqpjax.model.statements import PyTree
-from fsqpjax.model.status import Status
+from fsqpjax.results.solution import Solution
+from fsqpjax.results.status import Status
 from fsqpjax.search.pool import BLOCK, Distance, Pool
 
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fsqpjax.functions.layout import Layout, flatten
+from fsqpjax.functions.tracing import Arguments, Traced, trace
 from fsqpjax.kernels.control import choose
 from fsqpjax.kernels.numerics import norm, ratio
-from fsqpjax.model.layout import Layout, flatten
 from fsqpjax.model.problem import Problem
-from fsqpjax.model.tracing import Arguments, Traced, trace
 
 MAX_DRAWS = 32  # for each sample, before an infeasible one is kept
 
@@ -75,7 +75,7 @@ class Region(NamedTuple):
 
     def sample(self, problem: Problem, key: Array, count: int) -> tuple[Samples, Array]:
         """`count` points by rejection, and the number of draws that it took."""
-        sites = problem.first_sites()
+        index_set = problem.first_index_set()
 
         def draw(key: Array) -> Samples:
             if self.sampler is None:
@@ -84,7 +84,7 @@ class Region(NamedTuple):
             else:
                 x = self.sampler(problem.lower, key, ())
             x = jnp.clip(x, problem.lower, problem.upper)
-            point = problem.evaluate(x, sites, jnp.zeros(problem.size, x.dtype))
+            point = problem.evaluate(x, index_set, jnp.zeros(problem.size, x.dtype))
             violation = jnp.where(point.finite, jnp.max(problem.violations(point.values)), jnp.inf)
             return Samples(x, violation, jnp.where(violation == 0, point.fun, jnp.inf))
 

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fsqpjax.functions.layout import Function, PyTree, namespace, real_array
 from fsqpjax.kernels.control import choose
 from fsqpjax.model.block import static
 from fsqpjax.model.build import as_list, build
-from fsqpjax.model.layout import namespace, real_array
-from fsqpjax.model.statements import Constraints, Function, Inequality, Max, PyTree
-from fsqpjax.model.status import Status
-from fsqpjax.solve.minimize import minimize
-from fsqpjax.solve.options import MAX_ITER
+from fsqpjax.model.statements import Constraints, Inequality, Max
+from fsqpjax.results.status import Status
+from fsqpjax.runtime.minimize import minimize
+from fsqpjax.runtime.options import MAX_ITER
 
 KINDS = ("objective", "soft", "hard")
 GOOD_ENOUGH = -0.01  # phase 2 aims this far past the good values, so that phase 3 has an interior
@@ -127,10 +127,10 @@ def trade_off(
         design = choose(all_good, third, design)
 
     problem, x = build(worst(*KINDS), design[0], args, (), None)
-    sites = [
-        b.select(*lax.stop_gradient((x, problem.data)), b.first_sites()) for b in problem.blocks
+    index_set = [
+        b.select(*lax.stop_gradient((x, problem.data)), b.first_index_set()) for b in problem.blocks
     ]
-    pairs = zip(problem.blocks, lax.stop_gradient(sites), strict=True)
+    pairs = zip(problem.blocks, lax.stop_gradient(index_set), strict=True)
     standing = jnp.stack([jnp.max(block.values(x, problem.data, at)) for block, at in pairs])
     good, bad = jnp.asarray(good, x.dtype), jnp.asarray(bad, x.dtype)
     return TradeOff(

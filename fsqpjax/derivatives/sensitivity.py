@@ -1,0 +1,231 @@
+"""How a solution moves with the problem's data, by the implicit function theorem.
+
+With the rows r that bind, e = 1 for objectives and 0 for constraints, and γ the largest objective:
+
+    λ'∇r(x) + bounds = 0,    e'λ = 1,    r(x) = eγ,    x = its bound where one binds
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from fsqpjax.functions.code import FORWARD, REVERSE
+from fsqpjax.iteration.curvature import Curvature, sparse_curvature
+from fsqpjax.iteration.outcome import Answer
+from fsqpjax.kernels.control import when
+from fsqpjax.kernels.kkt import solve_kkt
+from fsqpjax.kernels.matrix import Matrix, Sparse, scaled
+from fsqpjax.kernels.numerics import epsilon, finite, ratio, take
+from fsqpjax.model.block import IndexSet
+from fsqpjax.model.problem import Problem
+from fsqpjax.sparse.sensitivity import solve_sparse_kkt
+
+
+class Solved(NamedTuple):
+    """What the solve found, held constant."""
+
+    answer: Answer
+    index_set: tuple[IndexSet, ...]
+    length: Array  # (n,) the variables' scales
+
+
+class Parameters(NamedTuple):
+    """The leaves of a problem that have tangents."""
+
+    problem: Problem
+    moving: tuple[int, ...]
+
+    @property
+    def values(self) -> list[Array]:
+        leaves = jax.tree.leaves(self.problem)
+        return [leaves[i] for i in self.moving]
+
+    def put(self, values: list[Array]) -> Problem:
+        leaves, structure = jax.tree.flatten(self.problem)
+        new = dict(zip(self.moving, values, strict=True))
+        return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+
+class _Binding(NamedTuple):
+    """Indices that cover the equalities and the rows with multipliers: all (k,)."""
+
+    rows: Array
+    binds: Array
+    weights: Array
+
+
+class _Linearised(NamedTuple):
+    hessian: Matrix  # (n, n) of the Lagrangian
+    jacobian: Matrix  # (k, n) of the binding rows
+    d_gradient: Array  # (n,) their changes with the parameters, at a fixed x
+    d_values: Array  # (k,)
+
+
+def sensitivity(
+    parameters: Parameters, solved: Solved, answer: Answer, changes: list[Array]
+) -> tuple[Answer, Array]:
+    """The change of the `answer`, and which variables (n,) it leaves undetermined."""
+    problem, (x, _, rows, bounds), held = parameters.problem, answer, solved.answer.bounds
+    pinned = (held != 0) | (problem.lower == problem.upper)
+    binds = (solved.answer.rows != 0) | problem.is_equality
+    room = min(problem.size, x.size + 1 + problem.equality_rows.size)
+    room = problem.size if problem.structure else room
+    index = jnp.arange(room) if room == problem.size else jnp.argsort(~binds)[:room]
+    binding = _Binding(index, binds[index], jnp.where(binds[index], rows[index], 0.0))
+
+    def sides(values: list[Array]) -> Array:
+        moved = parameters.put(values)
+        return jnp.where(pinned, jnp.where(held < 0, moved.lower, moved.upper), 0.0)
+
+    linearised = _directly if _has_both_modes(problem) or problem.structure else _by_blocks
+    hessian, jacobian, d_gradient, d_values = linearised(parameters, solved, x, binding, changes)
+    d_pinned = jax.jvp(sides, [parameters.values], [changes])[1]
+    d_fun = binding.weights @ d_values - bounds @ d_pinned
+
+    e = (jnp.asarray(problem.is_objective)[index] & binding.binds).astype(x.dtype)
+    right = -(d_gradient + hessian @ d_pinned), -(d_values + jacobian @ d_pinned)
+    if problem.structure:
+        d_free, d_weights, undetermined = solve_sparse_kkt(
+            problem.structure, Curvature(hessian, hessian), jacobian, binding.binds, e, ~pinned,
+            solved.length, binding.weights, right,
+        )  # fmt: skip
+    else:
+        d_free, d_weights, undetermined = solve_kkt(
+            hessian, jacobian, e, ~pinned, solved.length, binding.weights @ jacobian, right
+        )
+    d_x = d_free + d_pinned
+    d_bounds = jnp.where(pinned, -(d_gradient + hessian @ d_x + d_weights @ jacobian), 0.0)
+    d_rows = jnp.where(binding.binds, d_weights, 0.0)
+    d_rows = d_rows if room == problem.size else jnp.zeros_like(rows).at[index].add(d_rows)
+    return Answer(d_x, d_fun, d_rows, d_bounds), undetermined
+
+
+def _has_both_modes(problem: Problem) -> bool:
+    return all(
+        block.code.has_forward_mode and block.second_order == (FORWARD, REVERSE)
+        for block in problem.blocks
+        if block.size
+    )
+
+
+def _directly(
+    parameters: Parameters, solved: Solved, x: Array, binding: _Binding, changes: list[Array]
+) -> _Linearised:
+    """In forward mode, which JAX can transpose if every function has both."""
+
+    def values(x: Array, own: list[Array]) -> Array:
+        rows = parameters.put(own).exact_values(x, solved.index_set)
+        return jnp.where(binding.binds, rows[binding.rows], 0.0)
+
+    own = parameters.values
+    gradient = jax.grad(lambda x, own: binding.weights @ values(x, own))
+    problem = parameters.problem
+
+    def both(own: list[Array]) -> tuple[Array, Array]:
+        return gradient(x, own), values(x, own)
+
+    if _has_both_modes(problem):
+        moved = jax.jvp(both, [own], [changes])[1]
+    else:  # the transpose of the reverse derivative
+        results, pull_back = jax.vjp(both, own)
+        moved = jax.vjp(pull_back, results)[1]((changes,))[0]
+    if not problem.structure:
+        return _Linearised(jax.jacfwd(gradient)(x, own), jax.jacrev(values)(x, own), *moved)
+    pairs = zip(problem.statements(solved.index_set), problem.structure.first, strict=True)
+    slopes = jnp.concatenate([side.jacobian(x, colouring, exact=True) for side, colouring in pairs])
+    jacobian = scaled(Sparse(finite(slopes), problem.structure.jacobian), binding.binds)
+    hessian = sparse_curvature(problem, x, solved.index_set, binding.weights).matrix
+    return _Linearised(hessian, jacobian, *moved)
+
+
+def _by_blocks(
+    parameters: Parameters, solved: Solved, x: Array, binding: _Binding, changes: list[Array]
+) -> _Linearised:
+    """As matrices in z = (x, parameters), each function's by whichever modes it has."""
+    flat, unravel = ravel_pytree((x, parameters.values))
+    problem, n = parameters.problem, x.size
+
+    def with_x(x: Array, z: Array) -> Array:
+        return jnp.concatenate([x.astype(z.dtype), z[n:]])
+
+    def of_z(function: Callable[[Array, Array], Array]) -> Callable[[Array], Array]:
+        return lambda z: function(z[:n], z)
+
+    def rows_of(i: int, span: slice) -> Callable[[Array], Array]:
+        mine = binding.binds & (binding.rows >= span.start) & (binding.rows < span.stop)
+
+        def values(z: Array) -> Array:
+            x, own = unravel(z)
+            moved = parameters.put(own)
+            rows = moved.blocks[i].exact_values(x, moved.data, solved.index_set[i])
+            return jnp.where(mine, take(rows, binding.rows - span.start), 0.0)
+
+        return values
+
+    first, second, lacking = [], [jnp.zeros((n, flat.size), flat.dtype)], []
+    for i, (block, span) in enumerate(problem.spans()):
+        if block.size:
+            values = rows_of(i, span)
+            first.append(block.code.jacobian(values, flat))
+
+            def term(x: Array, z: Array, values: Any = values) -> Array:
+                return binding.weights @ values(with_x(x, z))
+
+            if modes := block.second_order:
+                second.append(modes[0](of_z(modes[1](term)))(flat))
+            else:
+                lacking.append((block.code, term))
+
+    def gradient(x: Array) -> Array:
+        at = with_x(x, flat)
+        parts = [code.jacobian(of_z(term), at) for code, term in lacking]
+        return jnp.sum(jnp.stack(parts), axis=0)
+
+    if lacking:
+        second.append(_differenced(gradient, problem, solved, x))
+    rows, mixed = (jnp.sum(jnp.stack(parts), axis=0).astype(x.dtype) for parts in (first, second))
+    change = jnp.concatenate([jnp.ravel(leaf).astype(x.dtype) for leaf in changes])
+    return _Linearised(mixed[:, :n], rows[:, :n], mixed[:, n:] @ change, rows[:, n:] @ change)
+
+
+def _differenced(
+    gradient: Callable[[Array], Array], problem: Problem, solved: Solved, x: Array
+) -> Array:
+    """(n, ·) the derivative of `gradient`, to second order, from feasible points only.
+
+    Every probe is first moved inside the nearby inequalities and bounds. If that fails it is NaN.
+    """
+    n, everything = x.size, jnp.full(problem.size, jnp.inf, x.dtype)
+    h = epsilon(x) ** (1 / 3) * jnp.maximum(solved.length, jnp.abs(x))
+    h = jnp.minimum(h, (problem.upper - problem.lower) / 32)
+    point = problem.evaluate(x, solved.index_set, everything)
+    inequality = ~problem.is_objective & ~problem.is_equality
+    allowed = jnp.where(inequality, problem.pooled(problem.violations(point.values)), jnp.inf)
+
+    identity = jnp.eye(n, dtype=x.dtype)
+    normals = jnp.concatenate([problem.jacobian(point) * h, identity * h, -identity * h])
+    slack = jnp.where(inequality, -point.values, jnp.inf)
+    slack = jnp.concatenate([slack, problem.upper - x, x - problem.lower])
+    reach = jnp.max(jnp.abs(normals), axis=1)
+    normals = ratio(slack < 12 * reach, reach)[:, None] * normals
+    inward = -3 * jnp.linalg.solve(normals.T @ normals + 1e-4 * identity, normals.sum(axis=0))
+
+    def probe(step: Array) -> Array:
+        inside = jnp.clip(x + step, problem.lower, problem.upper)
+        veto = jnp.any(inside != x + step)
+        feasible = problem.evaluate(inside, solved.index_set, allowed, veto).feasible
+        unknown = jax.eval_shape(gradient, x)
+        return when(
+            feasible, lambda: gradient(inside), jnp.full(unknown.shape, jnp.nan, unknown.dtype)
+        )
+
+    steps = h * (inward + jnp.pad(identity, ((1, 0), (0, 0))))
+    gradients = lax.map(probe, jnp.concatenate([steps, 2 * steps]))
+    # The gradient at x itself drops out of the difference between two one-sided formulas.
+    rates = 2 * gradients[: n + 1] - gradients[n + 1 :] / 2
+    rates = ratio(1.0, h)[:, None] * (rates[1:] - rates[0])
+    return rates.at[:, :n].set(jnp.where(h[:, None] > 0, rates[:, :n], rates[:, :n].T))

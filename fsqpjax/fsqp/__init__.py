@@ -1,1 +1,0 @@
-"""Feasible SQP (Lawrence, 1998): FSQP′ with its minimax and working-set extensions."""

@@ -1,0 +1,1 @@
+"""The boundary round the user's functions: tracing, derivatives and cache keys."""

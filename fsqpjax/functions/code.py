@@ -1,0 +1,215 @@
+"""A user's traced program, and the derivatives that JAX can take of it, found by trying."""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend import core
+
+from fsqpjax.functions.degree import degree
+from fsqpjax.functions.jaxprs import equations, kinks, shapes_of
+from fsqpjax.functions.layout import Layout
+from fsqpjax.functions.sharding import retyped, talks_to_other_devices
+from fsqpjax.functions.signature import RULES, key_of, signature
+from fsqpjax.kernels.numerics import full_precision
+
+Mode = Callable[..., Any]
+FORWARD, REVERSE = jax.jacfwd, jax.jacrev
+SECOND_ORDER = [(FORWARD, REVERSE), (FORWARD, FORWARD), (REVERSE, REVERSE)]  # the cheapest first
+X, T = "x", "t"
+LONG_PROGRAM = 2000  # equations; a third derivative of more takes seconds to trace
+# Every mode is known to work on these, which saves trying: that is a third of all tracing.
+ELEMENTARY = frozenset({
+    "add", "broadcast_in_dim", "concatenate", "convert_element_type", "cos", "div", "dot_general",
+    "dynamic_slice", "exp", "integer_pow", "iota", "jit", "log", "mul", "neg", "pad", "pow",
+    "reduce_prod", "reduce_sum", "reshape", "sin", "slice", "split", "sqrt", "square", "squeeze",
+    "stack", "sub", "tanh", "transpose", "unstack",
+})  # fmt: skip
+
+
+class Code:
+    """A program from (x, t, *data) to a flat vector."""
+
+    def __init__(self, jaxpr: core.Jaxpr, output: Layout, has_point: bool = False):
+        self.jaxpr, self.output, self.has_point = jaxpr, output, has_point
+        self._tried: dict[Any, Exception | None] = {}
+        self._key: Hashable = (signature(jaxpr), output)
+        if _has_rules(jaxpr):
+            self._key = self._key, self._rules(everything=True) or self._rules(everything=False)
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Code) and (other is self or self._key == other._key)
+
+    def evaluate(self, constants: Sequence[Any], *inputs: Any) -> Array:
+        variables: list[Any] = self.jaxpr.constvars
+        typed = [retyped(c, v.aval.mat.varying) for c, v in zip(constants, variables, strict=True)]
+        return jax.core.eval_jaxpr(self.jaxpr, typed, *inputs)[0]
+
+    @property
+    def is_local(self) -> bool:
+        """Whether it and its gradient by everything keep to one device of a `shard_map`."""
+        places = list(range(len(self.jaxpr.constvars) + len(self.jaxpr.invars)))
+        gradient = self._derivative((_gradient,), places)
+        programs = [self.jaxpr] + ([] if isinstance(gradient, Exception) else [gradient.jaxpr])
+        return not any(map(talks_to_other_devices, programs))
+
+    @property
+    def kinks(self) -> set[str]:
+        return kinks(self.jaxpr, {self.jaxpr.invars[0]})
+
+    @functools.cached_property
+    def degree(self) -> float:
+        """At least its degree as a polynomial in x."""
+        return degree(self.jaxpr)
+
+    def allows(self, *modes: Mode, of: tuple[str, ...] = (X,)) -> bool:
+        """Whether these `modes`, the outermost first, differentiate it by the inputs `of`."""
+        return self.is_elementary or self._error(modes, of) is None
+
+    @functools.cached_property
+    def is_elementary(self) -> bool:
+        return all(equation.primitive.name in ELEMENTARY for equation in equations(self.jaxpr))
+
+    @property
+    def second_order(self) -> tuple[Mode, Mode] | None:
+        """The outer and the inner mode for a Hessian, if JAX has one."""
+        usable = (modes for modes in SECOND_ORDER if self.allows(modes[1]) and self.allows(*modes))
+        return next(usable, None) if self.is_batchable else None
+
+    @functools.cached_property
+    def is_batchable(self) -> bool:
+        """A host callback need not be, in the function or in its derivative rule."""
+        mode = _gradient if self.allows(_gradient) else _slope
+        return self.allows(REVERSE if mode is _gradient else FORWARD) and (
+            not self.has_point or self.allows(_over_points, mode, of=(X, T))
+            or self.allows(_over_points, of=(X, T))
+        )  # fmt: skip
+
+    def map(self, function: Callable[..., Any], *arrays: Any) -> Any:
+        """`function`, which calls this program, along the first axis of the `arrays`."""
+        if self.is_batchable:
+            return jax.vmap(function)(*arrays)
+        return lax.map(lambda entries: function(*entries), arrays)
+
+    def jacobian(self, function: Callable[[Array], Array], x: Array) -> Array:
+        """(..., n) of a `function` of `x` (n,) that calls this program.
+
+        Reverse mode is preferred, since it confines an infinite slope to its own column.
+        """
+        tall = self.output.size > 2 * x.size and self.allows(_slope)
+        if self.allows(_gradient) and not tall:
+            if self.is_batchable:
+                return REVERSE(function)(x)
+            values, pull_back = jax.vjp(function, x)
+            basis = jnp.eye(values.size, dtype=x.dtype).reshape(-1, *values.shape)
+            return self.map(pull_back, basis)[0].reshape(*values.shape, x.size)
+        if not self.allows(_slope) and (error := self._error((_slope,), (X,))):
+            raise TypeError(
+                f"{self.jaxpr.debug_info.func_name} cannot be differentiated by jax.grad or by "
+                "jax.jvp. Give it a rule with jax.custom_jvp or jax.custom_vjp; or for finite "
+                f"differences use fq.scipy_method. JAX said: {str(error).splitlines()[0]}"
+            ) from error
+        identity = jnp.eye(x.size, dtype=x.dtype)
+        return jnp.moveaxis(self.map(lambda v: jax.jvp(function, (x,), (v,))[1], identity), 0, -1)
+
+    @functools.cached_property
+    def slopes(self) -> Callable[..., Array]:
+        """(k, n) its Jacobian at (constants, x, *inputs), traced once for all who call it."""
+
+        def jacobian(constants: Sequence[Any], x: Array, *inputs: Any) -> Array:
+            return self.jacobian(lambda x: self.evaluate(constants, x, *inputs), x)
+
+        return jax.jit(jacobian)
+
+    @property
+    def has_forward_mode(self) -> bool:
+        return self.allows(_slope)
+
+    def _error(self, modes: tuple[Mode, ...], of: tuple[str, ...]) -> Exception | None:
+        if (modes, of) not in self._tried:
+            places = [len(self.jaxpr.constvars) + (X, T).index(name) for name in of]
+            program = self._derivative(modes, places)
+            self._tried[modes, of] = program if isinstance(program, Exception) else None
+        return self._tried[modes, of]
+
+    @full_precision
+    def _derivative(self, modes: tuple[Mode, ...], places: list[int]) -> Any:
+        """The program that `modes` make by the inputs at `places`, or the error that stops them."""
+        shapes = shapes_of([*self.jaxpr.constvars, *self.jaxpr.invars])
+        split = len(self.jaxpr.constvars)
+        places = [i for i in places if jnp.issubdtype(shapes[i].dtype, jnp.floating)]
+
+        def derivative(*inputs: Array) -> Any:
+            def total(chosen: list[Array]) -> Array:
+                given = dict(zip(places, chosen, strict=True))
+                every = [given.get(i, value) for i, value in enumerate(inputs)]
+                return jnp.sum(self.evaluate(every[:split], *every[split:]))
+
+            function = functools.reduce(lambda inner, mode: mode(inner), modes[::-1], total)
+            return function([inputs[i] for i in places])
+
+        try:
+            return jax.make_jaxpr(derivative)(*shapes)
+        except Exception as error:  # a rule of the user's own may raise anything
+            return error.with_traceback(None)
+
+    def _rules(self, *, everything: bool) -> tuple[Hashable, ...]:
+        """Keys of the first derivatives, by x or by `everything`, for as long as rules remain."""
+        split = len(self.jaxpr.constvars)
+        places = list(range(split + len(self.jaxpr.invars))) if everything else [split]
+        keys: tuple[Hashable, ...] = ()
+        modes: tuple[Mode, ...] = ()
+        while len(keys) < 4:
+            failed = _failures((self._key, everything, keys))
+            for mode in (m for m in (_slope, _gradient) if m not in failed):
+                program = self._derivative((mode, *modes), places)
+                if not isinstance(program, Exception):
+                    break
+                failed.add(mode)
+            else:
+                break
+            keys, modes = (*keys, key_of(program)), (mode, *modes)
+            long = len(keys) > 1 and sum(1 for _ in equations(program.jaxpr)) > LONG_PROGRAM
+            if long or not _has_rules(program.jaxpr):
+                break
+        return keys
+
+
+@functools.lru_cache(maxsize=64)
+def _failures(program: Hashable) -> set[Mode]:
+    """The modes known to fail on this program, which may take seconds to find."""
+    return set()
+
+
+def _has_rules(jaxpr: core.Jaxpr) -> bool:
+    return any(RULES & equation.params.keys() for equation in equations(jaxpr))
+
+
+def _gradient(function: Callable[..., Any]) -> Callable[..., Any]:
+    def pulled_back(inputs: Any) -> Any:
+        outputs, pull_back = jax.vjp(function, inputs)
+        return pull_back(outputs)[0]
+
+    return pulled_back
+
+
+def _slope(function: Callable[..., Any]) -> Callable[..., Any]:
+    def pushed_forward(inputs: Any) -> Any:
+        # Forward mode through a reverse rule traces, and fails only when it is run or batched.
+        program = jax.make_jaxpr(lambda v: jax.jvp(function, (inputs,), (v,))[1])(inputs)
+        if any(equation.primitive.name == "custom_lin" for equation in equations(program.jaxpr)):
+            raise TypeError("It has a rule for reverse mode only.")
+        return jax.jvp(function, (inputs,), (inputs,))[1]
+
+    return pushed_forward
+
+
+def _over_points(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda inputs: jax.vmap(function)(jax.tree.map(lambda a: jnp.stack([a, a]), inputs))

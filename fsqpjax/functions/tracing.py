@@ -1,0 +1,203 @@
+"""User functions as programs, with everything that they close over lifted out as data.
+
+Lifting is what lets closed-over values be batched and differentiated. Comparing programs, not
+Python objects, lets a new lambda or a new closed-over array reuse the compiled solver, while a
+function whose globals have changed is never answered from a stale one.
+"""
+
+import enum
+import functools
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fsqpjax.functions.code import Code
+from fsqpjax.functions.fingerprint import fingerprint
+from fsqpjax.functions.jaxprs import rewritten
+from fsqpjax.functions.layout import Function, Layout, PyTree, is_plain_tree, is_tracing, real_array
+from fsqpjax.functions.sharding import (
+    checked_axes,
+    kept_local,
+    no_mesh,
+    replicated,
+    retyped,
+    unplaced,
+)
+from fsqpjax.functions.signature import Identity, is_host_array, snapshot
+from fsqpjax.kernels.numerics import full_precision
+
+UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+MAX_TRACES = 128
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Traced:
+    """A user function: its program, and the arrays that it closed over."""
+
+    constants: tuple[Any, ...]
+    code: Code = field(metadata={"static": True})
+
+    def __call__(self, x: Array, t: PyTree, data: tuple[Array, ...]) -> Array:
+        """The flat values (k,) at the flat point `x` (n,); `t` is None without `over`."""
+        inputs = jax.tree.leaves((x, t, data))
+        return self.code.evaluate(self.constants, *inputs)
+
+
+class Arguments:
+    """`args`, split into arrays that are traced and other things that are passed as they are."""
+
+    def __init__(self, args: Any, *, trace_integers: bool = True):
+        args = args if isinstance(args, tuple) else (args,)
+        self._args = args
+        self._leaves, self._structure = jax.tree.flatten(args)
+        self.is_traced = [_is_data(leaf, trace_integers) for leaf in self._leaves]
+        self.data = tuple(
+            replicated(leaf)
+            for leaf, traced in zip(self._leaves, self.is_traced, strict=True)
+            if traced
+        )
+
+    def rebuild(self, data: Iterable[Any]) -> tuple[Any, ...]:
+        values = iter(data)
+        pairs = zip(self._leaves, self.is_traced, strict=True)
+        return jax.tree.unflatten(
+            self._structure, [next(values) if new else old for old, new in pairs]
+        )
+
+    @functools.cached_property
+    def types(self) -> tuple[Any, ...] | object:
+        """`args` with only the type of each array. A class of pytree may check its leaves."""
+        shapes = [unplaced(leaf) for leaf in self.data]
+        return self.rebuild(shapes) if is_plain_tree(self._args) else object()
+
+    @functools.cached_property
+    def context(self) -> Hashable | None:
+        """JAX's settings, by the trace that it caches for them; or None inside a transformation."""
+        return None if is_tracing(self.data) else Identity(_nothing.trace().jaxpr)
+
+    @property
+    def tables(self) -> set[str]:
+        """The types of the leaves that hold an array but are none, as a DataFrame does."""
+        pairs = zip(self._leaves, self.is_traced, strict=True)
+        return {type(v).__name__ for v, traced in pairs if not traced and hasattr(v, "to_numpy")}
+
+
+def _is_data(leaf: Any, trace_integers: bool) -> bool:
+    """A flag or a member of an enumeration is none, since a function may test it with `is`."""
+    if isinstance(leaf, enum.Enum | bool):
+        return False
+    if isinstance(leaf, int | np.integer):
+        return trace_integers
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufc"
+    return isinstance(leaf, Array | float | complex)
+
+
+def trace(
+    function: Function, name: str, x: Array, layout: Layout, t: Any, arguments: Arguments
+) -> Traced:
+    """`function` as a program. `t` is the shape and dtype of one point of `over`, or None."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, got {type(function).__name__}.")
+    stated = function, name, x.dtype, layout, t, arguments.types
+    if arguments.context is None or (before := fingerprint(stated)) is None:
+        return _traced(function, name, x, layout, t, arguments)
+    if known := _known(arguments.context, before):
+        return known[0]
+    traced = _traced(function, name, x, layout, t, arguments)
+    if fingerprint(stated) == before:  # or the function changes what it reads
+        known.append(traced)
+    return traced
+
+
+@functools.lru_cache(maxsize=MAX_TRACES)
+def _known(context: Hashable, fingerprint: Hashable) -> list[Traced]:
+    return []
+
+
+@jax.jit
+def _nothing() -> None:
+    pass
+
+
+@full_precision
+def _traced(
+    function: Function, name: str, x: Array, layout: Layout, t: Any, arguments: Arguments
+) -> Traced:
+    outputs = []
+
+    def flat(x: Array, t: PyTree, data: tuple[Array, ...]) -> Array:
+        x, t, data = retyped((x, t, data), checked_axes())
+        point = () if t is None else (t,)
+        variables = layout.restored(layout.unflatten(x))
+        value = _checked(function(variables, *point, *arguments.rebuild(data)), name)
+        outputs.append(Layout.of(value))
+        leaves = [jnp.ravel(replicated(leaf)).astype(x.dtype) for leaf in jax.tree.leaves(value)]
+        return retyped(jnp.concatenate(leaves))
+
+    flat.__name__ = flat.__qualname__ = name
+    tracer = _explained(jax.make_jaxpr(flat), name, t is not None, arguments)
+    inputs = jax.ShapeDtypeStruct(x.shape, x.dtype), t, tuple(map(unplaced, arguments.data))
+    try:
+        with no_mesh():
+            closed = tracer(*inputs)
+    except ValueError:  # the function may name the axes of the mesh that is set
+        if jax.sharding.get_abstract_mesh().empty:
+            raise
+        closed = tracer(*inputs)
+    constants = tuple(np.array(c) if is_host_array(c) else c for c in closed.consts)
+    manual, jaxpr = jax.sharding.get_abstract_mesh().manual_axes, rewritten(closed.jaxpr, snapshot)
+    code = Code(rewritten(jaxpr, kept_local) if manual else jaxpr, outputs[0], t is not None)
+    if manual and not code.is_local:
+        raise ValueError(
+            f"{name}, or its derivative, sums over the axes of jax.shard_map, but each device "
+            "solves its own problem. Take the sum outside, and pass what the devices share in args."
+        )
+    return Traced(constants, code)
+
+
+def _checked(value: PyTree, name: str) -> PyTree:
+    leaves = jax.tree.leaves(value)
+    if not leaves:
+        raise TypeError(f"{name} returned {value!r}. It must return real numbers.")
+    if any(real_array(leaf, f"The value of {name}").dtype == bool for leaf in leaves):
+        raise TypeError(f"{name} returned booleans. For `a <= b`, return the number `a - b`.")
+    scalars = isinstance(value, list | tuple) and all(
+        jax.tree_util.all_leaves([entry]) and np.ndim(entry) == 0 for entry in value
+    )
+    return jnp.stack(value) if scalars else value
+
+
+def _explained(
+    tracer: Callable[..., Any], name: str, has_point: bool, arguments: Arguments
+) -> Callable[..., Any]:
+    tables = "".join(
+        f" args holds a {kind}, which JAX cannot compute with: pass its .to_numpy()."
+        for kind in sorted(arguments.tables)
+    )
+
+    def run(*inputs: Any) -> Any:
+        try:
+            return tracer(*inputs)
+        except UNTRACEABLE as error:
+            raise UntraceableError(
+                f"{name} cannot be traced by JAX.{tables} Write it with jax.numpy, and jnp.where "
+                "in place of `if`; or keep NumPy code and call scipy.optimize.minimize(..., "
+                f"method=fq.scipy_method). JAX said: {str(error).splitlines()[0]}"
+            ) from error
+        except Exception as error:
+            form = "f(x, t, *args)" if has_point else "f(x, *args)"
+            error.add_note(f"Raised while tracing {name}, which is called as {form}.{tables}")
+            raise
+
+    return run
+
+
+class UntraceableError(TypeError):
+    """A user function needed the value of something that is traced."""

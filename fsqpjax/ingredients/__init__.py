@@ -1,1 +1,0 @@
-"""The parts of an iteration that all methods share."""

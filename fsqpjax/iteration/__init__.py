@@ -1,0 +1,1 @@
+"""One SQP iteration, its state, and the protocols that its parts follow."""

@@ -1,0 +1,65 @@
+"""Noting what a message needs to know of the problem, and of where the solve ended."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fsqpjax.iteration.state import State
+from fsqpjax.iteration.types import Phase
+from fsqpjax.kernels.matrix import scaled, squared
+from fsqpjax.kernels.numerics import entry, first_max, indices
+from fsqpjax.model.block import Block
+from fsqpjax.model.problem import Problem
+from fsqpjax.results.messages import ABS, MAX, NOWHERE, SPECTRUM, START, Diagnosis
+
+
+def diagnose(problem: Problem, state: State) -> Array:
+    """A `Diagnosis`, as one vector of integers."""
+    point, split = state.point, len(problem.objectives)
+    # Functions are numbered from 0 for the objective, and from 1 for the constraints.
+    numbers = np.maximum(np.arange(len(problem.blocks)) - split + 1, 0)
+    of_row = np.repeat(numbers, [block.size for block in problem.blocks]).astype(np.int32)
+
+    def first(rows: Array) -> Array:
+        return jnp.max(jnp.where(rows, of_row, NOWHERE))
+
+    used = jnp.concatenate(
+        [b.live(s) for b, s in zip(problem.blocks, point.index_set, strict=True)]
+    )
+    no_value = first(used & ~point.live & (point.feasible | ~problem.is_objective))
+    kinked = [(n, kind) for n, b in zip(numbers, problem.blocks, strict=True) if (kind := _kink(b))]
+    number, kind = kinked[-1] if kinked else (NOWHERE, 0)
+    slopes = abs(state.current.jacobian) @ jnp.ones_like(point.x)
+    diagnosis = Diagnosis(
+        kinked=number,
+        kink=kind,
+        no_value=jnp.where(jnp.all(jnp.isfinite(point.x)), no_value, START),
+        no_gradient=first(state.current.undefined),
+        seeking=state.phase.phase != Phase.OPTIMISE,
+        flat=state.phase.flat,
+        no_room=_has_opposed_rows(problem, state),
+        no_slope=first(problem.is_curved & point.live & (point.values == 0) & (slopes == 0)),
+        constant=state.stall.hidden,
+    )
+    return jnp.stack([jnp.asarray(fact, jnp.int32) for fact in diagnosis])
+
+
+def _kink(block: Block) -> int:
+    kinks = block.code.kinks
+    return SPECTRUM if "spectrum" in kinks else ABS if "abs" in kinks else MAX if kinks else 0
+
+
+def _has_opposed_rows(problem: Problem, state: State) -> Array | bool:
+    """Whether the tightest inequality faces another, with next to no room between them."""
+    rows = problem.mask(lambda block: block.equalities != "all") & ~problem.is_objective
+    if rows.sum() < 2:
+        return False
+    jacobian = scaled(state.current.jacobian, columns=state.scale)
+    lengths = jnp.sqrt(squared(jacobian) @ jnp.ones_like(state.scale))
+    depth = jnp.where(
+        rows & state.point.live & (lengths > 0), state.point.values / lengths, -jnp.inf
+    )
+    tightest = first_max(depth)
+    normal = (indices(depth.size) == tightest).astype(depth.dtype) @ jacobian
+    cosines = jacobian @ normal / (lengths * entry(lengths, tightest))
+    return jnp.any((cosines < -0.999) & (jnp.abs(depth + jnp.max(depth)) < 1e-3))

@@ -1,0 +1,146 @@
+"""One SQP iteration, for every method and every phase."""
+
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array
+
+from fsqpjax.iteration import phase as phases
+from fsqpjax.iteration.move import Move, move_to
+from fsqpjax.iteration.progress import concluded
+from fsqpjax.iteration.protocols import Observation, Secant, Services
+from fsqpjax.iteration.rounding import magnitude, with_cancellation
+from fsqpjax.iteration.scaling import measure_scales, sizes_at
+from fsqpjax.iteration.start import WarmStart
+from fsqpjax.iteration.state import Memory, Parts, State
+from fsqpjax.iteration.termination.criterion import termination_test, tolerance
+from fsqpjax.iteration.types import Direction, Duals, Limits, LocalModel, Phase, Step
+from fsqpjax.kernels.control import choose, when
+from fsqpjax.model.block import GridBlock
+from fsqpjax.model.problem import Problem
+from fsqpjax.results.solution import Stats
+from fsqpjax.results.status import Status
+
+
+def iterate(
+    parts: Parts, problem: Problem, state: State, limits: Limits, x0: Array, warm: WarmStart | None
+) -> State:
+    """Test the iterate, and move on from it unless the solve has ended."""
+    # The local model: the phase's problem, linearised, with a convex quadratic term.
+    state, model, seen = local_model(parts, problem, state, x0, warm)
+    hessian, quadratic = parts.hessian.quadratic(state.memory.hessian, model, seen)
+
+    # The QP gives the direction, and the active set to test the iterate on.
+    model, direction = parts.subproblem.solve(state.memory.subproblem, model, quadratic, limits)
+    stopping_limits = parts.stopping.limits(limits)
+    test = termination_test(model, direction, seen, stopping_limits)
+    done, direction = parts.stopping.decide(model, direction, test, limits, state.stall)
+    capped = state.iterations >= limits.max_iter
+
+    # The globalisation looks for a point that the acceptance rule passes.
+    def within(box: Array, free: Direction = direction) -> Direction:
+        boxed = model._replace(box=box)
+        return parts.subproblem.within(state.memory.subproblem, boxed, quadratic, limits, free)
+
+    ask = Services(partial(parts.acceptance.merit, state.memory.acceptance, model), within)
+    run = direction.solved & ~done & ~capped & ~lacks_multipliers(model, direction, test.duals)
+    direction, merit, step, region = parts.globalisation.advance(
+        state.memory.globalisation, model, direction, ask, run, state.stall.first_trial
+    )
+    move = move_to(model, direction, merit, step, state.phase.bound_push > 0)
+
+    # Each part learns from the step, and the table of transitions says what follows.
+    secant = _secant(model, direction, step, move)
+    memory = Memory(
+        when(move.taken, lambda: parts.hessian.update(hessian, secant), hessian),
+        parts.subproblem.update(state.memory.subproblem, model, direction, step),
+        merit.judge(step.point, step.t * move.taken).state,
+        region,
+    )
+    stats = _counted(problem, state.stats, direction, step, move, test.gradients)
+    state = state._replace(memory=memory, stats=stats)
+    state = concluded(state, model, direction, test, step, move, parts.soft, done, capped)
+    # A step that rounding hides may be longer than the tolerance, and is no error that tol covers.
+    most = jnp.where(state.status == Status.CONVERGED, tolerance(stopping_limits), jnp.inf)
+    return state._replace(optimality=jnp.minimum(state.optimality, most))
+
+
+def local_model(
+    parts: Parts, problem: Problem, state: State, x0: Array, warm: WarmStart | None
+) -> tuple[State, LocalModel, Observation]:
+    """The iterate with its multipliers, its scales and the problem of its phase."""
+    current, point, phase = state.current, state.point, state.phase.phase
+    guess = phases.first_multipliers(problem, current, phase, parts.soft)
+    guessing = state.phase.entering | jnp.all(state.duals.rows == 0)
+    duals = choose(guessing, guess, state.duals)
+    restart = state.phase.entering | state.stall.restart
+    if warm is not None:
+        due = state.warm & (phase == Phase.OPTIMISE)
+        duals, memory = choose(due, (warm.duals, warm.memory), (duals, state.memory))
+        state, restart = state._replace(memory=memory, warm=state.warm & ~due), restart & ~due
+
+    seen = parts.hessian.observe(state.memory.hessian, problem, point, duals, restart)
+    if state.stall.diagonal is not None:  # or a restart would know of no curvature at all
+        measured = jnp.where(state.phase.entering, 0.0, state.stall.diagonal)
+        seen = seen._replace(diagonal=jnp.where(restart, measured, seen.diagonal))
+    weights = duals.rows * phases.objective_rows(problem, phase, parts.soft)
+    optimising = phase == Phase.OPTIMISE
+    scales = measure_scales(
+        problem, current, weights, seen.diagonal, state.scale, state.sizes, optimising
+    )
+    scale = phases.kept_scale(state.phase, scales.variable, state.scale)
+    scales, sizes = scales._replace(variable=scale), sizes_at(state.sizes, point.x, x0, scale)
+    phase_state, posed = phases.reformulate(problem, state.phase, current, scales, parts.soft)
+    model = LocalModel(
+        problem=problem,
+        current=with_cancellation(problem, current, optimising * seen.diagonal),
+        duals=duals,
+        phase=posed,
+        level=posed.value(point),
+        scales=scales,
+        sizes=sizes,
+        radius=jnp.maximum(scale, jnp.abs(point.x)),
+        magnitude=magnitude(point.x, scale, sizes),
+        restart=restart,
+        retested=state.stall.length > 0,
+        probes=state.stall.probes,
+    )
+    return state._replace(phase=phase_state, scale=scale, sizes=sizes), model, seen
+
+
+def lacks_multipliers(model: LocalModel, direction: Direction, found: Duals) -> Array:
+    """Whether to form the Hessian again with the multipliers `found`, before a first step.
+
+    Without the curvature of its equalities, a step would crumple a long chain of them.
+    """
+    if model.problem.crowding == 1:
+        return jnp.bool_(False)
+    curved = model.phase.soft & model.problem.is_equality
+    had, has = (jnp.any(curved & (duals.rows != 0)) for duals in (model.duals, found))
+    return has & ~had & ~direction.elastic & ~model.retested
+
+
+def _secant(model: LocalModel, direction: Direction, step: Step, move: Move) -> Secant:
+    assumed = (step.t * direction.solution.length) ** 2
+    # A step that the QP did not make says nothing of how far to trust the QP.
+    own = jnp.all(direction.d == direction.solution.d)
+    assumed, cut = jnp.where(own, assumed, 0.0), jnp.where(own, step.cut, 1.0)
+    s = jnp.where(model.current.singular | move.new.singular, 0.0, move.s)
+    return Secant(s, move.y, assumed, cut, step.cut_outside, model.scales.variable)
+
+
+def _counted(
+    problem: Problem, stats: Stats, direction: Direction, step: Step, move: Move, probes: Array
+) -> Stats:
+    on_grid = problem.mask(lambda block: isinstance(block, GridBlock))
+    working = jnp.sum(on_grid & jnp.isfinite(direction.subproblem.qp.b), dtype=jnp.int32)
+    rows = jnp.sum(move.new.point.live, dtype=jnp.int32) * (probes + (move.taken | move.retreated))
+    trials = (step.trials + probes) * bool(problem.constraints)
+    return Stats(
+        objective_evaluations=stats.objective_evaluations + step.objective_evaluations + probes,
+        constraint_evaluations=stats.constraint_evaluations + trials,
+        gradients=stats.gradients + direction.gradients + rows,
+        qp_steps=stats.qp_steps + direction.solution.steps + step.qp_steps,
+        working_set=working,
+        working_set_total=stats.working_set_total + working,
+    )

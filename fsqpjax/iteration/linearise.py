@@ -1,0 +1,47 @@
+"""First derivatives at a point, made safe to compute with."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from fsqpjax.iteration.types import Linearisation
+from fsqpjax.kernels.matrix import Matrix, by_column, by_row, entries, largest, with_entries
+from fsqpjax.kernels.numerics import epsilon, finite, ratio
+from fsqpjax.model.problem import Point, Problem
+
+STEEP = 1e3  # an infinite slope must outweigh the row's finite ones, or it would not hold x back
+
+
+def linearise(problem: Problem, point: Point, magnitude: Array, linearity: Array) -> Linearisation:
+    """Differentiate at `point`, whose rounding errors are relative to `magnitude` (n,)."""
+    jacobian = problem.jacobian(point)
+    slopes = entries(jacobian)
+    terms = with_entries(jacobian, jnp.abs(finite(slopes))) @ magnitude
+    noise = epsilon(terms) * jnp.where(point.live, jnp.abs(point.values) + terms, 0.0)
+    free = by_column(jacobian, problem.lower < problem.upper)
+    undefined = largest(jacobian, jnp.isnan(slopes) & free, axis=1)
+    singular, typical = ~jnp.all(jnp.isfinite(slopes)), ratio(terms, jnp.max(magnitude))
+    stand_in = by_row(jacobian, jnp.where(typical > 0, typical, 1.0))
+    stand_in *= _singular_slopes(problem, point, jacobian)
+    jacobian = with_entries(jacobian, finite(slopes, stand_in))
+    violations = problem.violations(point.values)
+    return Linearisation(
+        point, jacobian, violations, problem.pooled(noise), undefined, singular, linearity
+    )
+
+
+def _singular_slopes(problem: Problem, point: Point, jacobian: Matrix) -> Array:
+    """Finite stand-ins. The slope of x·log(x) at 0 is NaN: guess that leaving 0 pays."""
+    outward = (point.x >= problem.upper).astype(point.x.dtype) - (point.x <= problem.lower)
+    guess = jnp.where(by_row(jacobian, problem.is_objective), by_column(jacobian, outward), 0.0)
+    return jnp.where(jnp.isnan(entries(jacobian)), guess, STEEP * jnp.sign(entries(jacobian)))
+
+
+def observed_linearity(problem: Problem, old: Linearisation, new: Linearisation) -> Array:
+    """(m,) note which rows kept their gradient over a step: affine, though not declared so."""
+    comparable = problem.is_steady & old.point.live & new.point.live
+    before, moved = entries(old.jacobian), by_column(old.jacobian, new.point.x != old.point.x)
+    changed = comparable & largest(old.jacobian, entries(new.jacobian) != before, axis=1)
+    probed = comparable & largest(old.jacobian, (before != 0) & moved, axis=1)
+    curved = problem.pooled(changed) | (old.linearity < 0)
+    linearity = jnp.where(curved, -1, jnp.where(problem.pooled(probed), 1, old.linearity))
+    return linearity.astype(old.linearity.dtype)

@@ -1,0 +1,102 @@
+"""From the solver's state to the user's terms."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from fsqpjax.functions.layout import Layout
+from fsqpjax.iteration.diagnosis import diagnose
+from fsqpjax.iteration.rounding import is_violated
+from fsqpjax.iteration.start import WarmStart
+from fsqpjax.iteration.state import State
+from fsqpjax.iteration.termination.first_order import bound_gaps
+from fsqpjax.iteration.types import Phase
+from fsqpjax.methods.method import Method
+from fsqpjax.model.block import IndexSet
+from fsqpjax.model.problem import Problem
+from fsqpjax.results.solution import Iterate, Multipliers, Residuals, Solution
+from fsqpjax.results.status import Status
+
+
+class Answer(NamedTuple):
+    """The part of a solution that has derivatives."""
+
+    x: Array  # (n,)
+    fun: Array
+    rows: Array  # (m,) multipliers
+    bounds: Array  # (n,) multipliers
+
+
+class Outcome(NamedTuple):
+    answer: Answer
+    index_set: tuple[IndexSet, ...]
+    length: Array  # (n,) the variables' scales
+    rest: Solution  # with None in place of the answer
+
+    def solution(self, problem: Problem) -> Solution:
+        """Shape the answer as the problem was stated."""
+        x, fun, rows, bounds = self.answer
+        spans = zip(problem.spans(), self.index_set, strict=True)
+        shaped = [block.gather(rows[span], index_set) for (block, span), index_set in spans]
+        split, unflatten = len(problem.objectives), problem.layout.unflatten
+        objective = shaped[:split] if problem.objective_is_list else shaped[0]
+        multipliers = Multipliers(objective, tuple(shaped[split:]), unflatten(bounds))
+        return replace(self.rest, x=unflatten(x), fun=fun, multipliers=multipliers)
+
+
+def outcome_of(problem: Problem, method: Method, state: State, history: Iterate | None) -> Outcome:
+    point = state.point
+    violations = state.current.violations
+    beyond_rounding = is_violated(state.current) & (state.status != Status.CONVERGED)
+    excluding = ~point.feasible & (
+        violations > jnp.where(problem.is_affine, state.current.noise, 0.0)
+    )
+    broken = jnp.where(method.parts(problem).soft, beyond_rounding, excluding)
+    by_constraint = [
+        jnp.max(jnp.where(broken, violations, 0.0)[span], initial=0.0)
+        for _, span in list(problem.spans())[len(problem.objectives) :]
+    ]
+    optimising = (state.phase.phase == Phase.OPTIMISE) & ~state.phase.entering
+    rows, bounds = (jnp.where(optimising, duals, 0.0) for duals in state.duals[:2])
+    violation = iterate_of(problem, state).violation
+    slack = point.values - jnp.where(problem.is_objective, point.fun, 0.0)
+    products = jnp.append(rows * slack * ~problem.is_equality, bound_gaps(problem, point.x, bounds))
+    stationarity, complementarity = (
+        jnp.where(optimising, jnp.max(jnp.abs(entries)), jnp.nan)
+        for entries in (rows @ state.current.jacobian + bounds, products)
+    )
+    absent: Array = None  # type: ignore[assignment]
+    rest = Solution(
+        x=absent,
+        fun=absent,
+        status=state.status,
+        success=state.status == Status.CONVERGED,
+        feasible=point.feasible & ~jnp.any(broken),
+        violation=violation,
+        violations=jnp.array(by_constraint, point.x.dtype),
+        optimality=state.optimality,
+        multipliers=Multipliers(absent, (), absent),
+        iterations=state.iterations,
+        stats=state.stats,
+        history=history,
+        memory=WarmStart.of(state).packed(),
+        residuals=Residuals(stationarity, violation, complementarity),
+        diagnosis=diagnose(problem, state),
+    )
+    return Outcome(Answer(point.x, point.fun, rows, bounds), point.index_set, state.scale, rest)
+
+
+def with_whole_variables(solution: Solution, layout: Layout) -> Solution:
+    """Put back the leaves of the start that are no variables."""
+    return solution if layout.others is None else replace(solution, x=layout.restored(solution.x))
+
+
+def iterate_of(problem: Problem, state: State) -> Iterate:
+    point = state.point
+    outside = jnp.maximum(problem.lower - point.x, point.x - problem.upper)
+    violation = jnp.maximum(jnp.max(state.current.violations), jnp.max(outside))
+    violation = jnp.where(point.finite | point.feasible, violation, jnp.nan)
+    x = problem.layout.unflatten(point.x)
+    return Iterate(state.iterations, x, point.fun, violation, state.optimality)

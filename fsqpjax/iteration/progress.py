@@ -1,0 +1,99 @@
+"""The end of an iteration: the events that drive the table of transitions."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from fsqpjax.iteration import phase as phases
+from fsqpjax.iteration.move import Move
+from fsqpjax.iteration.rounding import AFFINE_ROUNDING, is_violated
+from fsqpjax.iteration.stall import recorded
+from fsqpjax.iteration.state import State
+from fsqpjax.iteration.termination.criterion import Termination
+from fsqpjax.iteration.termination.evidence import proves_inconsistent, unboundedness
+from fsqpjax.iteration.types import Direction, Duals, LocalModel, Step
+from fsqpjax.kernels.control import choose
+from fsqpjax.results.status import Status
+
+MAX_STALLS = 5  # enough to restart the parts, and then to test two neighbouring floats
+
+
+def concluded(
+    state: State, model: LocalModel, direction: Direction, test: Termination, step: Step,
+    move: Move, soft: Array, done: Array, capped: Array,
+) -> State:  # fmt: skip
+    """The next state. The stopping rule is `done`, and `capped` says that no iteration is left."""
+    problem, new = model.problem, move.new
+    violated = jnp.any(soft & is_violated(new))
+    too_deep = jnp.any(model.phase.bound_push > 0) & ~move.taken & ~move.retreated
+    diverging, diverged = unboundedness(model, new, state.phase.diverging)
+    diverging = jnp.where(move.fell, diverging, state.phase.diverging)
+    stall = recorded(state.stall, model, direction, test, step, move, too_deep)
+    stalled = stall.length >= MAX_STALLS
+
+    phase = phases.with_bound_push(state.phase, move.retreated & ~new.point.feasible, too_deep)
+    phase = phase._replace(
+        elastic=(violated & stall.restart & ~direction.elastic) | test.irregular,
+        diverging=diverging,
+        guarded=phase.guarded | move.trapped,
+        flat=jnp.where(model.phase.minimising, test.flat, phase.flat),
+    )
+    # Off the affine rows the functions may be undefined, and projecting will mend that.
+    undefined = ~new.point.finite & (stalled | (move.taken & ~model.phase.projecting))
+    undefined |= stalled & (move.retreated | jnp.any(new.undefined))
+    diverged |= diverging & (stalled | done)
+    off_rows = ~soft & (new.violations > AFFINE_ROUNDING * new.noise)
+    perturbations = jnp.where(test.flat, phases.MAX_FLAT_PERTURBATIONS, phases.MAX_PERTURBATIONS)
+    acceptable = stalled & stall.passed & (test.trusted | ~violated)
+    events = phases.Events(
+        stationary=done | acceptable | (capped & test.proven & ~direction.probe),
+        flat=test.flat,
+        unbounded=(diverged | (step.point.fun == -jnp.inf)) & ~violated,
+        inconsistent=proves_inconsistent(model, direction),
+        out_of_iterations=capped,
+        undefined=undefined,
+        stalled=stalled,
+        qp_failed=~direction.solved,
+        blocked=phases.is_blocked(model, direction) | move.trapped,
+        slowed=phases.lacks_headway(model, direction) & (phase.perturbations == 0),
+        drifted=stall.restart & jnp.any(off_rows),
+        may_perturb=phase.perturbations < perturbations,
+        on_affine=phases.is_on_affine(problem, new, soft) & new.point.finite,
+        feasible=new.point.feasible & new.point.finite,
+        violated=violated,
+    )
+    following, status = phases.transition(phase.phase, events)
+    phase, ended = phases.entered(phase, following), status != Status.RUNNING
+
+    # The QP's multipliers and its Hessian can feed each other, so a stall takes the test's.
+    duals = choose(
+        (ended | (stall.length > 0)) & direction.solved,
+        test.duals,
+        _carried(model, direction, test, step),
+    )
+    # Multipliers that led nowhere would spoil the next Hessian.
+    duals = duals._replace(rows=jnp.where(~ended & phase.elastic, 0.0, duals.rows))
+    return state._replace(
+        current=new,
+        duals=duals,
+        phase=phase,
+        stall=stall.after(phase.entering),
+        status=status,
+        iterations=state.iterations + jnp.any(move.s != 0),
+        optimality=jnp.where(model.phase.optimising, test.optimality, jnp.inf),
+    )
+
+
+def _carried(model: LocalModel, direction: Direction, test: Termination, step: Step) -> Duals:
+    """The QP's multipliers pay for its whole move onto the rows, at any curvature that was added.
+
+    Along a chain of rows that is far more than the next Hessian should be built from. So on the
+    sparse path they are kept only after a full step with no shift.
+    """
+    if direction.shift is None:
+        return direction.duals
+    sound = (direction.shift == 0) & (step.cut == 1)
+    # An inequality that drops out after a short step will be back, and its curvature is needed.
+    inequality = model.problem.is_nonlinear & ~model.problem.is_equality & model.point.live
+    fading = jnp.maximum(test.duals.rows, (1 - step.t) * model.duals.rows)
+    least = test.duals._replace(rows=jnp.where(inequality, fading, test.duals.rows))
+    return choose(sound | ~direction.solved, direction.duals, least)

@@ -1,0 +1,73 @@
+"""Rounding errors: what a function's value and slope suggest, and what short trials reveal.
+
+Terms that cancel inside a function, as in cosh(x) - 1, leave it noisier than its value suggests.
+Only a row that fails to follow its own derivatives over a short step is taken to be so.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from fsqpjax.iteration.scaling import floor
+from fsqpjax.iteration.types import Linearisation, LocalModel, Sizes
+from fsqpjax.kernels.control import choose
+from fsqpjax.kernels.numerics import epsilon
+from fsqpjax.model.problem import Point, Problem
+
+ROUNDING = 4.0  # a decrease or a violation counts above so many rounding errors
+AFFINE_ROUNDING = 16.0  # the promise on affine rows, whose errors add up over the iterations
+ALLOWANCE = 2.0  # a difference of two values holds two rounding errors
+
+
+def magnitude(x: Array, scale: Array, sizes: Sizes) -> Array:
+    """(n,) the size that rounding errors in `x` are relative to.
+
+    Floats are dense near zero, but the rows pass the rounding of larger variables on to one that is
+    there, in proportion to its `scale` (n,).
+    """
+    largest = jnp.maximum(jnp.max(jnp.abs(x)), floor(sizes))  # a scale may lag a long step to 0
+    return jnp.maximum(jnp.abs(x), jnp.minimum(jnp.minimum(scale, sizes.typical), largest))
+
+
+def with_cancellation(problem: Problem, current: Linearisation, diagonal: Array) -> Linearisation:
+    """A quadratic is as noisy as its terms written out, by its Hessian's `diagonal` (n,)."""
+    if not problem.is_quadratic_program:
+        return current
+    terms = problem.is_objective * (jnp.abs(diagonal) @ current.point.x**2)
+    return current._replace(noise=jnp.maximum(current.noise, epsilon(terms) * terms))
+
+
+def is_violated(current: Linearisation) -> Array:
+    """(m,) rows that are violated by more than rounding."""
+    return current.violations > ROUNDING * current.noise
+
+
+def is_short(model: LocalModel, step: Array, order: int) -> Array:
+    """Whether `step` (n,) is so short beside x that terms of this `order` are below rounding."""
+    size = jnp.max(jnp.abs(model.point.x) / model.radius)
+    return jnp.all(jnp.abs(step) <= epsilon(step) ** (1 / order) * size * model.radius)
+
+
+class NoiseEvidence(NamedTuple):
+    """Of noise in each row, from the rejected trials of one search: all (m,)."""
+
+    frozen: Array  # the change that its slope predicts, if it stays the same from some trial on
+    jitter: Array  # its greatest miss of that prediction that curvature cannot explain
+    rate: Array  # the last miss, per unit of t
+
+
+def shown_by_trial(
+    model: LocalModel, trial: Point, t: Array, before: NoiseEvidence
+) -> NoiseEvidence:
+    """Add a rejected trial. As steps shorten, curvature's miss per unit of `t` falls."""
+    start, s = model.point, trial.x - model.point.x
+    known = model.problem.is_steady & trial.live & start.live
+    if model.problem.bounded:  # a product that vanishes on a bound would look frozen
+        known &= ~jnp.any((s != 0) & model.problem.is_on_bound(trial.x))
+    change = trial.values - start.values
+    miss = jnp.abs(change - model.current.jacobian @ s)
+    frozen = jnp.where(change == 0, jnp.maximum(before.frozen, miss), 0.0)
+    jitters = (before.rate > 0) & (miss > 2 * t * before.rate) & is_short(model, s, 2)
+    after = NoiseEvidence(frozen, jnp.maximum(before.jitter, jitters * miss), miss / t)
+    return choose(known, after, before)

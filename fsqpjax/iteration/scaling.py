@@ -1,0 +1,114 @@
+"""Scales for the variables and rows, which free the steps from the problem's units."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fsqpjax.iteration.types import Linearisation, Scales, Sizes
+from fsqpjax.kernels.matrix import by_row, entries, largest
+from fsqpjax.kernels.numerics import epsilon, finite, ratio
+from fsqpjax.model.problem import Problem
+
+HOMOGENEOUS = 1e-5  # of a row's terms, its constant is only rounding
+SAMPLE = 256  # values that stand for them all in a median, which compares every pair
+GROWTH = 1e3  # in an iteration; a slope that has all but vanished says little of the distance to go
+
+
+def measure_scales(
+    problem: Problem, current: Linearisation, weights: Array, curvature: Array, previous: Array,
+    sizes: Sizes, optimising: Array,
+) -> Scales:  # fmt: skip
+    """A variable's scale is the shortest move that changes some row by that row's own size.
+
+    The phase objective is `weights @ values` (m,), and the Lagrangian's Hessian has the diagonal
+    `curvature` (n,). Where nothing gives a scale, the `previous` one (n,) stands.
+    """
+    point, slopes = current.point, abs(current.jacobian)
+    x, weights, curvature = point.x, jnp.abs(weights), jnp.abs(curvature)
+
+    # The objective's level is arbitrary. The spread of a minimax, or a typical variable's Newton
+    # decrease, stands in for it.
+    gradient = weights @ slopes
+    decrease = finite(median(ratio(gradient**2, curvature * (gradient > 0), jnp.inf)))
+    lowest = jnp.min(jnp.where(problem.is_objective & point.live, point.values, jnp.inf))
+    spread = jnp.where(optimising, point.fun - lowest, 0.0)
+    level = jnp.where(problem.is_objective, decrease + spread, jnp.abs(point.values))
+    constant = jnp.abs(point.values - current.jacobian @ x)
+    ignored = problem.is_objective & ~optimising
+
+    # A row through the origin, such as v <= s, only hands on the scales of its other variables.
+    homogeneous = ~problem.is_objective & (constant <= HOMOGENEOUS * (slopes @ jnp.abs(x)))
+
+    def scales_given(known: Array, ignored: Array) -> Array:
+        size = level + slopes @ known
+        rates = ratio(entries(slopes), by_row(slopes, size))
+        rate = largest(slopes, jnp.where(by_row(slopes, ignored), 0.0, rates), axis=0)
+        rate = jnp.maximum(rate, jnp.sqrt(ratio(curvature, 2 * weights @ size)))
+        return finite(ratio(1.0, rate))
+
+    variable = scales_given(jnp.abs(x), ignored | homogeneous)
+    handed_on = scales_given(jnp.maximum(variable, jnp.abs(x)), ignored)
+    variable = jnp.where(variable > 0, variable, handed_on)
+    variable = jnp.where(variable > 0, variable, jnp.where(previous > 0, previous, jnp.abs(x)))
+    variable = jnp.where(variable > 0, variable, 1.0)
+    variable = jnp.maximum(limited_change(variable, previous, x), floor(sizes))
+    if problem.structure:
+        variable = shared(variable, problem.structure.families)
+    width = problem.upper - problem.lower
+    variable = jnp.where(width > 0, jnp.minimum(variable, width), variable)
+
+    change = slopes @ variable
+    row = problem.pooled(jnp.where(problem.is_objective, 0.0, level) + change)
+    objective = weights @ change + curvature @ (variable * variable / 2)
+    return Scales(variable, jnp.where(row > 0, row, 1.0), jnp.where(objective > 0, objective, 1.0))
+
+
+def sizes_at(last: Sizes, x: Array, x0: Array, scale: Array) -> Sizes:
+    """A first scale may be a guess, so no typical size exceeds every entry of `x` and of `x0`."""
+    first = jnp.where(last.first > 0, last.first, jnp.maximum(jnp.abs(x0), scale))
+    distance = jnp.abs(x - x0)
+    travel = jnp.maximum(last.travel, distance)
+    largest = jnp.max(jnp.maximum(jnp.abs(x), jnp.abs(x0)))
+    typical = jnp.minimum(jnp.maximum(first, travel), jnp.where(largest > 0, largest, jnp.inf))
+    return Sizes(first, travel, typical, distance, last.inherited)
+
+
+def floor(sizes: Sizes) -> Array:
+    """(n,) the least scale. Without it a variable that rows hold at 0 would lose its own."""
+    return epsilon(sizes.typical) ** (1 / 3) * sizes.typical
+
+
+def shared(scale: Array, families: np.ndarray) -> Array:
+    """(n,) Each of the `families` (k, n) takes its geometric mean, and others stay among those.
+
+    Of thousands of variables some lie near 0, and scales that jump about make a smooth step jagged.
+    """
+    if not families.size:
+        return scale
+    members, logs = families.astype(scale.dtype), jnp.log(scale)
+    means = members @ logs / members.sum(axis=1)
+    others = jnp.clip(logs, jnp.min(means), jnp.max(means))
+    return jnp.exp(jnp.where(families.any(axis=0), means @ members, others))
+
+
+def limited_change(scale: Array, previous: Array, x: Array) -> Array:
+    """(n,) A step that lands on a zero of a row or of its slope must not wipe out the scale."""
+    highest = jnp.where(previous > 0, GROWTH * jnp.maximum(previous, jnp.abs(x)), jnp.inf)
+    return jnp.clip(scale, epsilon(x) ** (1 / 3) * previous, highest)
+
+
+def generic_vector(problem: Problem, x: Array, seed: int = 1) -> Array:
+    """(n,) fixed numbers of size 0.5 to 1, with no symmetry, that point away from active bounds."""
+    generator = np.random.default_rng(seed)
+    size = generator.uniform(0.5, 1.0, x.size).astype(x.dtype)
+    vector = size * generator.choice([-1, 1], x.size).astype(x.dtype)
+    return jnp.where(x <= problem.lower, size, jnp.where(x >= problem.upper, -size, vector))
+
+
+def median(values: Array) -> Array:
+    """The upper median of the finite `values` (n,), or inf. A sort would stop XLA fusing."""
+    if values.size > SAMPLE:
+        values = values[np.random.default_rng(0).choice(values.size, SAMPLE, replace=False)]
+    known = jnp.isfinite(values)
+    not_above = jnp.sum(values[None] <= values[:, None], axis=1)
+    return jnp.min(jnp.where(2 * not_above > jnp.sum(known), values, jnp.inf))

@@ -1,0 +1,130 @@
+"""The state before the first iteration."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fsqpjax.iteration.linearise import linearise
+from fsqpjax.iteration.phase import first_phase
+from fsqpjax.iteration.rounding import AFFINE_ROUNDING
+from fsqpjax.iteration.stall import Stall
+from fsqpjax.iteration.state import Memory, Parts, State
+from fsqpjax.iteration.types import Duals, Phase, Sizes
+from fsqpjax.kernels.numerics import epsilon, finite
+from fsqpjax.model.block import Block, IndexSet
+from fsqpjax.model.problem import Problem
+from fsqpjax.results.solution import Stats
+from fsqpjax.results.status import Status
+
+
+class WarmStart(NamedTuple):
+    """What one solve passes to a similar one. None of it reaches the termination test."""
+
+    usable: Array
+    duals: Duals
+    index_set: tuple[IndexSet, ...]
+    memory: Memory
+    distance: Array  # (n,) that x has come, for a start near the answer shows no size
+
+    @staticmethod
+    def of(state: State) -> "WarmStart":
+        sound = (state.status <= Status.MAX_ITER) | (state.status >= Status.STOPPED)
+        usable = sound & (state.phase.phase == Phase.OPTIMISE) & ~state.phase.entering
+        distance = jnp.maximum(state.sizes.distance, state.sizes.inherited)
+        return WarmStart(usable, state.duals, state.point.index_set, state.memory, distance)
+
+    def packed(self) -> tuple[Any, ...]:
+        """As plain tuples, so that an exported `Solution` names no internal type."""
+
+        def plain(node: Any) -> Any:
+            return tuple(map(plain, node)) if isinstance(node, tuple) else node
+
+        return plain(self)
+
+    @staticmethod
+    def unpacked(packed: Any, parts: Parts, problem: Problem) -> "WarmStart":
+        def types(tree: Any) -> tuple[object, ...]:
+            leaves, structure = jax.tree.flatten(tree)
+            return structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
+
+        cold = _cold(parts, problem)
+        if types(packed) != types(cold.packed()):
+            raise ValueError(
+                "warm_start comes from a problem with other shapes, another dtype or another "
+                "method. To reuse only its point, pass warm_start.x as x0."
+            )
+        return jax.tree.unflatten(jax.tree.structure(cold), jax.tree.leaves(packed))
+
+
+def _cold(parts: Parts, problem: Problem) -> WarmStart:
+    m, n, dtype = problem.size, problem.layout.size, problem.lower.dtype
+    memory = Memory(
+        parts.hessian.init(n, dtype),
+        parts.subproblem.init(problem),
+        parts.acceptance.init(problem),
+        parts.globalisation.first_state(problem),
+    )
+    duals = Duals(jnp.zeros(m, dtype), jnp.zeros(n, dtype), problem.no_active_rows)
+    return WarmStart(jnp.bool_(False), duals, problem.first_index_set(), memory, duals.bounds)
+
+
+def clipped_start(problem: Problem, x0: Array) -> Array:
+    """(n,) For an empty box or a NaN any finite stand-in does, as the solve ends at once."""
+    x = jnp.clip(x0, problem.lower, problem.upper)
+    return finite(x, finite(jnp.clip(jnp.zeros_like(x), problem.lower, problem.upper)))
+
+
+def first_state(parts: Parts, problem: Problem, x0: Array, warm: WarmStart | None) -> State:
+    """Clip `x0` (n,) to the bounds, evaluate there, and pick the phase to begin with."""
+    n, dtype = x0.size, x0.dtype
+    no, zero, variables = jnp.bool_(False), jnp.int32(0), jnp.zeros(n, dtype)
+    x, crossed = clipped_start(problem, x0), problem.has_crossed_sides
+    broken = ~jnp.all(jnp.isfinite(jnp.clip(x0, problem.lower, problem.upper)))
+
+    _, duals, index_set, memory, _ = _cold(parts, problem)
+    index_set = index_set if warm is None else warm.index_set
+    allowed = jnp.where(parts.soft, jnp.inf, _affine_rounding(problem, x, index_set))
+    point = problem.evaluate(x, index_set, allowed, veto=broken | crossed)
+    flat = jnp.asarray(problem.is_nonlinear & ~problem.is_curved, jnp.int32)
+    current = linearise(problem, point, jnp.abs(x), flat)
+
+    phase = first_phase(problem, current, parts.soft)
+    off_affine = jnp.any(problem.is_affine & (current.violations > allowed))
+    undefined = ~point.finite & (phase.bound_push == 0) & ~off_affine
+    status = jnp.where(crossed, Status.INFEASIBLE_LINEAR, Status.RUNNING)
+    status = jnp.where(broken | (undefined & ~crossed), Status.NONFINITE, status)
+    evaluations = (point.feasible.astype(jnp.int32), jnp.int32(bool(problem.constraints)))
+    inherited = variables if warm is None else jnp.where(warm.usable, warm.distance, 0.0)
+    sizes = Sizes(variables, variables, variables, variables, inherited)
+    return State(
+        current=current._replace(point=point._replace(x=jnp.where(broken, x0, x))),
+        duals=duals,
+        scale=variables,
+        sizes=sizes,
+        phase=phase,
+        memory=memory,
+        stall=Stall.none(x, not problem.has_second_derivatives),
+        warm=no if warm is None else warm.usable,
+        status=status.astype(jnp.int32),
+        iterations=zero,
+        optimality=jnp.array(jnp.inf, dtype),
+        stats=Stats(*evaluations, jnp.sum(point.live, dtype=jnp.int32), zero, zero, zero),
+    )
+
+
+def _affine_rounding(problem: Problem, x: Array, index_set: tuple[IndexSet, ...]) -> Array:
+    """(m,) the violation that rounding explains in each affine row without a grid; else 0."""
+
+    def of_block(block: Block, at: IndexSet) -> Array:
+        if type(block) is not Block or not block.affine:
+            return jnp.zeros(block.size, x.dtype)
+        return jnp.abs(block.jacobian(x, problem.data, at)) @ jnp.abs(x)
+
+    if problem.structure and problem.is_affine.any():
+        unevaluated = problem.evaluate(x, index_set, jnp.zeros(problem.size, x.dtype), veto=True)
+        terms = problem.is_affine * finite(abs(problem.jacobian(unevaluated)) @ jnp.abs(x))
+    else:
+        terms = jnp.concatenate(list(map(of_block, problem.blocks, index_set)))
+    return AFFINE_ROUNDING * epsilon(x) * terms

@@ -1,0 +1,1 @@
+"""The termination test, which every method shares."""

@@ -1,0 +1,239 @@
+"""The termination test: a function of the point, its derivatives and its multipliers.
+
+With r the gradient of the Lagrangian, H its true Hessian and Z a basis for the moves along the
+active rows, the Newton step δ is the move onto those rows, less Z(Z'HZ)⁻¹Z'r. A point passes if
+
+    it is accurate:      |δ_j| <= tol·size_j,  which no value of the objective enters; or
+    its step is spent:   Σ|λ_i c_i| + r'Z(Z'HZ)⁻¹Z'r / 2 <= what rounding hides of the objective
+
+docs/statuses.md has it all.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fsqpjax.iteration.curvature import Curvature, exact_curvature
+from fsqpjax.iteration.protocols import Observation
+from fsqpjax.iteration.rounding import ROUNDING
+from fsqpjax.iteration.termination.differenced import differenced_curvature
+from fsqpjax.iteration.termination.evidence import is_flat, is_irregular
+from fsqpjax.iteration.termination.first_order import FirstOrder, first_order
+from fsqpjax.iteration.termination.newton import NewtonStep, newton_step
+from fsqpjax.iteration.termination.probes import Probe, chosen_probe, off_singularity
+from fsqpjax.iteration.termination.saddles import second_order
+from fsqpjax.iteration.types import Direction, Duals, Limits, LocalModel
+from fsqpjax.kernels.control import when
+from fsqpjax.kernels.matrix import entries, with_entries
+from fsqpjax.kernels.numerics import epsilon, finite, ratio
+
+AIM = 1e-2  # of the tolerance, since Newton's step understates the error where it converges slowly
+NEGLIGIBLE = 1e-7  # of its typical size: the most that a variable can be, and count as 0
+ORDINARY = 100.0  # times its variation; an objective that is larger holds a constant
+SAME_MULTIPLIERS = 0.1  # a Hessian from multipliers this near the present ones stands for theirs
+TOO_STIFF = 2.0  # the Newton step is added to a QP's that promises so many times less
+
+
+class Verdict(NamedTuple):
+    """On the Newton step."""
+
+    accurate: Array  # it is within the tolerance
+    neighbourhood: Array  # (n,) iterates that stay so near each other have settled
+    error: Array  # its length in tolerances if so, and otherwise inf
+    spent: Array  # its gain, the residual and the violation are all lost in rounding
+    hidden: Array  # they are, but only in that of a constant in the objective, and it is long
+    polished: Array  # it is not worth taking
+
+    @property
+    def passes(self) -> Array:
+        return self.accurate | self.spent
+
+
+class Termination(NamedTuple):
+    duals: Duals
+    optimality: Array  # the length of the Newton step beside x, or of the QP's until that is near
+    decrease: Array  # that the Newton step promises
+    resolution: Array  # the decrease that counts as none
+    intrinsic: Array  # the same, were there no constant in the objective
+    verdict: Verdict
+    trusted: Array  # it passes, with a Hessian and multipliers that can be relied on
+    irregular: Array  # it would pass, but for multipliers that grow without bound
+    flat: Array  # nothing varies here, so passing proves nothing about the points around
+    step: Array  # (n,) a part of the Newton step that the QP missed, or 0
+    probe: Probe
+    gradients: Array  # points differentiated for the test
+    diagonal: Array | None  # (n,) of a Hessian by differences, or 0 if none was taken
+
+    @property
+    def proven(self) -> Array:
+        """Whether it is a solution with no further step tried."""
+        spent = self.verdict.spent & (self.verdict.accurate | (self.decrease <= self.intrinsic))
+        return self.trusted & (spent | (self.verdict.error <= AIM))
+
+
+def default_tol(eps: float) -> float:
+    """About the square root of the rounding unit, where the test meets rounding."""
+    return 1e-8 if eps < 1e-10 else 1e-4
+
+
+def tolerance(limits: Limits) -> Array:
+    """A `tol` below the default asks for more polishing, and never turns success into failure."""
+    return jnp.maximum(limits.tol, default_tol(epsilon(limits.tol)))
+
+
+def termination_test(
+    model: LocalModel, direction: Direction, seen: Observation, limits: Limits
+) -> Termination:
+    """True curvature is dear, so it waits until the QP's own step is nearly spent, or fails."""
+    kkt, eps = first_order(model, direction), epsilon(limits.tol)
+    spacing = eps * model.magnitude + limits.resolution
+    length, diagonal = jnp.max(jnp.abs(direction.d) / model.radius), jnp.abs(seen.diagonal)
+    blur = diagonal @ (spacing * spacing)
+    nearly_spent = kkt.gap + kkt.decrease <= kkt.noise + blur + eps * diagonal @ model.magnitude**2
+    due = nearly_spent | (length <= limits.tol) | model.retested
+
+    no, none, still = jnp.bool_(False), jnp.int32(0), jnp.zeros_like(direction.d)
+    zero, never = (jnp.array(value, length.dtype) for value in (0, np.inf))
+    untested = Termination(
+        kkt.duals, jnp.where(kkt.sound, length, never), never, zero, kkt.row_noise + blur,
+        Verdict(no, still, never, no, no, no), no, no, no, still, Probe(still, zero, none, no),
+        none, None if model.problem.has_second_derivatives else still,
+    )  # fmt: skip
+    tested = partial(_with_true_curvature, model, direction, seen, limits, kkt, spacing)
+    return when(kkt.sound & due, tested, untested)
+
+
+def _with_true_curvature(
+    model: LocalModel, direction: Direction, seen: Observation, limits: Limits, kkt: FirstOrder,
+    spacing: Array,
+) -> Termination:  # fmt: skip
+    problem, qp, eps = model.problem, direction.subproblem.qp, epsilon(spacing)
+    curvature, same_duals, gradients = _true_curvature(model, direction, kkt.duals, seen, limits)
+    blur = jnp.abs(curvature.diagonal) @ (spacing * spacing / 2)
+    resolution, intrinsic = kkt.noise + blur, kkt.row_noise + blur
+    notable = jnp.minimum(resolution, intrinsic + eps**0.5 * kkt.terms @ model.radius)
+    on_face = partial(newton_step, model, curvature, kkt.gradient, eps**0.75 * kkt.terms)
+    size = jnp.maximum(model.radius, model.sizes.typical)
+    variation = (kkt.terms + curvature.rounding(size) / eps) @ size
+    newton, room, down = second_order(model, direction, on_face, notable, variation)
+
+    # Three moves across the active rows: onto them, by their rounding, and back from a probe.
+    away = off_singularity(model, kkt, curvature, notable)
+    shift = ROUNDING * model.current.noise * jnp.sign(kkt.duals.rows) * ~problem.is_objective
+    shifts = [finite(qp.rhs), *(qp.extend(-rows, 0.0, 0.0) for rows in (shift, qp.a @ away))]
+    moves = lax.map(partial(direction.solution.least_change, qp), jnp.stack(shifts))[0]
+    onto, parted, back = moves
+    error = jnp.abs(onto + newton.step * finite(newton.greatest / newton.decrease, 1.0))
+
+    # The gradient whose Newton step would gain no more than the resolution.
+    slight = jnp.sqrt(2 * resolution) * jnp.sqrt(jnp.abs(curvature.diagonal))
+    verdict = _verdict(model, limits, kkt, curvature, newton, error, spacing, blur, slight)
+    # A constant in the objective can hide any gain, and must not excuse a long step.
+    hidden = verdict.spent & (kkt.gap + newton.greatest > intrinsic)
+    hidden &= jnp.any(error > tolerance(limits) ** 0.75 * size)
+    hidden &= kkt.noise > ORDINARY * eps * variation
+    hidden &= resolution < 4 * ROUNDING * eps * jnp.abs(model.level)
+    verdict = verdict._replace(spent=verdict.spent & ~hidden, hidden=hidden)
+    irregular = verdict.passes & is_irregular(model, kkt.duals, curvature, shift, parted)
+    trusted = verdict.passes & ~irregular & (same_duals | _balance_as_well(model, kkt, slight))
+    step = newton.step * (newton.decrease > TOO_STIFF * (kkt.decrease + kkt.gap))
+    return Termination(
+        duals=kkt.duals,
+        optimality=jnp.max(error / model.radius),
+        decrease=kkt.gap + newton.greatest,
+        resolution=resolution,
+        intrinsic=intrinsic,
+        verdict=verdict,
+        trusted=trusted,
+        irregular=irregular,
+        flat=is_flat(model, kkt.gradient, kkt.terms, curvature, down.curvature, resolution),
+        step=step * room,
+        probe=chosen_probe(
+            down, model.phase.optimising * (away + back), trusted, notable, resolution
+        ),
+        gradients=gradients,
+        diagonal=None if problem.has_second_derivatives else curvature.diagonal,
+    )
+
+
+def _verdict(
+    model: LocalModel, limits: Limits, kkt: FirstOrder, curvature: Curvature, newton: NewtonStep,
+    error: Array, spacing: Array, blur: Array, slight: Array,
+) -> Verdict:  # fmt: skip
+    """Of the Newton step, whose entries have the sizes `error` (n,)."""
+    tol, eps, scale = tolerance(limits), epsilon(error), model.scales.variable
+    residual, rounding = jnp.abs(kkt.gradient), ROUNDING * curvature.rounding(model.magnitude)
+    decrease, resolution = kkt.gap + newton.greatest, kkt.noise + blur
+    feasible, optimising = jnp.all(kkt.excess <= 0), model.phase.optimising
+
+    accuracy, aim = _accuracy(model, tol, AIM * limits.tol, spacing)
+    accurate = optimising & jnp.all(error <= accuracy) & (newton.unseen <= resolution)
+    # Conjugate gradients may stop early, so the step must also explain what it is to cancel.
+    explained = tol * kkt.terms + ROUNDING / eps * curvature.rounding(accuracy)
+    accurate &= jnp.max(residual * scale) <= jnp.max(explained * scale)
+    accurate &= jnp.all(kkt.excess <= abs(model.current.jacobian) @ (accuracy - ROUNDING * spacing))
+
+    spent = jnp.all(residual <= tol * kkt.terms + slight + rounding + resolution / model.radius)
+    spent &= (decrease <= resolution) & feasible
+
+    close = jnp.all(error <= aim)
+    balanced = jnp.max((residual - rounding) * scale) <= limits.tol * jnp.max(kkt.terms * scale)
+    holds = jnp.all(kkt.excess <= abs(model.current.jacobian) @ (AIM * aim))
+    polished = (spent & close) | (balanced & holds & (close | (decrease <= kkt.row_noise)))
+    # A point of least violation is no answer, and needs no polishing.
+    polished = lax.select(optimising, accurate & polished, spent)
+    length = jnp.where(accurate, jnp.max(ratio(error, accuracy)), jnp.inf)
+    # A crawl along a curved valley would stay within a loose tolerance for many steps.
+    neighbourhood = jnp.maximum(aim, default_tol(eps) / tol * accuracy)
+    return Verdict(accurate, neighbourhood, length, spent, jnp.bool_(False), polished)
+
+
+def _accuracy(model: LocalModel, tol: Array, aim: Array, spacing: Array) -> list[Array]:
+    """(n,) the errors that `tol` and the `aim` allow in x, whose floats have this `spacing` (n,).
+
+    Far from the origin |x| overstates a variable's size, so that is at most the way it has come.
+    """
+    x, shares = jnp.abs(model.point.x), jnp.stack([tol, aim])[:, None]
+    zero = jnp.minimum(shares, NEGLIGIBLE) * model.sizes.typical
+    distance = jnp.maximum(model.sizes.distance, model.sizes.inherited)
+    # A variable may end where it began, but a detour must not loosen a loose `tol` still more.
+    way = jnp.maximum(distance, default_tol(epsilon(x)) / tol * model.sizes.travel)
+    allowed = shares * jnp.minimum(x, way) + AIM * zero * (x < AIM * model.magnitude)
+    allowed = jnp.where(x <= zero[0], zero, allowed)
+    return list(allowed + ROUNDING * spacing)
+
+
+def _balance_as_well(model: LocalModel, kkt: FirstOrder, slight: Array) -> Array:
+    """Whether the last multipliers were this test's own, and leave much the same gradient.
+
+    Multipliers that are not unique never settle, and the Hessian of any of them will do.
+    """
+    change = model.duals.rows @ model.current.jacobian + model.duals.bounds - kkt.gradient
+    return model.retested & jnp.all(jnp.abs(change) <= SAME_MULTIPLIERS * kkt.terms + slight)
+
+
+def _true_curvature(
+    model: LocalModel, direction: Direction, duals: Duals, seen: Observation, limits: Limits
+) -> tuple[Curvature, Array, Array]:
+    """The Hessian, whether it is that of these multipliers, and the gradients that it took.
+
+    An exact model has just computed it for the last ones, which serves if they have hardly moved.
+    """
+    problem = model.problem
+    if not problem.has_second_derivatives:
+        curvature, gradients = differenced_curvature(model, direction, duals, limits.resolution)
+        return curvature, jnp.bool_(True), gradients
+    if seen.exact is None:
+        return exact_curvature(problem, model.point, duals), jnp.bool_(True), jnp.int32(0)
+    groups = np.stack([problem.is_objective, problem.is_curved]) * model.scales.row
+    change, size = groups @ jnp.abs(duals.rows - model.duals.rows), groups @ jnp.abs(duals.rows)
+    growth = ratio(size[1], groups[1] @ jnp.abs(model.duals.rows))
+    share = seen.exact.of_constraints
+    curvature = seen.exact._replace(of_constraints=with_entries(share, growth * entries(share)))
+    # Multipliers that vanish never settle, and their curvature is nothing beside the objective's.
+    theirs = jnp.abs(Curvature(share, share).diagonal) @ model.scales.variable**2
+    slight = epsilon(size) ** 0.5 * jnp.maximum(model.scales.objective - theirs, 0.0)
+    return curvature, jnp.all(change <= SAME_MULTIPLIERS * size + slight), jnp.int32(0)

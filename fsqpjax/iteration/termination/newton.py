@@ -1,0 +1,165 @@
+"""The Newton step on the active set, with true curvature, by projected conjugate gradients.
+
+The QP's Hessian is only the preconditioner. So the step is the same whatever the Hessian model,
+the units, the origin or the orientation of the axes.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fsqpjax.iteration.curvature import Curvature
+from fsqpjax.iteration.rounding import ROUNDING
+from fsqpjax.iteration.scaling import generic_vector
+from fsqpjax.iteration.types import Direction, LocalModel
+from fsqpjax.kernels.control import choose
+from fsqpjax.kernels.numerics import epsilon, finite, first_max, norm, ratio
+from fsqpjax.kernels.qp import TiltedQP
+
+MAX_CG_STEPS = 50
+CG_TOLERANCE = 1e-6  # about the chance that the start has too little of a direction to find it
+UNSEEN_CURVATURE = 0.1  # of the rounding that hides it: along a very narrow valley it is far less
+NEW_GAIN = 10.0  # times the gain so far: what the generic start must find to change the step
+LEAST_CREDIT = 0.01  # the bound on the error of differences is for the worst case
+
+
+class NewtonStep(NamedTuple):
+    step: Array  # (n,)
+    decrease: Array  # that the quadratic model promises: half the squared Newton decrement
+    greatest: Array  # that it may promise, if the curvature is in doubt
+    unseen: Array  # the part of the decrease that the step is too short for
+    downward: Array  # (n,) a direction of negative curvature, one radius long, or 0
+    curvature: Array  # along it
+    flat: Array  # the face has no curvature at all, and `downward` is a generic move along it
+
+
+class _CG(NamedTuple):
+    newton: NewtonStep
+    gradient: Array  # (n,) at the end of the step, so that no gain is counted twice
+    residual: Array  # a move along the active rows, as is
+    p: Array  # the conjugate direction
+    steps: Array
+    running: Array
+    exploring: Array  # the directions come from the generic start
+
+
+def newton_step(
+    model: LocalModel, curvature: Curvature, gradient: Array, noise: Array, tangents: Any
+) -> NewtonStep:
+    """`gradient` (n,) is the Lagrangian's, and `noise` (n,) is its rounding error.
+
+    The decrease is a sum over conjugate directions. They start from the gradient, which gives the
+    shortest step if the Hessian is singular. Then they start again from a generic vector, which
+    finds the flat and the downward directions that the gradient has too little of.
+    """
+    eps, zero, dot = epsilon(gradient), jnp.zeros_like(gradient), tangents.dot
+
+    def length_of(move: Array) -> Array:
+        return jnp.sqrt(dot(move, move))
+
+    downhill = tangents.downhill(gradient)
+    downhill = tangents.projected(ratio(downhill, length_of(downhill)))
+    generic = generic_vector(model.problem, model.point.x)
+    generic = tangents.generic(generic / norm(generic))
+    has_moves = length_of(generic) > eps**0.5
+    blur = jnp.abs(curvature.diagonal) @ (eps * model.point.x) ** 2
+    may_inflect = model.phase.optimising & (not model.problem.is_quadratic_program)
+    limit = min(2 * gradient.size, MAX_CG_STEPS)
+
+    def iterate(cg: _CG) -> _CG:
+        v = tangents.step(cg.p)
+        product, to_radius = curvature.times(v), 1 / jnp.max(jnp.abs(v) / model.radius)
+        vhv, rounding = v @ product, jnp.abs(v) @ curvature.rounding(v)
+        # Rounding leaves v with parts across the active rows, where the gradient is not balanced.
+        leak = ROUNDING * eps / to_radius * model.radius
+        signed = cg.gradient @ v
+        slope = jnp.maximum(jnp.abs(signed) - noise @ jnp.abs(v) - jnp.abs(cg.gradient) @ leak, 0.0)
+        resolved = jnp.abs(vhv) > rounding
+        size = jnp.where(resolved, jnp.abs(vhv), UNSEEN_CURVATURE * rounding)
+        length = jnp.where(slope == 0, 0.0, slope / size)
+        unseen = unseen_gain(model, blur, to_radius * slope, length / to_radius)
+        # A guessed curvature gives way to an objective that is 0, or a slope that is, to rounding.
+        void = (length <= to_radius) & (jnp.abs(model.level) <= blur)
+        if model.problem.is_quadratic_program:  # a curved valley could hide a real one
+            void |= slope <= ROUNDING * curvature.rounding(model.magnitude) @ jnp.abs(v)
+        gain = jnp.where(void & ~resolved, 0.0, jnp.maximum(slope * length / 2, unseen))
+        negative = vhv < -rounding - jnp.abs(product) @ leak - curvature.doubt(v)
+        flat = cg.exploring & (cg.steps == 0) & (rounding == 0) & may_inflect
+        move = -jnp.sign(signed) * jnp.minimum(length, to_radius)
+        # A generic direction may run far along a set of minimisers, for a gain that is no news.
+        counted = move * (~cg.exploring | (gain > blur + NEW_GAIN * cg.newton.decrease))
+        newton = NewtonStep(
+            cg.newton.step + counted * v,
+            cg.newton.decrease + gain,
+            cg.newton.greatest + gain / _credit(curvature, v, size, rounding),
+            cg.newton.unseen + unseen,
+            (negative | flat) * to_radius * v,
+            negative * to_radius**2 * vhv,
+            flat,
+        )
+        square = dot(cg.residual, cg.residual)
+        residual = tangents.downhill(square / vhv * product, cg.residual)
+        p = residual + dot(residual, residual) / square * cg.p
+        running = (vhv > rounding) & (length_of(residual) > CG_TOLERANCE) & (cg.steps + 1 < limit)
+        # The model says nothing beyond a step that was cut short, or whose length is a guess.
+        modelled = (gain <= blur) | (resolved & (length <= to_radius))
+        left = modelled * (cg.gradient + move * product)
+        moved = _CG(newton, left, residual, p, cg.steps + 1, running, cg.exploring)
+        return choose(running | cg.exploring, moved, explore(moved))
+
+    def explore(cg: _CG) -> _CG:
+        return _CG(*cg[:2], generic, generic, jnp.int32(0), has_moves, jnp.bool_(True))
+
+    none, no = jnp.zeros((), zero.dtype), jnp.bool_(False)
+    nothing = NewtonStep(zero, none, none, none, zero, none, no)
+    start = _CG(nothing, gradient, downhill, downhill, jnp.int32(0), ~no, no)
+    start = choose(length_of(downhill) > eps**0.5, start, explore(start))
+    newton = lax.while_loop(lambda cg: cg.running, iterate, start).newton
+    return newton._replace(step=finite(newton.step), downward=finite(newton.downward))
+
+
+def _credit(curvature: Curvature, v: Array, size: Array, rounding: Array) -> Any:
+    """The share of the curvature's `size` along `v` (n,) that is beyond doubt."""
+    if curvature.error is None:
+        return 1.0
+    least = jnp.minimum(LEAST_CREDIT, ratio(rounding / LEAST_CREDIT, size, 1.0))
+    return jnp.maximum(1 - ratio(curvature.doubt(v), size), least)
+
+
+def unseen_gain(model: LocalModel, blur: Array, slope: Array, length: Array) -> Array:
+    """What a `slope` may gain if the curvature misleads. It and the step's `length` are in radii.
+
+    Where the `blur` from rounding x takes a good part of f's digits, the floats may all lie off
+    the floor of a curved valley, which overstates the curvature along it. There a Newton step that
+    spans many floats passes only if the slope or the level is itself lost in rounding.
+    """
+    if model.problem.is_quadratic_program:  # its valleys are straight
+        return jnp.zeros_like(slope)
+    level, eps = jnp.abs(model.level), epsilon(slope)
+    coarse = (blur > eps**0.6 * level) & (length > eps**0.75)
+    return coarse * jnp.minimum(slope, level) / ROUNDING
+
+
+def reach_of_rows(model: LocalModel, qp: TiltedQP) -> Array:
+    """How much a long step can change each of the QP's numbered rows."""
+    return qp.extend(abs(qp.a) @ model.radius, model.radius, model.radius)
+
+
+def room_along(
+    model: LocalModel, direction: Direction, step: Array, rows: Array, priority: Array
+) -> tuple[Array, Array]:
+    """The share of `step` (n,) that d can add before it meets a row not in `rows`, and that row.
+
+    Of rows that are met at once, it is the one met most squarely, each weighed by its `priority`.
+    """
+    qp, solution = direction.subproblem.qp, direction.solution
+    rise = jnp.where(qp.objective, direction.duals.rows, 0.0) @ (model.current.jacobian @ step)
+    slack = jnp.maximum(-qp.excess(solution.d, solution.gamma), 0.0)
+    rate = qp.extend(qp.a @ step - qp.e * rise, step, -step)
+    reach = reach_of_rows(model, qp) * jnp.max(jnp.abs(step) / model.radius)
+    blocks = ~solution.held(slack.size, rows) & (rate > slack + epsilon(step) ** 0.75 * reach)
+    first = first_max(
+        jnp.where(blocks, priority * rate / (slack + epsilon(step) ** 0.5 * reach), 0.0)
+    )
+    return jnp.min(jnp.where(blocks, slack / rate, 1.0)), first

@@ -1,0 +1,49 @@
+"""Ways down from a point that is stationary to first order. Only a real decrease takes one."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from fsqpjax.iteration.curvature import Curvature
+from fsqpjax.iteration.termination.first_order import FirstOrder
+from fsqpjax.iteration.termination.saddles import WayDown
+from fsqpjax.iteration.types import LocalModel
+from fsqpjax.kernels.numerics import epsilon, finite
+
+PROBE_GAIN = 100.0  # resolutions, so that a tenth of the gain still shows
+
+
+class Probe(NamedTuple):
+    step: Array  # (n,)
+    curvature: Array  # along it, if that is negative
+    attempts: Array  # to make before giving up; 0 if there is nothing to try
+    faint: Array  # a constant in the objective would hide its gain, so the gradient is its judge
+
+
+def chosen_probe(
+    down: WayDown, away: Array, wanted: Array, notable: Array, resolution: Array
+) -> Probe:
+    """The way `down` from a saddle, or else the step `away` (n,) from a singularity."""
+    saddle, concave = jnp.any(down.step != 0), down.curvature < 0
+    faint = (notable < resolution / 2) & (-down.curvature <= 2 * resolution) & (concave | ~saddle)
+    # With no curvature to choose a sign both are tried, and a faint step may need a shorter one.
+    attempts = (saddle | jnp.any(away != 0)).astype(jnp.int32) + (saddle & (faint | ~concave))
+    return Probe(jnp.where(saddle, down.step, away), down.curvature, wanted * attempts, faint)
+
+
+def off_singularity(
+    model: LocalModel, kkt: FirstOrder, curvature: Curvature, resolution: Array
+) -> Array:
+    """(n,) a step that would gain well above the `resolution`, were the curvature not to last.
+
+    Next to 0, the curvature of x·log(x) is so great that it excuses any slope. So a variable that
+    is leaving a bound or zero, by a Newton step as long as its distance from it, is tried further.
+    """
+    problem, x, gradient = model.problem, model.point.x, kkt.gradient
+    behind = jnp.where(gradient < 0, x - problem.lower, problem.upper - x)
+    behind = jnp.where(gradient * x < 0, jnp.minimum(behind, jnp.abs(x)), behind)
+    unbalanced = jnp.abs(gradient) > epsilon(x) ** 0.25 * kkt.terms
+    steep = jnp.abs(gradient) > behind * curvature.diagonal / 2
+    suspect = unbalanced & steep & (curvature.diagonal >= 0)
+    return finite(jnp.where(suspect, -PROBE_GAIN * resolution / gradient, 0.0))

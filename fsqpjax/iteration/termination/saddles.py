@@ -1,0 +1,97 @@
+"""The second-order conditions: a search for negative curvature in the critical cone.
+
+That cone holds the moves along the rows with a multiplier that cross no row without one. The
+search frees the weakly active rows, and then holds one at a time each row that is in the way. If
+the first face has no negative curvature, the cone has none. Otherwise the question is NP-hard, and
+after each dead end the search begins again with other choices.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fsqpjax.iteration.termination.newton import NewtonStep, reach_of_rows, room_along
+from fsqpjax.iteration.types import Direction, LocalModel
+from fsqpjax.kernels.control import blank, choose
+from fsqpjax.kernels.numerics import entry, epsilon, indices, take
+
+MAX_FACES = 64
+DICE = np.random.default_rng(0).uniform(size=(MAX_FACES + 1, 11)) ** 4  # for each face
+
+
+class WayDown(NamedTuple):
+    step: Array  # (n,) inside the linearised rows, or 0 if there is none
+    curvature: Array  # along it; 0 on a face with no curvature at all
+
+
+class _Search(NamedTuple):
+    newton: NewtonStep  # on the QP's own face
+    room: Array  # the share of its step that the other rows allow
+    found: WayDown
+    rows: Array  # those that the next face holds, as the QP's solver writes them
+    faces: Array
+    dead_ends: Array
+    running: Array
+
+
+def second_order(
+    model: LocalModel, direction: Direction, on_face: Callable[[Any], NewtonStep], least: Array,
+    variation: Array,
+) -> tuple[NewtonStep, Array, WayDown]:  # fmt: skip
+    """The Newton step `on_face` of the QP, the room for it, and a way down that gains over `least`.
+
+    A long step changes the objective by about this `variation`.
+    """
+    qp, solution = direction.subproblem.qp, direction.solution
+    own, on_face = solution.tangents(qp), jax.jit(on_face)
+    strong = solution.releasing(_is_weak(model, direction))
+    has_weak = jnp.any(strong != solution.rows)
+    dice = DICE.astype(least.dtype)
+
+    def searched(s: _Search) -> _Search:
+        first = s.faces == 0
+        newton = on_face(lax.cond(first, lambda: own, lambda: solution.tangents(qp, s.rows)))
+        thrown = jnp.where(s.dead_ends > 0, entry(dice, s.faces), 1.0)
+        priority = take(thrown, 1 + indices(qp.rhs.size) % (thrown.size - 1))
+        ways = jnp.stack([newton.downward, -newton.downward, newton.step])
+        along = jax.vmap(lambda way: room_along(model, direction, way, s.rows, priority))
+        rooms, blockers = along(ways)
+        # Of two ways that are as good, each probe takes another.
+        better = jnp.where(
+            rooms[0] == rooms[1], (model.probes + (thrown[0] < 0.5**4)) % 2, rooms[1] > rooms[0]
+        )
+        room = entry(rooms, better)
+        curvature = room * room * newton.curvature
+        down = (-curvature / 2 > least) & (curvature < s.found.curvature)
+        level = newton.flat & (room > 0) & (s.found.curvature == 0)
+        found = choose(down | level, WayDown(room * entry(ways, better), curvature), s.found)
+
+        # A way that is all but level, or that is cut very short, may hide a better one.
+        clear = level | (-curvature > jnp.maximum(2 * least, epsilon(curvature) ** 0.5 * variation))
+        widen, blocked = first & has_weak, (-newton.curvature / 2 > least) & (room < 1)
+        again = ~blocked & jnp.any(s.rows != strong) & ~first
+        rows = jnp.where(
+            blocked & ~widen, solution.holding(s.rows, entry(blockers, better)), strong
+        )
+        newton, share = choose(first, (newton, rooms[2]), (s.newton, s.room))
+        running = ~clear & (widen | blocked | again) & (s.faces < MAX_FACES)
+        return _Search(newton, share, found, rows, s.faces + 1, s.dead_ends + again, running)
+
+    nothing, zero = blank(on_face, own), jnp.int32(0)
+    none = WayDown(nothing.step, nothing.curvature)
+    start = _Search(nothing, nothing.curvature, none, solution.rows, zero, zero, jnp.bool_(True))
+    end = lax.while_loop(lambda s: s.running, searched, start)
+    return end.newton, end.room, end.found
+
+
+def _is_weak(model: LocalModel, direction: Direction) -> Array:
+    """Which of the QP's numbered rows are inequalities that cost next to nothing to leave."""
+    qp, size = direction.subproblem.qp, model.scales.objective
+    reach = jnp.where(qp.extend(qp.objective, False, False), size, reach_of_rows(model, qp))
+    cost = jnp.abs(direction.solution.multipliers(reach.size)) * reach
+    fixed = model.problem.lower == model.problem.upper
+    return (cost <= epsilon(cost) ** 0.5 * size) & ~qp.extend(qp.equality, fixed, fixed)

@@ -1,0 +1,195 @@
+"""What the parts of an iteration say to each other."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fsqpjax.kernels.basis import EMPTY
+from fsqpjax.kernels.matrix import Matrix
+from fsqpjax.kernels.numerics import epsilon, finite, take
+from fsqpjax.kernels.qp import SOLVED, QPSolution, TiltedQP
+from fsqpjax.model.problem import Point, Problem
+
+
+class Phase(enum.IntEnum):
+    """Each phase is the same iteration on a reformulated problem."""
+
+    PROJECT = 0  # onto the bounds and affine rows
+    FEASIBILITY = 1  # minimise the worst violation of the hard inequalities
+    OPTIMISE = 2
+    RESTORE = 3  # minimise the summed violation of the soft rows
+    PERTURB = 4  # step aside from a stationary point of the violation
+
+
+class Limits(NamedTuple):
+    tol: Array
+    max_iter: Array
+    resolution: Array  # (n,) how finely inexact gradients can place a minimiser; else 0
+
+
+class Linearisation(NamedTuple):
+    point: Point
+    jacobian: Matrix  # (m, n), made finite
+    violations: Array  # (m,)
+    noise: Array  # (m,) the rounding error in each row
+    undefined: Array  # (m,) bool: the gradient had a NaN
+    singular: Array  # some gradient had a NaN or an infinity
+    linearity: Array  # (m,) 1 if the gradient has stayed the same, -1 if not, 0 before any step
+
+
+class Duals(NamedTuple):
+    rows: Array  # (m,) λ
+    bounds: Array  # (n,)
+    active: Array  # the QP's active rows, as its solver writes them
+
+
+class Sizes(NamedTuple):
+    """Sizes (n,) of the variables that do not vanish with them."""
+
+    first: Array  # the larger of the start and the first scale
+    travel: Array  # the furthest that each has been from the start
+    typical: Array  # the larger of those
+    distance: Array  # from the start, now
+    inherited: Array  # the longest such distance in the solves that a warm start continues
+
+
+class Scales(NamedTuple):
+    """The moves that matter at this iterate."""
+
+    variable: Array  # (n,)
+    row: Array  # (m,)
+    objective: Array  # of the phase objective
+
+
+class PhaseProblem(NamedTuple):
+    """Minimise the largest `weight·value` of the objective rows, subject to the enforced ones."""
+
+    objective: Array  # (m,) bool
+    weight: Array  # (m,)
+    enforced: Array  # (m,) bool
+    hard: Array  # (m,) bool: rows that must hold before the user's objective is evaluated
+    soft: Array  # (m,) bool: enforced rows that iterates may violate
+    elastic_weight: Array  # (m,) the cost of violating each soft row in the elastic QP
+    elastic: Array  # do not try the plain QP first
+    perturbation: Array  # (n,) a step to take for want of an objective
+    bound_push: Array  # (n,) how far inside the bounds to stay
+    optimising: Array  # the objective is the user's
+    minimising: Array  # there is something to minimise; if not, any step that holds is taken
+    projecting: Array
+
+    @property
+    def may_be_soft(self) -> bool:
+        """A method with no soft row keeps them as a constant, and traces nothing for them."""
+        return not isinstance(self.soft, np.ndarray)
+
+    def value(self, point: Point) -> Array:
+        """The phase objective, or 0 if it has no rows."""
+        rows = self.objective & point.live
+        largest = jnp.max(jnp.where(rows, self.weight * point.values, -jnp.inf))
+        return jnp.where(jnp.any(rows), largest, 0.0)
+
+
+class LocalModel(NamedTuple):
+    """The iterate, as every part sees it."""
+
+    problem: Problem
+    current: Linearisation
+    duals: Duals  # from the last QP, or a first guess
+    phase: PhaseProblem
+    level: Array  # the phase objective at the iterate
+    scales: Scales
+    sizes: Sizes
+    radius: Array  # (n,) a long step
+    magnitude: Array  # (n,) |x|, with a floor: rounding errors are relative to this
+    restart: Array  # a new phase, or a failure: parts forget what they have learnt
+    retested: Array  # the last pass made no progress, so `duals` are its termination test's
+    probes: Array  # ways down that were tried from here, and gained nothing
+    box: Array | None = None  # (n,) the greatest |d| that a trust region allows
+
+    @property
+    def point(self) -> Point:
+        return self.current.point
+
+    def violation(self, values: Array) -> Array:
+        """The summed violation of the soft rows at these `values` (m,), in their scales."""
+        weights = (self.phase.soft & self.problem.is_summed) / self.scales.row
+        return weights @ self.problem.violations(values)
+
+    def linearised(self, d: Array) -> Array:
+        """(m,) the rows after a step `d` (n,), to first order."""
+        return self.point.values + self.current.jacobian @ d
+
+
+class Subproblem(NamedTuple):
+    qp: TiltedQP
+    row_scale: Array  # (m,) each QP row is this multiple of the problem's row
+    elastic_cost: Array  # (m,) the signed weight of each violated soft row in the QP's objective
+    on_box: Array | None = None  # (2n,) which of the QP's bounds are a trust region's
+
+    def duals(self, numbered: Array, active: Array) -> Duals:
+        """From multipliers of the QP's rows: the problem's, with the objectives' summing to one."""
+        m, n = self.qp.a.shape
+        if self.on_box is not None:  # the box is no part of the problem
+            own = ~jnp.concatenate([jnp.zeros(m, bool), self.on_box])
+            numbered, active = numbered * own, jnp.where(take(own, active), active, EMPTY)
+        weight = jnp.sum(jnp.where(self.qp.objective, numbered[:m], 0.0))
+        duals = numbered / jnp.maximum(weight, epsilon(weight) ** 0.5)
+        bounds = duals[m : m + n] - duals[m + n :] if duals.size > m else jnp.zeros(n, duals.dtype)
+        return Duals(self.row_scale * duals[:m] + self.elastic_cost, bounds, active)
+
+
+class Steering(NamedTuple):
+    """Of an elastic step whose solver chose the penalty."""
+
+    price: Array  # the multiple of the phase's elastic weights that it chose
+    left: Array  # the share of the violation that the linearised rows keep, in its own norm
+
+
+class Direction(NamedTuple):
+    d: Array  # (n,)
+    curvature: Array  # d'Hd, if d is a direction of negative curvature; else 0
+    probe: Array  # d only looks for a way down from a stationary point
+    faint: Array  # and the objective's rounding would hide what it finds
+    duals: Duals
+    subproblem: Subproblem
+    solution: QPSolution
+    elastic: Array
+    omega: Array  # the decrease that a smooth merit function asks of d
+    gradients: Array  # rows differentiated to renew the working sets
+    shift: Array | None = None  # that the Hessian needed, if the subproblem solver found it
+    steering: Steering | None = None
+
+    @staticmethod
+    def of(subproblem: Subproblem, solution: Any, elastic: Array) -> "Direction":
+        """The QP's own step."""
+        duals = subproblem.duals(solution.multipliers(subproblem.qp.rhs.size), solution.rows)
+        rows, bounds = (finite((solution.status == SOLVED) * part) for part in duals[:2])
+        return Direction(
+            solution.d, jnp.zeros_like(solution.gamma), jnp.bool_(False), jnp.bool_(False),
+            Duals(rows, bounds, duals.active), subproblem, solution, elastic,
+            solution.length * jnp.abs(solution.length), jnp.int32(0),
+        )  # fmt: skip
+
+    @property
+    def solved(self) -> Array:
+        return self.solution.status == SOLVED
+
+
+class Step(NamedTuple):
+    """What a globalisation returns."""
+
+    point: Point  # the last trial
+    accepted: Array
+    t: Array  # the fraction of d
+    cut: Array  # the fraction that is left of the first trial's t
+    change: Array  # in the merit function
+    noise: Array  # (m,) the rounding errors that rejected trials showed
+    cut_by: Array  # (m,) bool: constraints that rejected a trial
+    cut_by_merit: Array
+    cut_outside: Array  # the last cut came from a row outside the working set
+    trials: Array
+    objective_evaluations: Array
+    qp_steps: Array

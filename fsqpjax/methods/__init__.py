@@ -1,0 +1,1 @@
+"""Each method is a choice of parts."""

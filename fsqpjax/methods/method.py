@@ -1,0 +1,44 @@
+"""What every method has: checked options, and a choice of parts for each problem."""
+
+import abc
+from typing import Any
+
+from fsqpjax.iteration.state import Parts
+from fsqpjax.iteration.termination.criterion import default_tol
+from fsqpjax.methods.linear_algebra import arranged
+from fsqpjax.model.problem import Problem
+
+
+class Method(abc.ABC):
+    """An immutable set of options."""
+
+    working_set: str
+    hessian: str
+    linear_algebra: str
+
+    @abc.abstractmethod
+    def dense_options(self) -> dict[str, bool]:
+        """The options that only dense linear algebra has, and whether each is set."""
+
+    @property
+    def sampling(self) -> str:
+        """The rule for `with_working_set`."""
+        return self.working_set
+
+    def arranged(self, problem: Problem) -> Problem:
+        """The problem, with its working sets or its sparsity."""
+        chosen = (name for name, is_set in self.dense_options().items() if is_set)
+        obstacle = next((f"{name}={getattr(self, name)!r}" for name in chosen), "")
+        return arranged(problem, self.linear_algebra, self.hessian, self.sampling, obstacle)
+
+    @abc.abstractmethod
+    def parts(self, problem: Problem) -> Parts: ...
+
+    def default_tol(self, eps: float) -> float:
+        return default_tol(eps)
+
+    def require(self, option: str, *choices: Any) -> None:
+        value = getattr(self, option)
+        if not any(type(value) is type(choice) and value == choice for choice in choices):
+            names = ", ".join(map(repr, choices))
+            raise ValueError(f"{option} must be one of {names}, got {value!r}.")

@@ -1,0 +1,1 @@
+"""Acceptance rules: whether a trial point is better than the iterate."""

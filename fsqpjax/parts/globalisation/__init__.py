@@ -1,0 +1,1 @@
+"""Globalisations, which find the next point from a direction."""

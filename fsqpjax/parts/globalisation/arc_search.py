@@ -1,0 +1,261 @@
+"""Globalisation by backtracking along the arc x + t·d + t²·d̃.
+
+Constraints are evaluated first, and the objective only where the hard ones hold. So the correction
+d̃ learns the curvature of each row from trial points at which that row may be evaluated.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fsqpjax.iteration.move import TO_BOUNDARY
+from fsqpjax.iteration.phase import is_blocked
+from fsqpjax.iteration.protocols import Advance, Merit, Services
+from fsqpjax.iteration.rounding import AFFINE_ROUNDING, NoiseEvidence, is_short, shown_by_trial
+from fsqpjax.iteration.types import Direction, LocalModel, Step
+from fsqpjax.kernels.control import choose, when
+from fsqpjax.kernels.numerics import entry, epsilon, first_max, ratio
+from fsqpjax.model.problem import Point, Problem
+from fsqpjax.parts.globalisation.correction import Correction, corrected, measured_error
+
+MAX_TRIALS = 80
+LONGEST_STEP = 100.0  # in scales: a nearly linear model must not send the user's code far afield
+GREATEST_CORRECTION = 0.7  # beside the step; a longer one shows that the step is too long
+SHORT_OF_ROW = 0.99  # of the way to a row that a step broke, so that the step always shortens
+FAINT_TRIALS = 8  # for a step whose gain the objective cannot show, though its gradient may
+NEAR_MISSES = 2  # after so many, affine rows that were not declared so are allowed their rounding
+
+
+class Arc(NamedTuple):
+    """A search in progress."""
+
+    step: Step
+    correction: Correction
+    running: Array
+    near_misses: Array  # trials at which only affine rows failed, and only by rounding
+    evidence: NoiseEvidence
+
+    @property
+    def goes_on(self) -> Array:
+        return self.running & (self.step.trials < MAX_TRIALS)
+
+    def ended(self, model: LocalModel, direction: Direction) -> Step:
+        # A jump in a function also defeats a search, but it stops a long step as well.
+        jitter = is_short(model, direction.d, 3) * self.evidence.jitter
+        return self.step._replace(noise=jnp.maximum(self.evidence.frozen, jitter))
+
+
+class Rejection(NamedTuple):
+    excess: Array  # (m,) of each row over what is allowed
+    feasible: Array  # so it was the merit that failed
+
+
+@dataclass(frozen=True)
+class ArcSearch:
+    correction: str = "least_squares"  # or "qp", which may change the active set
+    smooth_merit: bool = False  # it accepts full steps uncorrected, so only a probe needs that
+
+    def first_state(self, problem: Problem) -> Any:
+        return ()
+
+    def advance(
+        self, state: Any, model: LocalModel, direction: Direction, ask: Services, run: Array,
+        first_trial: Array,
+    ) -> Advance:  # fmt: skip
+        merit, run = ask.merit(direction), run & ~is_blocked(model, direction)
+        return Advance(
+            direction, merit, self.search(model, direction, merit, run, first_trial), state
+        )
+
+    def search(
+        self, model: LocalModel, direction: Direction, merit: Merit, run: Array, first_trial: Array
+    ) -> Step:
+        """Find an acceptable point, unless `run` is false. Begin at the fraction `first_trial`."""
+        tolerances = Tolerances.at(model, direction)
+        arc = lax.while_loop(
+            lambda arc: arc.goes_on,
+            lambda arc: self.trial(model, direction, merit, tolerances, arc),
+            self.init(model, direction, run, first_trial),
+        )
+        return arc.ended(model, direction)
+
+    def init(self, model: LocalModel, direction: Direction, run: Array, first_trial: Array) -> Arc:
+        t = self.first_length(model, direction) * first_trial
+        t = jnp.where(model.phase.projecting, 1.0, t)
+        no, zero, rows = jnp.bool_(False), jnp.int32(0), jnp.zeros_like(model.point.values)
+        step = Step(
+            point=model.point, accepted=no, t=t, cut=jnp.ones_like(t), change=0 * t, noise=rows,
+            cut_by=rows > 0, cut_by_merit=no, cut_outside=no, trials=zero,
+            objective_evaluations=zero, qp_steps=zero,
+        )  # fmt: skip
+        correction = Correction(jnp.zeros_like(direction.d), rows, zero)
+        return Arc(step, correction, run, zero, NoiseEvidence(rows, rows, rows))
+
+    def trial(
+        self, model: LocalModel, direction: Direction, merit: Merit, tolerances: "Tolerances",
+        arc: Arc,
+    ) -> Arc:  # fmt: skip
+        """Evaluate one point. If it is rejected, choose the next."""
+        problem, start, phase, t = model.problem, model.point, model.phase, arc.step.t
+        x = _inside_bounds(model, direction, t, arc.correction.step)
+        allowed = tolerances.allowed(t, lenient=arc.near_misses >= NEAR_MISSES)
+        trial = problem.evaluate(x, arc.step.point.index_set, allowed)
+        excess = jnp.where(trial.live, problem.violations(trial.values) - allowed, -jnp.inf)
+        holds = jnp.where(start.feasible, trial.feasible, ~jnp.any(excess > tolerances.stray))
+        feasible = trial.finite & holds
+        passed, change, _ = merit.judge(trial, t)
+        arrived = trial.feasible & ~start.feasible
+        accepted = phase.projecting | arrived | (feasible & (passed | ~phase.minimising))
+        accepted &= self.may_accept(model, direction, arc)
+
+        broken = (excess > 0) & phase.enforced
+        near_miss = jnp.any(broken) & jnp.all(~broken | (excess <= tolerances.rounding))
+        step = arc.step._replace(
+            point=trial,
+            accepted=accepted,
+            change=change,
+            trials=arc.step.trials + 1,
+            objective_evaluations=arc.step.objective_evaluations + trial.feasible,
+        )
+        arc = arc._replace(
+            step=step, near_misses=arc.near_misses + near_miss, running=jnp.bool_(False)
+        )
+        rejection = Rejection(excess, feasible)
+        retry = ~accepted & (trial.fun != -jnp.inf)
+        return when(retry, lambda: self.retry(model, direction, merit, arc, rejection), arc)
+
+    def retry(
+        self, model: LocalModel, direction: Direction, merit: Merit, arc: Arc, rejection: Rejection
+    ) -> Arc:
+        """Correct the arc if that promises to help, or else shorten the step."""
+        problem, phase, step, (excess, feasible) = model.problem, model.phase, arc.step, rejection
+        trial, broken = step.point, (excess > 0) & phase.enforced
+        correction, kept, cut, qp_steps = self.next_trial(model, direction, merit, arc, rejection)
+        # A correction that takes the arc out of an affine row is given up.
+        keep = jnp.where(jnp.any(broken & problem.is_affine), 0.0, cut**2)
+        lost_in_noise = feasible & ~kept & (-merit.predicted(step.t) <= merit.noise)
+        judged = phase.optimising & (direction.faint | ~direction.probe)  # by the gradient, later
+        lost_in_noise &= ~judged | (step.trials > FAINT_TRIALS)
+        lost_in_noise &= ~model.current.singular
+        exhausted = jnp.all(trial.x == model.point.x)
+
+        heights = jnp.where(phase.objective & trial.live, phase.weight * trial.values, -jnp.inf)
+        culprit = first_max(jnp.where(feasible, heights, excess))
+        held = problem.is_steady & jnp.isfinite(direction.subproblem.qp.b)
+        evidence = shown_by_trial(model, trial, step.t, arc.evidence)
+        step = step._replace(
+            point=self.blamed(problem, trial, culprit),
+            t=step.t * cut,
+            cut=step.cut * jnp.where(cut >= TO_BOUNDARY, 1.0, cut),
+            qp_steps=step.qp_steps + qp_steps,
+            cut_by=step.cut_by | (broken & (cut < 1)),
+            cut_by_merit=step.cut_by_merit | (feasible & (cut < 1)),
+            cut_outside=jnp.where(cut < 1, ~entry(held, culprit), step.cut_outside),
+        )
+        correction = choose(kept, correction, arc.correction.shortened(keep))
+        return Arc(step, correction, ~lost_in_noise & ~exhausted, arc.near_misses, evidence)
+
+    def next_trial(
+        self, model: LocalModel, direction: Direction, merit: Merit, arc: Arc, rejection: Rejection
+    ) -> tuple[Correction, Array, Array, Array]:
+        """A new correction, whether to keep it, the factor on t, and the QP steps taken."""
+        step, trial = arc.step, arc.step.point
+        error, wanted = measured_error(
+            model, direction, merit, arc.correction, trial, step.t, *rejection
+        )
+        if self.smooth_merit:
+            wanted &= direction.probe | ~rejection.feasible
+        # Where slopes vanish, scales spread so widely that they would forbid any correction.
+        unit = jnp.where(direction.probe, model.sizes.typical, model.scales.variable)
+        correction, size, qp_steps = self.correct(direction, arc, error, wanted, unit)
+        kept, descent = size <= GREATEST_CORRECTION, -merit.predicted(step.t)
+        interpolated = jnp.clip(ratio(descent, 2 * (step.change + descent), 0.5), 0.1, 0.5)
+        interpolated = jnp.where(direction.probe, 0.1, interpolated)
+        too_curved = jnp.clip(jnp.where(jnp.isfinite(size), 0.4 / size, 0.5), 0.1, 0.5)
+        too_curved = jnp.maximum(too_curved, room_in_broken_rows(model, rejection))
+        undefined = jnp.where(step.trials == 1, TO_BOUNDARY, 0.25)
+        cut = jnp.where(rejection.feasible, interpolated, too_curved)
+        cut = jnp.where(kept, 1.0, jnp.where(trial.finite, cut, undefined))
+        return correction, kept, cut, qp_steps
+
+    def correct(
+        self, direction: Direction, arc: Arc, error: Array, wanted: Array, unit: Array
+    ) -> tuple[Correction, Array, Array]:
+        t, by_qp = arc.step.t, self.correction == "qp"
+        nothing = arc.correction, jnp.full_like(t, jnp.inf), jnp.int32(0)
+        return when(
+            wanted & arc.step.point.finite,
+            lambda: corrected(direction, arc.correction, t, error, unit, by_qp=by_qp),
+            nothing,
+        )
+
+    def first_length(self, model: LocalModel, direction: Direction) -> Array:
+        longest = LONGEST_STEP / jnp.max(jnp.abs(direction.d) / model.radius)
+        return jnp.where(direction.probe, 1.0, jnp.minimum(1.0, longest))
+
+    def may_accept(self, model: LocalModel, direction: Direction, arc: Arc) -> Array | bool:
+        return True
+
+    def blamed(self, problem: Problem, trial: Point, culprit: Array) -> Point:
+        """A rejected trial, with any note of the row that rejected it."""
+        return trial
+
+
+def room_in_broken_rows(model: LocalModel, rejection: Rejection) -> Array:
+    """The fraction of a step that stops short of the rows that it broke, were they affine.
+
+    Halving a step that only just crosses a distant row would close on that row linearly.
+    """
+    broken = rejection.excess > 0
+    slack = jnp.maximum(-model.point.values, 0.0) * model.problem.is_steady * model.point.live
+    share = jnp.min(jnp.where(broken, slack / (slack + rejection.excess), 1.0))
+    return jnp.where(jnp.any(broken), SHORT_OF_ROW * share, 0.0)
+
+
+class Tolerances(NamedTuple):
+    """How far each row may be violated at a trial point: all (m,)."""
+
+    base: Array
+    growth: Array  # per unit of t
+    rounding: Array  # more for undeclared affine rows, once they prove to have no room between them
+    stray: Array  # more before feasibility, where the next step can mend it
+
+    @staticmethod
+    def at(model: LocalModel, direction: Direction) -> "Tolerances":
+        problem, current, point = model.problem, model.current, model.point
+        far = jnp.abs(point.x + direction.d) + (model.magnitude - jnp.abs(point.x))
+        moved = jnp.where(point.feasible, jnp.abs(direction.d), far)
+        # A step leaves its rounding in variables that it does not move, too.
+        scale, length = model.scales.variable, jnp.abs(direction.d)
+        moved += jnp.minimum(scale * jnp.max(length / scale), jnp.max(length))
+        along = problem.pooled(AFFINE_ROUNDING * epsilon(far) * (abs(current.jacobian) @ moved))
+        near = AFFINE_ROUNDING * current.noise
+        rounding = jnp.where(current.linearity > 0, near + along, 0.0)
+        base = jnp.where(problem.is_affine, jnp.where(point.feasible, near, along), 0.0)
+        held = problem.pooled(current.violations)
+        base = jnp.where(point.feasible, jnp.maximum(base, held), base)
+        base = jnp.where(~point.feasible & problem.is_nonlinear, rounding, base)
+        return Tolerances(
+            jnp.where(model.phase.hard, base, jnp.inf),
+            jnp.where(problem.is_affine & point.feasible, along, 0.0),
+            rounding,
+            jnp.where(problem.is_affine, near + along, jnp.inf),
+        )
+
+    def allowed(self, t: Array, lenient: Array) -> Array:
+        return jnp.maximum(self.base + t * self.growth, jnp.where(lenient, self.rounding, 0.0))
+
+
+def _inside_bounds(model: LocalModel, direction: Direction, t: Array, correction: Array) -> Array:
+    """The trial point (n,), inside the bounds, and exactly on those that it reaches."""
+    problem, step = model.problem, t * direction.d
+    trial = model.point.x + step + correction
+    if not problem.bounded:
+        return trial
+    held = direction.solution.held(problem.size + 2 * step.size)[problem.size :]
+    held = jnp.any(held.reshape(2, -1), axis=0)
+    rounding = 4 * epsilon(step) * jnp.abs(step) + held * epsilon(step) ** 1.5 * model.radius
+    trial = jnp.where((trial <= problem.lower + rounding), problem.lower, trial)
+    return jnp.where((trial >= problem.upper - rounding), problem.upper, trial)

@@ -1,0 +1,75 @@
+"""The second-order correction, which bends a step back onto the curved rows."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from fsqpjax.iteration.protocols import Merit
+from fsqpjax.iteration.subproblem import MARGIN
+from fsqpjax.iteration.types import Direction, LocalModel
+from fsqpjax.kernels import qp as kernel
+from fsqpjax.kernels.least_squares import second_order_correction
+from fsqpjax.kernels.numerics import norm
+from fsqpjax.model.problem import Point
+from fsqpjax.parts.acceptance.penalty import ARMIJO
+
+MAX_CORRECTIONS = 3  # at one step length; each is cheaper than the iteration that a cut costs
+MISS = 1.5  # times the violation of a row whose curvature is unknown, as a new grid point's is
+
+
+class Correction(NamedTuple):
+    step: Array  # (n,) t²·d̃
+    shift: Array  # (m,) what it was asked to cancel in each QP row
+    rounds: Array  # corrections at this step length
+
+    def shortened(self, factor: Array) -> "Correction":
+        return Correction(factor * self.step, factor * self.shift, 0 * self.rounds)
+
+
+def measured_error(
+    model: LocalModel, direction: Direction, merit: Merit, correction: Correction, trial: Point,
+    t: Array, excess: Array, feasible: Array,
+) -> tuple[Array, Array]:  # fmt: skip
+    """What the next correction must cancel in each QP row (m,), and whether to try.
+
+    The `trial` broke hard rows by `excess` (m,), or was `feasible` and failed on its merit.
+    """
+    problem, current, duals = model.problem, model.current, direction.duals.rows
+    known = problem.is_steady & trial.live & current.point.live
+    linear = current.jacobian @ (trial.x - current.point.x)
+    curved = jnp.where(known, trial.values - current.point.values - linear, 0.0)
+
+    # Corrections converge linearly, so a hard row that is still broken aims further inside.
+    hard = model.phase.hard & model.phase.enforced & ~problem.is_equality
+    again, excess = correction.rounds > 0, jnp.maximum(excess, 0.0)
+    missed = problem.pooled(jnp.where(known & ~again, 0.0, excess))
+    broken = problem.pooled(excess) > 0
+    margin = MISS * missed + jnp.where(broken, MARGIN * current.noise, 0.0)
+    shift = direction.subproblem.row_scale * (curved + jnp.where(hard, margin, 0.0))
+    error = jnp.where(known | ~problem.is_objective, shift - correction.shift, 0.0)
+    error = jnp.where(hard & again, jnp.maximum(error, jnp.where(broken, margin, 0.0)), error)
+
+    # After a correction the merit changes as the Lagrangian does now.
+    promising = t * merit.slope + duals @ curved <= ARMIJO * merit.predicted(t)
+    curved_rows = jnp.sum(known & (duals != 0) & ~problem.is_affine)
+    correctable = (curved_rows > 1) | jnp.any(model.phase.soft)
+    limit = jnp.where(feasible, MAX_CORRECTIONS - 1, MAX_CORRECTIONS)
+    return error, (~feasible | (promising & correctable)) & (correction.rounds < limit)
+
+
+def corrected(
+    direction: Direction, old: Correction, t: Array, error: Array, unit: Array, *, by_qp: bool
+) -> tuple[Correction, Array, Array]:
+    """The new correction, its size beside the step's in `unit` (n,) or inf, and the QP steps."""
+    qp, solution, shift = direction.subproblem.qp, direction.solution, old.shift + error
+    if by_qp:
+        # The step over t solves the same QP with its right side shifted.
+        again = kernel.resume(qp._replace(b=qp.b - shift / t), solution.active)
+        step, ok, steps = t * (again.d - solution.d), again.status == kernel.SOLVED, again.steps
+    else:
+        step = old.step + second_order_correction(qp, solution, error)[0]
+        ok, steps = jnp.bool_(True), jnp.int32(0)
+    size = norm(step / unit) / norm(t * direction.d / unit)
+    useful = ok & jnp.any(step != old.step) & ~jnp.isnan(size)
+    return Correction(step, shift, old.rounds + 1), jnp.where(useful, size, jnp.inf), steps

@@ -1,0 +1,1 @@
+"""Hessian models: what the QP takes for the curvature of the Lagrangian."""

@@ -1,0 +1,74 @@
+"""Making a Hessian positive definite, while changing the step as little as possible."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fsqpjax.iteration.types import LocalModel
+from fsqpjax.kernels.cholesky import first_definite, inverse_cholesky, is_safe
+from fsqpjax.kernels.numerics import epsilon, ratio, safe_norm, take
+
+FIRST_SHIFT, SHIFT_GROWTH = 1e-3, 5.0  # of the reduced Hessian; a larger shift shortens the step
+
+
+class Convexified(NamedTuple):
+    factor: Array  # (n, n) R⁻¹, where R'R is the convex matrix
+    shift: Array  # what the reduced Hessian needed, relative to its size; 0 if nothing
+
+
+def convexify(model: LocalModel, scaled: Array, floor: Array, last_shift: Array) -> Convexified:
+    """Factor the Hessian `scaled` (n, n), in scaled variables, with `floor` (n,) on its diagonal.
+
+    Curvature is first added across the active rows, where it does not change the step. If that is
+    not enough, the terms that couple to those rows are dropped. Only if the reduced Hessian is
+    itself indefinite is it shifted, starting from a little below the `last_shift`.
+    """
+    identity, least = jnp.eye(floor.size, dtype=floor.dtype), jnp.min(floor)
+    plain = inverse_cholesky(scaled + floor * identity)
+
+    def modified() -> tuple[Array, Array]:
+        tangent = null_projector(model)
+        across = jnp.max(jnp.abs(scaled)) * (identity - tangent)
+        reduced = tangent @ scaled @ tangent
+        size = jnp.max(jnp.abs(reduced))
+        first = first_shift(last_shift)
+
+        def shift(k: Array) -> Array:
+            return jnp.where(k > 1, first * SHIFT_GROWTH ** (k - 2).astype(size.dtype), 0.0)
+
+        def candidate(k: Array) -> tuple[Array, Array]:
+            matrix = jnp.where(k == 0, scaled + across, reduced + across / 10)
+            added = shift(k) * (size + least)
+            return matrix + (floor + added) * identity, (least + added) / 2
+
+        factor, k = first_definite(candidate)
+        return factor, shift(k)
+
+    factor, shift = lax.cond(is_safe(plain, least / 2), lambda: (plain, 0 * least), modified)
+    return Convexified(factor, shift)
+
+
+def first_shift(last: Array) -> Array:
+    return jnp.where(last > 0, jnp.maximum(last / SHIFT_GROWTH**2, epsilon(last)), FIRST_SHIFT)
+
+
+def null_projector(model: LocalModel) -> Array:
+    """(n, n) the projector onto the moves that keep the active rows so, in scaled variables."""
+    duals, jacobian, scale = model.duals, model.current.jacobian, model.scales.variable
+    free, eps = duals.bounds == 0, epsilon(scale)
+    # What a minimax row holds still is its difference from the other active ones.
+    objective = model.phase.objective
+    mean = (duals.rows * objective) @ jacobian
+    is_objective = take(objective, duals.active)
+    weight = jnp.where(is_objective, take(model.phase.weight, duals.active), 1.0)
+    normals = weight[:, None] * take(jacobian, duals.active) - jnp.outer(is_objective, mean)
+    normals = normals * (free * scale)[None]
+    sizes = safe_norm(normals)
+    held = (duals.active >= 0) & (duals.active < model.problem.size)
+    held &= take(objective | model.phase.enforced, duals.active)
+    held &= ~is_objective | (sizes > eps**0.5 * safe_norm(mean * scale))
+    normals = ratio(held, sizes)[:, None] * normals
+    ridge = jnp.where(held, 8 * held.size * eps, 1.0).astype(mean.dtype)
+    orthonormal = inverse_cholesky(normals @ normals.T + jnp.diag(ridge)).T @ normals
+    return jnp.diag(free.astype(mean.dtype)) - orthonormal.T @ orthonormal

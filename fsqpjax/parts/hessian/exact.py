@@ -1,0 +1,109 @@
+"""Hessian models: what the QP takes for the curvature of the Lagrangian."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fsqpjax.iteration.curvature import exact_curvature
+from fsqpjax.iteration.protocols import HessianModel, Observation, Quadratic, Secant
+from fsqpjax.iteration.rounding import ROUNDING
+from fsqpjax.iteration.types import Duals, LocalModel
+from fsqpjax.kernels.control import choose
+from fsqpjax.kernels.matrix import Matrix, Sparse, diagonal_of, entries, scaled, with_entries
+from fsqpjax.kernels.numerics import epsilon, finite
+from fsqpjax.model.problem import Point, Problem
+from fsqpjax.parts.hessian.convexify import convexify
+from fsqpjax.sparse.qp.condensed import HessianTerms
+
+FIRST_CURVATURE = 0.1  # a first step towards feasibility, or with true curvature, may be ten scales
+FIRST_REGULARISATION = 3e-3  # keeps the first steps short where the Hessian is nearly singular
+REGULARISATION_DECAY = 0.1  # after a full step; otherwise a linear program takes many short ones
+SLOPE_FLOOR = 2.0  # the QP works with R⁻¹, so even a linear program needs some curvature
+LEAST_SOFTENING = 1e-3  # lets steps grow along a concave direction, where a shift sets their length
+
+
+class Regularisation(NamedTuple):
+    """Levenberg-Marquardt: add `weight` times the KKT residual, which keeps Newton's rate."""
+
+    weight: Array
+    shift: Array  # that the reduced Hessian last needed
+    softening: Array  # below 1 while that shift overstates the curvature along the steps
+
+    @staticmethod
+    def first(dtype: Any) -> "Regularisation":
+        return Regularisation(*(jnp.asarray(v, dtype) for v in (FIRST_REGULARISATION, 0, 1)))
+
+    def applied(self, model: LocalModel, matrix: Matrix) -> tuple["Regularisation", Quadratic]:
+        old = choose(model.restart, Regularisation.first(self.weight.dtype), self)
+        if model.problem.crowding > 1:  # smooth moves of many variables have very little curvature
+            most = FIRST_REGULARISATION / model.problem.crowding
+            old = old._replace(weight=jnp.minimum(old.weight, most))
+        if model.problem.is_quadratic_program:  # the QP is the problem itself
+            old = old._replace(weight=jnp.where(model.phase.optimising, 0.0, old.weight))
+        scale, duals, eps = model.scales.variable, model.duals, epsilon(self.weight)
+        curvature = finite(entries(scaled(matrix, scale, scale))) * ~is_gauss_newton(model)
+        residual = jnp.max(jnp.abs(duals.rows @ model.current.jacobian + duals.bounds) * scale)
+        slope = jnp.max((jnp.abs(duals.rows) @ abs(model.current.jacobian)) * scale)
+        slope /= model.problem.crowding**2  # a smooth move of a chain feels every link's floor
+        least = SLOPE_FLOOR * eps**0.5 * slope + ROUNDING * eps * jnp.max(jnp.abs(curvature))
+        floor = old.weight * residual + least
+        floor = jnp.where(floor > 0, floor, 1.0)
+        curvature = with_entries(matrix, curvature)
+        added = floor + missing_curvature(model, curvature)
+        if isinstance(matrix, Sparse):
+            terms = HessianTerms.of(added / scale**2, scaled(curvature, 1 / scale, 1 / scale))
+            return old, Quadratic.of_terms(terms, floor)._replace(softening=old.softening)
+        factor, shift = convexify(model, curvature, added, old.shift)
+        softening = jnp.where(shift > 0, old.softening, 1.0)
+        factor = scale[:, None] * factor * lax.rsqrt(softening)
+        return Regularisation(old.weight, shift, softening), Quadratic(factor, matrix, floor)
+
+    def adapted(self, secant: Secant) -> "Regularisation":
+        full = secant.cut == 1
+        weight = self.weight * jnp.where(full, REGULARISATION_DECAY, 2 / jnp.sqrt(secant.cut))
+        softening = self.softening * jnp.where(full & (secant.curvature_ratio < 0.3), 0.3, 3.0)
+        return Regularisation(
+            jnp.clip(weight, epsilon(weight), 1 / epsilon(weight)),
+            self.shift,
+            jnp.clip(softening, LEAST_SOFTENING, 1.0),
+        )
+
+
+class Exact(HessianModel):
+    def init(self, n: int, dtype: Any) -> Regularisation:
+        return Regularisation.first(dtype)
+
+    def observe(
+        self, state: Any, problem: Problem, point: Point, duals: Duals, restart: Array
+    ) -> Observation:
+        curvature = exact_curvature(problem, point, duals)
+        return Observation(curvature.diagonal, curvature)
+
+    def quadratic(self, state: Any, model: LocalModel, seen: Observation) -> tuple[Any, Quadratic]:
+        assert seen.exact is not None
+        return state.applied(model, seen.exact.matrix)
+
+    def update(self, state: Any, secant: Secant) -> Any:
+        return state.adapted(secant)
+
+
+def is_gauss_newton(model: LocalModel) -> Array:
+    """The first step towards feasibility is the shortest one to the linearised rows."""
+    return model.restart & ~model.phase.optimising
+
+
+def missing_curvature(model: LocalModel, matrix: Matrix) -> Array:
+    """(n,) Without multipliers, a first scaled Hessian (n, n) lacks the constraints' share."""
+    diagonal, problem = jnp.abs(diagonal_of(matrix)), model.problem
+    lacking = model.restart & (~model.phase.optimising | (not problem.is_quadratic_program))
+    if problem.crowding == 1:
+        return lacking * jnp.maximum(FIRST_CURVATURE * model.scales.objective - diagonal, 0.0)
+    # A family that starts at 0 may have a tiny scale, and its own curvature is the better guide.
+    return lacking * (diagonal == 0) * first_curvature(model)
+
+
+def first_curvature(model: LocalModel) -> Array:
+    """In scaled variables, the curvature that keeps a first step to about one scale."""
+    curvature = jnp.where(model.phase.optimising, 1.0, FIRST_CURVATURE) * model.scales.objective
+    return curvature / model.problem.crowding  # the objective's scale is a sum over the variables

@@ -1,0 +1,87 @@
+"""Hessian models that learn from the changes in the gradient."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fsqpjax.iteration.curvature import exact_curvature
+from fsqpjax.iteration.protocols import HessianModel, Observation, Quadratic, Secant
+from fsqpjax.iteration.types import Duals, LocalModel
+from fsqpjax.kernels.bfgs import bfgs_update
+from fsqpjax.kernels.control import when
+from fsqpjax.kernels.matrix import diagonal_of
+from fsqpjax.kernels.numerics import norm
+from fsqpjax.model.problem import Point, Problem
+from fsqpjax.parts.hessian.exact import Regularisation, first_curvature
+
+LEAST_SIZING = 0.1  # an estimate too stiff along one step is likely to be so along the others
+FEW_VARIABLES = 16  # with more, a secant model starts softer
+
+
+class BFGS(HessianModel):
+    """Powell's damped update. The state is the factor R⁻¹ (n, n)."""
+
+    def init(self, n: int, dtype: Any) -> Array:
+        return jnp.eye(n, dtype=dtype)
+
+    def observe(
+        self, state: Any, problem: Problem, point: Point, duals: Duals, restart: Array
+    ) -> Observation:
+        return secant_observation(
+            1 / jnp.sum(state * state, axis=1), problem, point, duals, restart
+        )
+
+    def quadratic(self, state: Any, model: LocalModel, seen: Observation) -> tuple[Any, Quadratic]:
+        factor = jnp.where(model.restart, jnp.diag(lax.rsqrt(self.first(model, seen))), state)
+        return factor, Quadratic(factor, None, 0 * model.level)
+
+    def first(self, model: LocalModel, seen: Observation) -> Array:
+        """(n,) the diagonal to start from."""
+        return first_diagonal(model, seen)
+
+    def update(self, state: Any, secant: Secant) -> Any:
+        stiff = (secant.cut == 1) & (secant.curvature_ratio > 0)
+        sizing = jnp.where(stiff, jnp.clip(2 * secant.curvature_ratio, LEAST_SIZING, 1.0), 1.0)
+        return bfgs_update(state * lax.rsqrt(sizing), secant.s, secant.y)
+
+
+class SR1(HessianModel):
+    """The symmetric rank-one update. The state is its matrix (n, n), and the regularisation."""
+
+    def init(self, n: int, dtype: Any) -> tuple[Array, Regularisation]:
+        return jnp.eye(n, dtype=dtype), Regularisation.first(dtype)
+
+    def observe(
+        self, state: Any, problem: Problem, point: Point, duals: Duals, restart: Array
+    ) -> Observation:
+        return secant_observation(diagonal_of(state[0]), problem, point, duals, restart)
+
+    def quadratic(self, state: Any, model: LocalModel, seen: Observation) -> tuple[Any, Quadratic]:
+        matrix = jnp.where(model.restart, jnp.diag(first_diagonal(model, seen)), state[0])
+        regularisation, quadratic = state[1].applied(model, matrix)
+        return (matrix, regularisation), quadratic
+
+    def update(self, state: Any, secant: Secant) -> Any:
+        (matrix, regularisation), s, scale = state, secant.s, secant.scale
+        miss = secant.y - matrix @ s
+        safe = jnp.abs(miss @ s) > 1e-6 * norm(miss * scale) * norm(s / scale)
+        matrix = jnp.where(safe, matrix + jnp.outer(miss, miss) / (miss @ s), matrix)
+        return matrix, regularisation.adapted(secant)
+
+
+def secant_observation(
+    estimate: Array, problem: Problem, point: Point, duals: Duals, restart: Array
+) -> Observation:
+    """A secant model restarts from the true diagonal, if JAX can give it."""
+    if not problem.has_second_derivatives:
+        return Observation(jnp.where(restart, 0.0, estimate), None)
+    diagonal = when(restart, lambda: exact_curvature(problem, point, duals).diagonal, estimate)
+    return Observation(diagonal, None)
+
+
+def first_diagonal(model: LocalModel, seen: Observation) -> Array:
+    """(n,) A secant update unlearns it one direction at a time, so many variables need it soft."""
+    softness = min(1.0, (FEW_VARIABLES * model.problem.crowding / seen.diagonal.size) ** 3)
+    floor = softness * first_curvature(model) / model.scales.variable**2
+    return jnp.maximum(jnp.abs(seen.diagonal), floor)

@@ -1,0 +1,41 @@
+"""When to stop at a point that passes the termination test. A rule can only ask for more."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from fsqpjax.iteration.stall import Stall
+from fsqpjax.iteration.termination.criterion import AIM, Termination
+from fsqpjax.iteration.types import Direction, Limits, LocalModel
+
+SETTLING = 6  # accurate iterates that stay together, as at a cone's apex, where steps are erratic
+PATIENCE = 2  # passes without progress to sit out, before a point that is only acceptable will do
+
+
+@dataclass(frozen=True)
+class StoppingRule:
+    """Go on while steps still polish x, and try any way down from a saddle first."""
+
+    def limits(self, limits: Limits) -> Limits:
+        """As the termination test is to read them."""
+        return limits
+
+    def decide(
+        self, model: LocalModel, direction: Direction, test: Termination, limits: Limits,
+        stall: Stall,
+    ) -> tuple[Array, Direction]:  # fmt: skip
+        """Whether to stop, and if not, the direction with any step that the test found."""
+        verdict, probing = test.verdict, stall.probes < test.probe.attempts
+        sure = verdict.spent & verdict.accurate & (test.decrease <= test.intrinsic)
+        stuck = stall.length > jnp.where(sure, 0, PATIENCE)
+        # One short Newton step proves little: in a curved valley long and short ones alternate.
+        settled = jnp.maximum(verdict.error, stall.error) <= AIM
+        settled |= stall.settled_at(model.point.x, verdict) >= SETTLING
+        done = test.trusted & ~probing & (verdict.polished | settled | stuck)
+        # A polished point only waits for the Hessian of its own multipliers.
+        d = jnp.where(
+            probing, direction.d + test.probe.step, (direction.d + test.step) * ~verdict.polished
+        )
+        curvature, faint = probing * test.probe.curvature, probing & test.probe.faint
+        return done, direction._replace(d=d, curvature=curvature, probe=probing, faint=faint)

@@ -1,0 +1,1 @@
+"""Subproblem solvers, which give a direction and its multipliers."""

@@ -1,0 +1,141 @@
+"""The one loop that runs every method."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental import io_callback
+
+from fsqpjax.functions.layout import Layout
+from fsqpjax.iteration.iterate import iterate
+from fsqpjax.iteration.outcome import Outcome, iterate_of, outcome_of
+from fsqpjax.iteration.start import WarmStart, clipped_start, first_state
+from fsqpjax.iteration.state import State
+from fsqpjax.iteration.types import Limits
+from fsqpjax.kernels.control import choose
+from fsqpjax.kernels.numerics import with_entry
+from fsqpjax.methods.method import Method
+from fsqpjax.model.problem import Problem
+from fsqpjax.results.solution import Iterate
+from fsqpjax.results.status import Status
+from fsqpjax.runtime.progress import log
+
+Callback = Callable[[Iterate], Any]
+
+MAX_PASSES = 32  # without a move; a backstop, since each kind of recovery has its own bound
+
+
+class Task(NamedTuple):
+    """All the arrays of one solve."""
+
+    problem: Problem
+    x0: Array  # (n,)
+    limits: Limits
+    warm: tuple[Any, ...] | None  # a packed `WarmStart`
+
+
+class Progress(NamedTuple):
+    state: State
+    record: Iterate | None
+    passes: Array  # since the last move
+
+    @property
+    def running(self) -> Array:
+        return self.state.status == Status.RUNNING
+
+
+@dataclass(frozen=True)
+class Driver:
+    """All the static choices of one solve."""
+
+    method: Method
+    callback: Callback | None = None
+    history: int | None = None  # iterates to make room for
+
+    @property
+    def watched(self) -> bool:
+        return self.callback is log
+
+    def solve(self, task: Task) -> Outcome:
+        return self.end(task, self.advance(task, self.begin(task)))
+
+    def begin(self, task: Task) -> Progress:
+        state = first_state(
+            self.method.parts(task.problem), task.problem, task.x0, self._warm(task)
+        )
+        if self.history is None:
+            return Progress(state, None, jnp.int32(0))
+        return Progress(state, _blank(iterate_of(task.problem, state), self.history), jnp.int32(0))
+
+    def advance(self, task: Task, progress: Progress, iterations: int | None = None) -> Progress:
+        """Iterate until the status is set, or for at most so many more `iterations`."""
+
+        first, most = progress.state.iterations, task.limits.max_iter + 1
+        last = most if iterations is None else first + iterations
+
+        def going(now: Progress) -> Array:
+            # If this read only one field, XLA would spend a second on finding a trip count.
+            return now.running & (now.state.iterations < last)
+
+        return lax.while_loop(going, lambda now: self._pass(task, now), progress)
+
+    def end(self, task: Task, progress: Progress) -> Outcome:
+        state, record, _ = progress
+        if record is not None:
+            record = _recorded(record, iterate_of(task.problem, state))
+        return outcome_of(task.problem, self.method, state, record)
+
+    def _warm(self, task: Task) -> WarmStart | None:
+        parts = self.method.parts(task.problem)
+        return None if task.warm is None else WarmStart.unpacked(task.warm, parts, task.problem)
+
+    def _pass(self, task: Task, progress: Progress) -> Progress:
+        state, record, passes = progress
+        problem, x0 = task.problem, clipped_start(task.problem, task.x0)
+        warm = self._warm(task)
+        stepped = iterate(self.method.parts(problem), problem, state, task.limits, x0, warm)
+        moved = stepped.iterations > state.iterations
+        spinning = (stepped.status == Status.RUNNING) & ~moved & (passes >= MAX_PASSES)
+        status = jnp.where(spinning, jnp.int32(Status.LINE_SEARCH_FAILED), stepped.status)
+        stepped = stepped._replace(status=status)
+
+        # An iterate is reported once it has been tested, so that its optimality is known.
+        report = iterate_of(task.problem, state)._replace(optimality=stepped.optimality)
+        if record is not None:
+            record = _recorded(record, report)
+        if self.callback is not None:
+            running = status == Status.RUNNING
+            stop = _ask(self.callback, problem.layout, report, moved | ~running) & running
+            halted = state._replace(optimality=stepped.optimality, status=jnp.int32(Status.STOPPED))
+            stepped = choose(stop, halted, stepped)
+        return Progress(stepped, record, jnp.where(moved, 0, passes + 1))
+
+
+def _blank(like: Iterate, length: int) -> Iterate:
+    def blank(leaf: Array) -> Array:
+        fill = jnp.nan if jnp.issubdtype(leaf.dtype, jnp.floating) else -1
+        return jnp.full((length, *leaf.shape), fill, leaf.dtype)
+
+    return jax.tree.map(blank, like)
+
+
+def _recorded(record: Iterate, report: Iterate) -> Iterate:
+    return jax.tree.map(lambda rows, row: with_entry(rows, report.iteration, row), record, report)
+
+
+def _ask(callback: Callback, layout: Layout, report: Iterate, due: Array) -> Array:
+    """Call the user on the host. True, or StopIteration, ends the solve."""
+
+    def on_host(report: Iterate, due: Array) -> bool:
+        report = jax.tree.map(np.asarray, report)
+        try:
+            answer = due and callback(report._replace(x=layout.restored(report.x)))
+        except StopIteration:
+            return True
+        return answer is True or (getattr(answer, "dtype", None) == np.bool_ and bool(answer))
+
+    return io_callback(on_host, jax.ShapeDtypeStruct((), bool), report, due)

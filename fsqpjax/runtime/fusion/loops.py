@@ -1,0 +1,124 @@
+"""Finding the largest parts of a program that can be fused."""
+
+import functools
+import itertools
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+from jax import Array
+from jax.extend import core
+
+from fsqpjax.functions.jaxprs import (
+    ELEMENTWISE,
+    descended,
+    equations,
+    length_of,
+    part_of,
+    replaced,
+    rewritten,
+    with_params,
+    without_tracers,
+)
+from fsqpjax.runtime.fusion.marking import marked
+from fsqpjax.runtime.fusion.plain_forms import RESTATED, plain_form
+from fsqpjax.runtime.fusion.probe import is_kept, marks_work
+
+Run = tuple[bool, list[core.JaxprEqn]]  # whether its equations fit a kernel
+
+# LLVM's time grows faster than a kernel's length. So a long loop is cut into runs, if it computes
+# so many entries on each trip that their launches are cheap beside it.
+SHORTEST_RUN, LONGEST_RUN, HEAVY = 10, 1000, 300_000
+
+# These are not worth a probe each.
+PLAIN = ELEMENTWISE | {
+    "argmax", "argmin", "bitcast_convert_type", "broadcast_in_dim", "closed_call", "concatenate",
+    "cond", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "dynamic_slice",
+    "dynamic_update_slice", "gather", "iota", "jit", "pad", "reduce_and", "reduce_or", "reshape",
+    "retype", "rev", "scan", "slice", "split", "squeeze", "stack", "tile", "transpose", "unstack",
+    "while",
+}  # fmt: skip
+
+
+def fused(closed: core.ClosedJaxpr) -> Callable[..., list[Array]]:
+    """The program as a function, with its largest fusable parts marked."""
+    if os.environ.get("FSQPJAX_FUSE") == "0" or not marks_work():
+        return core.jaxpr_as_fun(closed)
+    if not all(map(_fits_a_kernel, closed.jaxpr.eqns)):
+        return core.jaxpr_as_fun(_in_runs(closed))
+    # One traced constant would make `jit` pass them all behind the back of `marked`.
+    program, traced = without_tracers(rewritten(closed, _restated))
+    return functools.partial(marked(core.jaxpr_as_fun(program)), *traced)
+
+
+def _fits_a_kernel(equation: core.JaxprEqn) -> bool:
+    inside = _inside(equation)
+    if len(inside) > LONGEST_RUN and sum(map(_entries, inside)) > HEAVY:
+        return False
+    return all(map(_is_fusable, [equation, *inside]))
+
+
+def _inside(equation: core.JaxprEqn) -> list[core.JaxprEqn]:
+    return [e for j in core.jaxprs_in_params(equation.params) for e in equations(j)]
+
+
+def _entries(equation: core.JaxprEqn) -> int:
+    return sum(getattr(variable.aval, "size", 0) for variable in equation.outvars)
+
+
+def _is_fusable(equation: core.JaxprEqn) -> bool:
+    types = [getattr(v.aval, "dtype", None) for v in (*equation.invars, *equation.outvars)]
+    if equation.effects or not all(getattr(dtype, "kind", "?") in "biuf" for dtype in types):
+        return False
+    if equation.primitive.name in RESTATED:
+        return bool(plain_form(equation))
+    if equation.primitive.name in PLAIN:
+        return True
+    return "callback" not in equation.params and is_kept(equation)
+
+
+def _in_runs(value: Any) -> Any:
+    """`value`, with a kernel for each run of equations that fit one, in any programs in it."""
+    if isinstance(value, core.Jaxpr):
+        runs = list(_runs(value.eqns))
+        return value.replace(eqns=[
+            equation
+            for i, (fits, run) in enumerate(runs)
+            for equation in _fused_run(value, run, runs[i + 1 :], fits)
+        ])  # fmt: skip
+    if isinstance(value, core.ClosedJaxpr):
+        return value.replace(jaxpr=_in_runs(value.jaxpr))
+    return tuple(map(_in_runs, value)) if type(value) is tuple else value
+
+
+def _runs(eqns: list[core.JaxprEqn]) -> Iterator[Run]:
+    for fits, group in itertools.groupby(eqns, _fits_a_kernel):
+        run: list[core.JaxprEqn] = []
+        length = 0
+        for equation in group:
+            if length > LONGEST_RUN:
+                yield fits, run
+                run, length = [], 0
+            run.append(equation)
+            length += length_of(equation)
+        yield fits, run
+
+
+def _fused_run(
+    whole: core.Jaxpr, run: list[core.JaxprEqn], later: list[Run], fits: bool
+) -> list[core.JaxprEqn]:
+    if not fits:
+        return [with_params(equation, _in_runs) for equation in run]
+    part: Any = part_of(whole, run, [equation for _, other in later for equation in other])
+    looping = any(equation.primitive.name in ("while", "scan") for equation in run)
+    if not (part.invars and part.outvars and (looping or sum(map(length_of, run)) >= SHORTEST_RUN)):
+        return run
+    template = run[0].replace(invars=part.invars, outvars=part.outvars)
+    kernel = functools.partial(jax.core.eval_jaxpr, rewritten(part, _restated), ())
+    return [replaced(template, marked(kernel))]
+
+
+def _restated(equation: core.JaxprEqn) -> core.JaxprEqn:
+    form = equation.primitive.name in RESTATED and plain_form(equation)
+    return replaced(equation, form) if callable(form) else descended(equation, _restated)

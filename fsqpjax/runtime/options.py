@@ -1,0 +1,85 @@
+"""From the arguments of `minimize` to a checked `Driver` and `Task`."""
+
+import numbers
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from fsqpjax.functions.layout import PyTree, namespace, real_array
+from fsqpjax.iteration.types import Limits
+from fsqpjax.kernels.numerics import epsilon
+from fsqpjax.methods.fsqp import FSQP
+from fsqpjax.methods.method import Method
+from fsqpjax.model.build import build
+from fsqpjax.model.statements import Constraints, Objective
+from fsqpjax.results.solution import Solution
+from fsqpjax.runtime.driver import Callback, Driver, Task
+
+MAX_ITER = 1000
+
+
+def prepare(
+    objective: Objective,
+    x0: PyTree,
+    args: Any = (),
+    *,
+    constraints: Constraints = (),
+    bounds: Any = None,
+    method: Method | None = None,
+    tol: Any = None,
+    max_iter: Any = MAX_ITER,
+    warm_start: Solution | None = None,
+    callback: Callback | None = None,
+    history: bool = False,
+) -> tuple[Driver, Task]:
+    method = FSQP() if method is None else method
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be an object such as fq.FSQP() or fq.SQP(), got {method!r}.")
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"callback must be a function of one iterate, got {callback!r}.")
+    if not isinstance(history, bool | np.bool_):
+        raise TypeError(f"history must be True or False, got {history!r}.")
+    if history and not isinstance(max_iter, numbers.Integral):
+        raise TypeError("history=True needs max_iter as a Python integer, to size its arrays.")
+    problem, x = build(objective, x0, args, constraints, bounds)
+    problem = method.arranged(problem)
+    tol = method.default_tol(epsilon(x)) if tol is None else tol
+    exact: Any = np.zeros(x.size, x.dtype)
+    limits = Limits(_read_tol(tol, x.dtype), read_count(max_iter, "max_iter"), exact)
+    driver = Driver(method, _hashable(callback), int(max_iter) + 1 if history else None)
+    return driver, Task(problem, x, limits, _read_warm_start(warm_start))
+
+
+def read_count(value: Any, name: str) -> Array:
+    """A non-negative integer, which may be traced."""
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        value = max(-1, min(int(value), 2**30))
+    count = real_array(value, name)
+    if count.ndim or count.dtype.kind not in "iu":
+        raise TypeError(f"{name} must be an integer, got {value!r}.")
+    if namespace(count) is np and count < 0:
+        raise ValueError(f"{name} must not be negative.")
+    return count.astype(np.int32)
+
+
+def _read_tol(value: Any, dtype: Any) -> Array:
+    tol = real_array(value, "tol", dtype)
+    if tol.ndim or (namespace(tol) is np and not 0 < float(value) < np.inf):
+        raise ValueError(f"tol must be a positive number, or None for the default, got {value!r}.")
+    return tol
+
+
+def _read_warm_start(solution: Any) -> tuple[Any, ...] | None:
+    if solution is not None and not isinstance(solution, Solution):
+        raise TypeError(
+            f"warm_start must be an earlier fq.Solution, got {type(solution).__name__}. "
+            "To start from a point, pass it as x0."
+        )
+    return None if solution is None else solution.memory
+
+
+def _hashable(callback: Any) -> Any:
+    """The callback keys the compiled solver, and a dataclass or a list subclass has no hash."""
+    return callback if isinstance(callback, Hashable) else callback.__call__

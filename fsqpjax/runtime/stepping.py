@@ -1,0 +1,101 @@
+"""A solve in single iterations, for those who own the loop."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from fsqpjax.derivatives.implicit import differentiable
+from fsqpjax.functions.layout import PyTree
+from fsqpjax.iteration.outcome import with_whole_variables
+from fsqpjax.model.block import static
+from fsqpjax.model.statements import Objective
+from fsqpjax.results.solution import Solution
+from fsqpjax.runtime.driver import Driver, Progress, Task
+from fsqpjax.runtime.options import prepare
+from fsqpjax.runtime.programs import Program
+from fsqpjax.runtime.schedule import scheduled
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class SolverState:
+    """A solve in progress: a pytree, fit to be the carry of a loop."""
+
+    _task: Task
+    _progress: Progress
+    _driver: Driver = static()
+
+    @property
+    def done(self) -> Array:
+        return ~self._progress.running
+
+    @property
+    def solution(self) -> Solution:
+        """Where the solve stands. Its status is `RUNNING` until it is done."""
+        layout = self._task.problem.layout
+        return with_whole_variables(_solution(self.done.ndim, self), layout)
+
+
+def init(objective: Objective, x0: PyTree, args: Any = (), **as_minimize: Any) -> SolverState:
+    """The state before the first iteration, for `fq.step`. It has `done` and `solution`.
+
+    Args:
+        objective, x0, args, as_minimize: as for `fq.minimize`.
+
+    >>> print(fq.init(lambda x: (x - 3) ** 2, 0.0, bounds=(None, 1)).done)
+    False
+    """
+    driver, task = prepare(objective, x0, args, **as_minimize)
+    return SolverState(task, _begin(driver, task), driver)
+
+
+def step(state: SolverState) -> SolverState:
+    """Take one iteration. A state that is done comes back unchanged.
+
+    Args:
+        state: from `fq.init`, or from the last step.
+
+    >>> state = fq.init(lambda x: (x - 3) ** 2, 0.0, bounds=(None, 1))
+    >>> while not state.done:
+    ...     state = fq.step(state)
+    >>> print(state.solution.x)
+    1.0
+    """
+    return replace(state, _progress=_advance(state._driver, state._task, state._progress))
+
+
+def step_on_host(state: SolverState, resolution: Callable[[np.ndarray], Any]) -> SolverState:
+    """`step`, for functions that run in Python.
+
+    `resolution(x)` (n,) says how finely their inexact gradients can place a minimiser.
+    """
+    x = np.asarray(state._progress.state.point.x)
+    task = state._task._replace(limits=state._task.limits._replace(resolution=resolution(x)))
+    return replace(state, _progress=_advance(state._driver, task, state._progress))
+
+
+@Program
+def _advance(driver: Driver, task: Task, progress: Progress) -> Progress:
+    def one_iteration(task: Task, progress: Progress) -> Progress:
+        return driver.advance(task, progress, 1)
+
+    return scheduled(one_iteration, *lax.stop_gradient((task, progress)))
+
+
+@Program
+def _begin(driver: Driver, task: Task) -> Progress:
+    return driver.begin(lax.stop_gradient(task))
+
+
+@Program
+def _solution(batch_axes: int, state: SolverState) -> Solution:
+    if batch_axes:
+        return jax.vmap(functools.partial(_solution, batch_axes - 1))(state)
+    task = state._task
+    outcome = state._driver.end(*lax.stop_gradient((task, state._progress)))
+    return differentiable(task.problem, task.x0, outcome).solution(task.problem)

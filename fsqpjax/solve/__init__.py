@@ -1,1 +1,0 @@
-"""Running a method: the loop, batching and derivatives."""

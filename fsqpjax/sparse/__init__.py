@@ -1,0 +1,1 @@
+"""The sparse path: the same iteration, on matrices with a fixed pattern."""

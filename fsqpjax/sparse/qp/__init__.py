@@ -1,0 +1,1 @@
+"""Sparse QPs, and their factors."""

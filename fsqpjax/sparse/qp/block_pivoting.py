@@ -1,0 +1,199 @@
+"""Solving a sparse QP by a primal-dual active-set method, which changes many rows at once.
+
+From a good guess it takes one or two factorisations. When it strays, an interior-point method
+finds the active set, and it starts again from there to make the answer exact.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fsqpjax.kernels.control import blank, choose
+from fsqpjax.kernels.numerics import epsilon, finite, first_max, indices, with_entry
+from fsqpjax.kernels.qp import FAILED, INCONSISTENT, RUNNING, SOLVED, TiltedQP
+from fsqpjax.sparse.qp.condensed import Factors
+from fsqpjax.sparse.qp.face import Equations, factorised, holding
+from fsqpjax.sparse.qp.interior import interior_point
+from fsqpjax.sparse.qp.normal_form import SparseQP
+
+LOW, HELD, HIGH = -1, 0, 1  # where a row's multiplier is: at a limit, or between them
+MAX_PIVOTS = 8  # in a row; the interior-point method takes about twice as many factorisations
+MAX_ATTEMPTS = 4
+INEXACT = 1e4  # rounding errors, beyond which a face's equations have no solution
+
+
+class SparseSolution(NamedTuple):
+    """It has the fields and methods of a dense `QPSolution`."""
+
+    d: Array  # (n,)
+    gamma: Array
+    length: Array
+    status: Array
+    steps: Array  # factorisations
+    sides: Array  # (rows,) the `guess` for a similar QP
+    y: Array  # (rows,) multipliers of the unit rows
+    ray: Array  # (rows,) if the QP is inconsistent
+    face: Equations
+    exact: Array  # d is the minimiser on that face, and not just an interior point near it
+
+    @property
+    def rows(self) -> Array:
+        return self.sides
+
+    def held(self, count: int, rows: Array | None = None) -> Array:
+        return (self.sides if rows is None else rows)[:count] == HELD
+
+    def releasing(self, released: Array) -> Array:
+        return jnp.where(released & (self.sides == HELD), LOW, self.sides)
+
+    def holding(self, rows: Array, row: Array) -> Array:
+        return with_entry(rows, row, HELD)
+
+    def multipliers(self, count: int) -> Array:
+        return (self.y / self.face.qp.lengths)[:count]
+
+    def dual_ray(self, qp: TiltedQP) -> Array:
+        significant = jnp.abs(self.ray) > epsilon(self.ray) ** 0.5 * jnp.max(jnp.abs(self.ray))
+        return significant * self.ray / self.face.qp.lengths
+
+    def least_change(self, qp: TiltedQP, shift: Array) -> tuple[Array, Array]:
+        normal, zero = self.face.qp, jnp.zeros_like(self.y)
+        w = self.face.exactly(0 * normal.unit, shift / normal.lengths, zero, zero).w
+        return (normal.unit * w)[:-1], jnp.sqrt(w @ w)
+
+    def balanced(self, qp: TiltedQP, least: float) -> tuple[Array, Array]:
+        normal, held = self.face.qp, self.sides == HELD
+        first = jnp.where(held, self.y, limit(normal, self.sides))
+        w, y, _ = self.face.exactly(-normal.gradient, 0 * first, first, 0 * first)
+        y = jnp.clip(y, normal.low, normal.high)
+        y = jnp.where(jnp.abs(y) > least * normal.sigma / w.size**0.5, y, 0.0)
+        return y / normal.lengths, jnp.abs(w @ normal.curved(w)) / 2
+
+    def tangents(self, qp: TiltedQP, rows: Array | None = None) -> "FaceTangents":
+        normal = self.face.qp
+        return FaceTangents(self.face if rows is None else holding(normal, rows == HELD))
+
+
+class FaceTangents(NamedTuple):
+    """Moves along the face. Each is a pair (2, n): the step, and the gradient that it balances."""
+
+    face: Equations
+
+    def downhill(self, gradient: Array, start: Array | None = None) -> Array:
+        qp, zero = self.face.qp, jnp.zeros_like(self.face.weight)
+        force = -gradient if start is None else start[1] - gradient
+        top = jnp.pad(force * qp.unit[:-1], (0, 1))
+        w, y, _ = self.face.exactly(top, zero, zero, zero)
+        # What is left of a force across the face is rounding, and no direction.
+        w *= jnp.max(jnp.abs(w)) > 64 * epsilon(w) * jnp.max(jnp.abs(top))
+        return jnp.stack([w * qp.unit, qp.curved(w) / qp.unit])[:, :-1]
+
+    def generic(self, vector: Array) -> Array:
+        return self.downhill(-vector / self.face.qp.unit[:-1])
+
+    def projected(self, move: Array) -> Array:
+        return move
+
+    def dot(self, first: Array, second: Array) -> Array:
+        return first[0] @ second[1]
+
+    def step(self, move: Array) -> Array:
+        return move[0]
+
+
+def limit(qp: SparseQP, sides: Array) -> Array:
+    return jnp.where(sides == HIGH, qp.high, jnp.where(sides == LOW, qp.low, 0.0))
+
+
+def admissible(qp: SparseQP, sides: Array) -> Array:
+    """`sides`, with no multiplier at an infinite limit, and with an objective held."""
+    sides = jnp.where(jnp.isfinite(limit(qp, sides)), sides, HELD)
+    sides = jnp.where(qp.high > 0, sides, LOW)
+    highest = first_max(jnp.where(qp.objective, -qp.b * qp.lengths, -jnp.inf))
+    lacking = ~jnp.any(qp.objective & (sides == HELD))
+    return jnp.where(lacking & (indices(sides.size) == highest), HELD, sides).astype(jnp.int32)
+
+
+class _Pivoting(NamedTuple):
+    w: Array
+    y: Array
+    sides: Array
+    face: tuple[Array, Factors]  # its `Equations`, less the QP
+    following: Array  # the sides to try next
+    changes: Array  # between the two
+    going: Array
+    exact: Array  # the equations of the face were solved
+    steps: Array
+
+    @property
+    def solved(self) -> Array:
+        return self.exact & (self.changes == 0)
+
+
+def _pivot(qp: SparseQP, s: _Pivoting) -> _Pivoting:
+    sides, eps = admissible(qp, s.following), epsilon(qp.b)
+    held = sides == HELD
+    face = holding(qp, held)
+    first = jnp.where(held, jnp.clip(finite(s.y), qp.low, qp.high), limit(qp, sides))
+    w, y, error = face.exactly(-qp.gradient, qp.b, first, qp.tolerance)
+
+    excess, allowed = qp.times(w) - qp.b, qp.tolerance + 2 * qp.rounding(w, qp.b)
+    slight = 64 * eps * jnp.max(jnp.abs(y))
+    leaves = jnp.where(y < qp.low - slight, LOW, jnp.where(y > qp.high + slight, HIGH, HELD))
+    enters = (qp.high > 0) & (-sides * excess > allowed)
+    following = jnp.where(held, leaves, jnp.where(enters, HELD, sides)).astype(jnp.int32)
+    changes = jnp.sum(following != sides, dtype=jnp.int32)
+    going = (changes > 0) & (4 * changes <= 3 * s.changes + 3) & jnp.isfinite(error)
+    return _Pivoting(w, y, sides, face[1:], following, changes, going, error < INEXACT, s.steps + 1)
+
+
+def solve_sparse_qp(qp: SparseQP, guess: Array, y: Array, ceiling: Array) -> SparseSolution:
+    """From the sides `guess` and the multipliers `y`; `ceiling` is for `interior_point`."""
+    inside, face = blank(interior_point, qp, ceiling), blank(factorised, qp, qp.b)[1:]
+    most, no, zero = jnp.int32(2 * guess.size), jnp.bool_(False), jnp.int32(0)
+
+    def sides_of(at_limit: Array) -> Array:
+        return jnp.where(at_limit[0], LOW, jnp.where(at_limit[1], HIGH, HELD)).astype(jnp.int32)
+
+    def attempt(carry: tuple) -> tuple:
+        count, s, inside = carry
+        # Rows that are nearly dependent, in these units, need a greater penalty to hold them.
+        rise = epsilon(y) ** (-0.25 * jnp.maximum(count - 1, 0).astype(y.dtype))
+        firmer = replace(qp, penalty=rise * qp.penalty)
+        found = lax.cond(count > 0, lambda: interior_point(firmer, ceiling), lambda: inside)
+        going = (count == 0) | (found.status == SOLVED)
+        inside = choose(going | (inside.status != SOLVED), found, inside)
+        s = s._replace(
+            following=jnp.where(count > 0, sides_of(inside.at_limit), guess),
+            y=jnp.where(count > 0, inside.y, y), changes=most, going=going, exact=no,
+            steps=s.steps + found.steps,
+        )  # fmt: skip
+        last = s.steps + MAX_PIVOTS
+        s = lax.while_loop(lambda s: s.going & (s.steps < last), lambda s: _pivot(firmer, s), s)
+        return count + 1, s, inside
+
+    def unfinished(carry: tuple) -> Array:
+        count, s, inside = carry
+        hopeful = (inside.status == SOLVED) | (
+            (inside.status != INCONSISTENT) & jnp.all(ceiling == jnp.inf)
+        )
+        inexact = (count < MAX_ATTEMPTS) & ~s.exact & hopeful
+        return ~s.solved & ((count < 2) | inexact)
+
+    first = zero, _Pivoting(inside.w, y, guess, face, guess, most, no, no, zero), inside
+    _, s, inside = lax.while_loop(unfinished, attempt, first)
+
+    # Should pivoting fail again, the interior point is still a good step.
+    w = jnp.where(s.solved, s.w, inside.w)
+    sides = jnp.where(s.solved, s.sides, admissible(qp, sides_of(inside.at_limit)))
+    rows = qp.times(w)
+    y = jnp.where(s.solved, s.y, inside.y) + qp.stiffness * rows
+    y = jnp.where(sides == HELD, jnp.clip(y, qp.low, qp.high), limit(qp, sides))
+    status = jnp.where(s.solved, SOLVED, jnp.where(inside.status == RUNNING, FAILED, inside.status))
+    z, curvature = qp.unit * w, w @ qp.curved(w)
+    return SparseSolution(
+        z[:-1], z[-1], jnp.sign(curvature) * jnp.sqrt(jnp.abs(curvature)), status,
+        s.steps, sides, y, inside.ray, Equations(qp, *s.face), s.solved,
+    )  # fmt: skip

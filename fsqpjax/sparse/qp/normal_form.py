@@ -1,0 +1,115 @@
+"""A sparse QP in normal form.
+
+    minimise  w'Ĥw/2 + σ·w[-1] + Σ max(low·rᵢ, high·rᵢ),   where r = Âw - b
+
+Each row has unit length, and its multiplier lies between `low` and `high`: 0 and ∞ for an
+inequality, ±∞ for an equality, and finite for an elastic row. Rows are numbered as in `TiltedQP`.
+"""
+
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fsqpjax.kernels.matrix import Sparse, as_places, picked, scaled, squared
+from fsqpjax.kernels.numerics import epsilon, first_max, indices
+from fsqpjax.kernels.qp import TiltedQP
+from fsqpjax.sparse.qp.condensed import HessianTerms, Ordering
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SparseQP:
+    hessian: HessianTerms
+    stiffness: Array  # (rows,) Ĥ also has these multiples of âᵢâᵢ'
+    a: Sparse  # (m, n + 1); the bounds are not in it
+    b: Array  # (rows,) 0 where a row is off
+    low: Array  # (rows,) both 0 where a row is off
+    high: Array  # (rows,)
+    tolerance: Array  # (rows,)
+    objective: Array  # (rows,) bool
+    sigma: Array
+    unit: Array  # (n + 1,) (d, γ) = unit·w
+    lengths: Array  # (rows,) that the rows were divided by
+    penalty: Array  # ρ, the weight that holds a row
+    plan: Ordering = field(metadata={"static": True})
+
+    @staticmethod
+    def of(
+        qp: TiltedQP, plan: Ordering, hessian: HessianTerms, unit: Array, price: Array
+    ) -> "SparseQP":
+        """With d in this `unit` (n,), and a `price` (m,) on violating each row, which may be ∞."""
+        slopes = jnp.sqrt(squared(qp.a) @ (unit * unit))
+        highest = first_max(jnp.where(qp.objective, -qp.b, -jnp.inf))
+        sigma = jnp.maximum(slopes[highest], 1e-5 * jnp.max(qp.objective * slopes))
+        sigma = jnp.where(sigma > 0, sigma, 1.0)
+        lengths = qp.extend(jnp.hypot(slopes, sigma * qp.e), unit, unit)
+        lengths, units = jnp.where(lengths > 0, lengths, 1.0), jnp.append(unit, sigma)
+        a = Sparse(jnp.append(qp.a.entries, -picked(qp.e, as_places(plan.tilted))), plan.rows)
+
+        fixed = False if qp.lower is None else qp.lower == qp.upper
+        on = jnp.isfinite(qp.rhs) & ~qp.extend(jnp.zeros_like(qp.objective), False, fixed)
+        alone = qp.objective & (jnp.sum(qp.objective) == 1)
+        high = jnp.where(on, qp.extend(price, jnp.inf, jnp.inf) * lengths, 0.0)
+        normal = HessianTerms(
+            scaled(hessian.matrix, unit, unit), hessian.diagonal * unit**2, hessian.plus * unit,
+            hessian.minus * unit,
+        )  # fmt: skip
+        return SparseQP(
+            normal, jnp.zeros_like(lengths), scaled(a, 1 / lengths[: qp.b.size], units),
+            jnp.where(on, qp.rhs / lengths, 0.0),
+            jnp.where(qp.extend(qp.equality | alone, fixed, False), -high, 0.0), high,
+            qp.extend(qp.tolerance, 0.0, 0.0) / lengths, qp.extend(qp.objective, False, False),
+            sigma, units, lengths, _penalty(unit), plan,
+        )  # fmt: skip
+
+    @property
+    def gradient(self) -> Array:
+        return self.sigma * (indices(self.unit.size) == self.unit.size - 1)
+
+    @property
+    def is_equality(self) -> Array:
+        return self.low == -jnp.inf
+
+    def numbered(self, general: Array, upper: Array, lower: Array) -> Array:
+        return general if general.size == self.b.size else jnp.concatenate([general, upper, lower])
+
+    def parted(self, rows: Array) -> tuple[Array, Array, Array]:
+        """Those of the general rows (m,), and of the upper and the lower bounds (n + 1,)."""
+        m, size = self.a.shape
+        sides = jnp.split(rows[m:], 2) if rows.size > m else [jnp.zeros(size - 1, rows.dtype)] * 2
+        return rows[:m], jnp.pad(sides[0], (0, 1)), jnp.pad(sides[1], (0, 1))
+
+    def times(self, w: Array) -> Array:
+        """Âw"""
+        return self.numbered(self.a @ w, w[:-1], -w[:-1])
+
+    def combined(self, y: Array) -> Array:
+        """Â'y"""
+        general, upper, lower = self.parted(y)
+        return general @ self.a + upper - lower
+
+    def on_bounds(self, w: Array, held: Array, b: Array) -> Array:
+        """`w`, exactly on the bounds among the `held` rows, whose right sides are in `b`."""
+        (_, at_upper, at_lower), (_, upper, lower) = self.parted(held), self.parted(b)
+        return jnp.where(at_upper, upper, jnp.where(at_lower, -lower, w))
+
+    def curved(self, w: Array) -> Array:
+        """Ĥw, without the stiffness."""
+        return jnp.pad(self.hessian.times(w[:-1]), (0, 1))
+
+    def rounding(self, w: Array, b: Array) -> Array:
+        """(rows,) the error to expect in Âw - b."""
+        eps, size = epsilon(w), jnp.abs(w)
+        terms = self.numbered(abs(self.a) @ size, size[:-1], size[:-1]) + jnp.abs(b)
+        return 4 * eps * (terms + eps**0.5 * (jnp.max(size) + eps**0.25 * self.sigma))
+
+
+def _penalty(unit: Array) -> Array:
+    """It must outweigh the least singular value of Â, which falls with the size, while its rounding
+    must not hide the curvature along the rows.
+    """
+    in_float64 = np.clip(1e5 * unit.size**1.2, 1e6, 1e11)
+    return jnp.array(in_float64 ** (np.log(epsilon(unit)) / np.log(2.0**-52)), unit.dtype)

@@ -1,1 +1,0 @@
-"""General SQP, whose iterates may violate the nonlinear constraints."""

@@ -1,0 +1,71 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax.scipy.special import erf
+from numpy.testing import assert_allclose
+
+from fsqpjax.runtime.fusion import loops, probe
+from fsqpjax.runtime.fusion.loops import fused
+
+PLACES = np.array([3, 1, 3, 99])
+PROGRAMS = {
+    "products": lambda a: (a @ a.T, a[:9].T @ a[:9], a[:, :2] @ a[:2], a.ravel() @ a.ravel()),
+    "batched product": lambda a: jnp.einsum(
+        "bij,bkj->bki", a.reshape(10, 7, 70), a.reshape(10, 7, 70)
+    ),
+    "reductions": lambda a: (a.sum(), a.max(0), a.min(1), (1 + a / 99).prod()),
+    "scatters": lambda a: (a.at[PLACES].add(a[:4], mode="drop"), a.at[PLACES[:2], 5].set(0.0)),
+    "cumsum": lambda a: (jnp.cumsum(a, 1), lax.cumsum(a, 0, reverse=True)),
+    "triangle": lambda a: lax.linalg.triangular_solve(
+        a + 30 * np.eye(70), a[:, :3], left_side=True
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_restated_operations_fuse_and_keep_their_values(name):
+    a = jnp.asarray(np.random.default_rng(0).normal(size=(70, 70)))
+    program = jax.jit(fused(jax.make_jaxpr(PROGRAMS[name])(a)))
+    assert "xla_cpu_small_call" in program.lower(a).as_text()
+    for ours, theirs in zip(program(a), jax.tree.leaves(PROGRAMS[name](a)), strict=True):
+        assert_allclose(ours, theirs, atol=1e-10)
+
+
+def is_fused(function):
+    a = jnp.linspace(0.1, 0.9, 5)
+    program = jax.jit(fused(jax.make_jaxpr(function)(a)))
+    assert_allclose(program(a)[0], function(a), rtol=1e-12)
+    return "xla_cpu_small_call" in program.lower(a).as_text()
+
+
+@pytest.mark.parametrize(
+    "function", [jnp.tanh, erf, lambda a: a * jnp.round(4 * a), lambda a: jnp.polyval(a, a)]
+)
+def test_operations_that_we_do_not_know_are_probed_and_fused(function):
+    assert is_fused(jax.grad(lambda a: jnp.sum(function(a))))
+
+
+def test_a_library_call_is_left_out_and_reported(caplog):
+    def factor(a):
+        return lax.linalg.cholesky(a, symmetrize_input=False)
+
+    a = 4 * jnp.eye(5)
+    with caplog.at_level("INFO", "fsqpjax"):
+        program = jax.jit(fused(jax.make_jaxpr(factor)(a)))
+    assert "cholesky" in caplog.text and "xla_cpu_small_call" not in program.lower(a).as_text()
+    assert_allclose(program(a)[0], a / 2)
+
+
+def test_a_kernel_with_one_large_result_compiles():
+    a = jnp.ones((400, 400))
+    assert_allclose(jax.jit(fused(jax.make_jaxpr(jnp.sin)(a)))(a)[0], np.sin(1))
+
+
+def test_an_xla_that_ignores_the_mark_gets_a_warning_and_plain_code(monkeypatch):
+    monkeypatch.setattr(probe, "marked", lambda function: function)
+    monkeypatch.setattr(probe, "MARK", "a mark that it has never heard of")
+    monkeypatch.setattr(loops, "marks_work", probe.marks_work.__wrapped__)
+    with pytest.warns(RuntimeWarning, match="cannot fuse"):
+        assert not is_fused(jnp.sin)
