@@ -10,11 +10,6 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NUMBER = r" *-?\d[\d.]*(?:e[-+]\d+)?"
-LAYERS = [
-    {"kernels", "extras"}, {"model"}, {"ingredients"}, {"fsqp", "sqp", "fusion", "lockstep"},
-    {"solve"},
-    {"search"}, {"interop", "problems", "plot"},
-]  # fmt: skip
 
 
 def code_of(page):
@@ -53,11 +48,22 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
-def test_imports_point_down():
-    level = {name: i for i, names in enumerate(LAYERS) for name in names}
+def test_imports_point_down_the_table_of_the_architecture_page():
+    table = (ROOT / "docs/architecture.md").read_text().split("\n\n")[2].splitlines()[2:]
+    layers = [re.findall(r"`(\w+)", row.split("|")[1]) for row in reversed(table)]
+    level = {name: i for i, names in enumerate(layers) for name in names}
     for path in (ROOT / "fsqpjax").rglob("*.py"):
         own = path.relative_to(ROOT / "fsqpjax").parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text())):
-            if own in level and isinstance(node, ast.ImportFrom) and "fsqpjax." in node.module:
+            if own != "__init__" and isinstance(node, ast.ImportFrom) and "fsqpjax." in node.module:
                 other = node.module.split(".")[1]
                 assert other == own or level[other] < level[own], f"{path.name} imports {other}"
+
+
+def test_only_the_choice_of_parts_asks_whether_a_problem_is_sparse():
+    asking = {
+        path.relative_to(ROOT / "fsqpjax").parts[0]
+        for path in (ROOT / "fsqpjax").rglob("*.py")
+        if re.search(r"fsqpjax\.sparse|problem\.structure", path.read_text())
+    }
+    assert asking == {"methods", "sparse"}

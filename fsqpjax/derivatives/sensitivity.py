@@ -5,6 +5,7 @@ With the rows r that bind, e = 1 for objectives and 0 for constraints, and γ th
     λ'∇r(x) + bounds = 0,    e'λ = 1,    r(x) = eγ,    x = its bound where one binds
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,15 +15,13 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from fsqpjax.functions.code import FORWARD, REVERSE
-from fsqpjax.iteration.curvature import Curvature, sparse_curvature
 from fsqpjax.iteration.outcome import Answer
 from fsqpjax.kernels.control import when
 from fsqpjax.kernels.kkt import solve_kkt
-from fsqpjax.kernels.matrix import Matrix, Sparse, scaled
-from fsqpjax.kernels.numerics import epsilon, finite, ratio, take
+from fsqpjax.kernels.matrix import Matrix
+from fsqpjax.kernels.numerics import epsilon, ratio, take
 from fsqpjax.model.block import IndexSet
 from fsqpjax.model.problem import Problem
-from fsqpjax.sparse.sensitivity import solve_sparse_kkt
 
 
 class Solved(NamedTuple):
@@ -50,7 +49,7 @@ class Parameters(NamedTuple):
         return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
 
 
-class _Binding(NamedTuple):
+class Binding(NamedTuple):
     """Indices that cover the equalities and the rows with multipliers: all (k,)."""
 
     rows: Array
@@ -58,11 +57,42 @@ class _Binding(NamedTuple):
     weights: Array
 
 
-class _Linearised(NamedTuple):
+class Linearised(NamedTuple):
     hessian: Matrix  # (n, n) of the Lagrangian
     jacobian: Matrix  # (k, n) of the binding rows
     d_gradient: Array  # (n,) their changes with the parameters, at a fixed x
     d_values: Array  # (k,)
+
+
+class KKTSystem:
+    """The linearised KKT equations, as dense matrices over the few rows that can bind."""
+
+    def __init__(self, problem: Problem):
+        self.room = min(problem.size, problem.layout.size + 1 + problem.equality_rows.size)
+
+    def linearised(
+        self, parameters: Parameters, solved: Solved, x: Array, binding: Binding,
+        changes: list[Array],
+    ) -> Linearised:  # fmt: skip
+        if not _has_both_modes(parameters.problem):
+            return _by_blocks(parameters, solved, x, binding, changes)
+        values, gradient = _binding_rows(parameters, solved, binding)
+        moved, own = changes_at(parameters, solved, x, binding, changes), parameters.values
+        return Linearised(jax.jacfwd(gradient)(x, own), jax.jacrev(values)(x, own), *moved)
+
+    def solve(
+        self, linearised: Linearised, binding: Binding, e: Array, free: Array, length: Array,
+        right: tuple[Array, Array],
+    ) -> tuple[Array, Array, Array]:  # fmt: skip
+        """As `solve_kkt`: the changes of the variables and multipliers, and the undetermined."""
+        hessian, jacobian = linearised[:2]
+        return solve_kkt(hessian, jacobian, e, free, length, binding.weights @ jacobian, right)
+
+
+@functools.singledispatch
+def kkt_system(problem: Problem) -> KKTSystem:
+    """A kind of problem with its own linear algebra registers its own."""
+    return KKTSystem(problem)
 
 
 def sensitivity(
@@ -72,31 +102,25 @@ def sensitivity(
     problem, (x, _, rows, bounds), held = parameters.problem, answer, solved.answer.bounds
     pinned = (held != 0) | (problem.lower == problem.upper)
     binds = (solved.answer.rows != 0) | problem.is_equality
-    room = min(problem.size, x.size + 1 + problem.equality_rows.size)
-    room = problem.size if problem.structure else room
+    system = kkt_system(problem)
+    room = system.room
     index = jnp.arange(room) if room == problem.size else jnp.argsort(~binds)[:room]
-    binding = _Binding(index, binds[index], jnp.where(binds[index], rows[index], 0.0))
+    binding = Binding(index, binds[index], jnp.where(binds[index], rows[index], 0.0))
 
     def sides(values: list[Array]) -> Array:
         moved = parameters.put(values)
         return jnp.where(pinned, jnp.where(held < 0, moved.lower, moved.upper), 0.0)
 
-    linearised = _directly if _has_both_modes(problem) or problem.structure else _by_blocks
-    hessian, jacobian, d_gradient, d_values = linearised(parameters, solved, x, binding, changes)
+    linearised = system.linearised(parameters, solved, x, binding, changes)
+    hessian, jacobian, d_gradient, d_values = linearised
     d_pinned = jax.jvp(sides, [parameters.values], [changes])[1]
     d_fun = binding.weights @ d_values - bounds @ d_pinned
 
     e = (jnp.asarray(problem.is_objective)[index] & binding.binds).astype(x.dtype)
     right = -(d_gradient + hessian @ d_pinned), -(d_values + jacobian @ d_pinned)
-    if problem.structure:
-        d_free, d_weights, undetermined = solve_sparse_kkt(
-            problem.structure, Curvature(hessian, hessian), jacobian, binding.binds, e, ~pinned,
-            solved.length, binding.weights, right,
-        )  # fmt: skip
-    else:
-        d_free, d_weights, undetermined = solve_kkt(
-            hessian, jacobian, e, ~pinned, solved.length, binding.weights @ jacobian, right
-        )
+    d_free, d_weights, undetermined = system.solve(
+        linearised, binding, e, ~pinned, solved.length, right
+    )
     d_x = d_free + d_pinned
     d_bounds = jnp.where(pinned, -(d_gradient + hessian @ d_x + d_weights @ jacobian), 0.0)
     d_rows = jnp.where(binding.binds, d_weights, 0.0)
@@ -112,39 +136,34 @@ def _has_both_modes(problem: Problem) -> bool:
     )
 
 
-def _directly(
-    parameters: Parameters, solved: Solved, x: Array, binding: _Binding, changes: list[Array]
-) -> _Linearised:
-    """In forward mode, which JAX can transpose if every function has both."""
+def _binding_rows(parameters: Parameters, solved: Solved, binding: Binding) -> tuple[Any, Any]:
+    """Their values (k,) and the Lagrangian's gradient (n,), as functions of (x, parameters)."""
 
     def values(x: Array, own: list[Array]) -> Array:
         rows = parameters.put(own).exact_values(x, solved.index_set)
         return jnp.where(binding.binds, rows[binding.rows], 0.0)
 
-    own = parameters.values
-    gradient = jax.grad(lambda x, own: binding.weights @ values(x, own))
-    problem = parameters.problem
+    return values, jax.grad(lambda x, own: binding.weights @ values(x, own))
+
+
+def changes_at(
+    parameters: Parameters, solved: Solved, x: Array, binding: Binding, changes: list[Array]
+) -> tuple[Array, Array]:
+    """Of the Lagrangian's gradient (n,) and the binding rows (k,) with the parameters, at `x`."""
+    values, gradient = _binding_rows(parameters, solved, binding)
 
     def both(own: list[Array]) -> tuple[Array, Array]:
         return gradient(x, own), values(x, own)
 
-    if _has_both_modes(problem):
-        moved = jax.jvp(both, [own], [changes])[1]
-    else:  # the transpose of the reverse derivative
-        results, pull_back = jax.vjp(both, own)
-        moved = jax.vjp(pull_back, results)[1]((changes,))[0]
-    if not problem.structure:
-        return _Linearised(jax.jacfwd(gradient)(x, own), jax.jacrev(values)(x, own), *moved)
-    pairs = zip(problem.statements(solved.index_set), problem.structure.first, strict=True)
-    slopes = jnp.concatenate([side.jacobian(x, colouring, exact=True) for side, colouring in pairs])
-    jacobian = scaled(Sparse(finite(slopes), problem.structure.jacobian), binding.binds)
-    hessian = sparse_curvature(problem, x, solved.index_set, binding.weights).matrix
-    return _Linearised(hessian, jacobian, *moved)
+    if _has_both_modes(parameters.problem):  # so JAX can transpose forward mode
+        return jax.jvp(both, [parameters.values], [changes])[1]
+    results, pull_back = jax.vjp(both, parameters.values)
+    return jax.vjp(pull_back, results)[1]((changes,))[0]
 
 
 def _by_blocks(
-    parameters: Parameters, solved: Solved, x: Array, binding: _Binding, changes: list[Array]
-) -> _Linearised:
+    parameters: Parameters, solved: Solved, x: Array, binding: Binding, changes: list[Array]
+) -> Linearised:
     """As matrices in z = (x, parameters), each function's by whichever modes it has."""
     flat, unravel = ravel_pytree((x, parameters.values))
     problem, n = parameters.problem, x.size
@@ -189,7 +208,7 @@ def _by_blocks(
         second.append(_differenced(gradient, problem, solved, x))
     rows, mixed = (jnp.sum(jnp.stack(parts), axis=0).astype(x.dtype) for parts in (first, second))
     change = jnp.concatenate([jnp.ravel(leaf).astype(x.dtype) for leaf in changes])
-    return _Linearised(mixed[:, :n], rows[:, :n], mixed[:, n:] @ change, rows[:, n:] @ change)
+    return Linearised(mixed[:, :n], rows[:, :n], mixed[:, n:] @ change, rows[:, n:] @ change)
 
 
 def _differenced(

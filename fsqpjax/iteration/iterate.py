@@ -6,13 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from fsqpjax.iteration import phase as phases
+from fsqpjax.iteration.curvature import Observation, Secant
 from fsqpjax.iteration.move import Move, move_to
 from fsqpjax.iteration.progress import concluded
-from fsqpjax.iteration.protocols import Observation, Secant, Services
+from fsqpjax.iteration.protocols import Parts, Services
 from fsqpjax.iteration.rounding import magnitude, with_cancellation
 from fsqpjax.iteration.scaling import measure_scales, sizes_at
 from fsqpjax.iteration.start import WarmStart
-from fsqpjax.iteration.state import Memory, Parts, State
+from fsqpjax.iteration.state import Memory, State
 from fsqpjax.iteration.termination.criterion import termination_test, tolerance
 from fsqpjax.iteration.types import Direction, Duals, Limits, LocalModel, Phase, Step
 from fsqpjax.kernels.control import choose, when
@@ -43,7 +44,8 @@ def iterate(
         return parts.subproblem.within(state.memory.subproblem, boxed, quadratic, limits, free)
 
     ask = Services(partial(parts.acceptance.merit, state.memory.acceptance, model), within)
-    run = direction.solved & ~done & ~capped & ~lacks_multipliers(model, direction, test.duals)
+    run = direction.solved & ~done & ~capped
+    run &= ~parts.subproblem.postpones(model, direction, test.duals)
     direction, merit, step, region = parts.globalisation.advance(
         state.memory.globalisation, model, direction, ask, run, state.stall.first_trial
     )
@@ -59,7 +61,7 @@ def iterate(
     )
     stats = _counted(problem, state.stats, direction, step, move, test.gradients)
     state = state._replace(memory=memory, stats=stats)
-    state = concluded(state, model, direction, test, step, move, parts.soft, done, capped)
+    state = concluded(state, model, direction, test, step, move, parts, done, capped)
     # A step that rounding hides may be longer than the tolerance, and is no error that tol covers.
     most = jnp.where(state.status == Status.CONVERGED, tolerance(stopping_limits), jnp.inf)
     return state._replace(optimality=jnp.minimum(state.optimality, most))
@@ -70,7 +72,9 @@ def local_model(
 ) -> tuple[State, LocalModel, Observation]:
     """The iterate with its multipliers, its scales and the problem of its phase."""
     current, point, phase = state.current, state.point, state.phase.phase
-    guess = phases.first_multipliers(problem, current, phase, parts.soft)
+    shares = phases.first_multipliers(problem, current, phase, parts.soft)
+    active = parts.subproblem.first_active_set(problem, current)
+    guess = Duals(shares, jnp.zeros_like(point.x), active)
     guessing = state.phase.entering | jnp.all(state.duals.rows == 0)
     duals = choose(guessing, guess, state.duals)
     restart = state.phase.entering | state.stall.restart
@@ -106,18 +110,6 @@ def local_model(
         probes=state.stall.probes,
     )
     return state._replace(phase=phase_state, scale=scale, sizes=sizes), model, seen
-
-
-def lacks_multipliers(model: LocalModel, direction: Direction, found: Duals) -> Array:
-    """Whether to form the Hessian again with the multipliers `found`, before a first step.
-
-    Without the curvature of its equalities, a step would crumple a long chain of them.
-    """
-    if model.problem.crowding == 1:
-        return jnp.bool_(False)
-    curved = model.phase.soft & model.problem.is_equality
-    had, has = (jnp.any(curved & (duals.rows != 0)) for duals in (model.duals, found))
-    return has & ~had & ~direction.elastic & ~model.retested
 
 
 def _secant(model: LocalModel, direction: Direction, step: Step, move: Move) -> Secant:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fsqpjax.iteration.linearise import linearise, observed_linearity
-from fsqpjax.iteration.protocols import Merit
+from fsqpjax.iteration.merit import Merit
 from fsqpjax.iteration.rounding import AFFINE_ROUNDING, ALLOWANCE, ROUNDING, is_violated, magnitude
 from fsqpjax.iteration.types import Direction, Linearisation, LocalModel, Step
 from fsqpjax.kernels.control import choose, when

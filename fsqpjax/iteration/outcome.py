@@ -8,12 +8,12 @@ from jax import Array
 
 from fsqpjax.functions.layout import Layout
 from fsqpjax.iteration.diagnosis import diagnose
+from fsqpjax.iteration.protocols import Parts
 from fsqpjax.iteration.rounding import is_violated
 from fsqpjax.iteration.start import WarmStart
 from fsqpjax.iteration.state import State
 from fsqpjax.iteration.termination.first_order import bound_gaps
 from fsqpjax.iteration.types import Phase
-from fsqpjax.methods.method import Method
 from fsqpjax.model.block import IndexSet
 from fsqpjax.model.problem import Problem
 from fsqpjax.results.solution import Iterate, Multipliers, Residuals, Solution
@@ -46,14 +46,14 @@ class Outcome(NamedTuple):
         return replace(self.rest, x=unflatten(x), fun=fun, multipliers=multipliers)
 
 
-def outcome_of(problem: Problem, method: Method, state: State, history: Iterate | None) -> Outcome:
+def outcome_of(problem: Problem, parts: Parts, state: State, history: Iterate | None) -> Outcome:
     point = state.point
     violations = state.current.violations
     beyond_rounding = is_violated(state.current) & (state.status != Status.CONVERGED)
     excluding = ~point.feasible & (
         violations > jnp.where(problem.is_affine, state.current.noise, 0.0)
     )
-    broken = jnp.where(method.parts(problem).soft, beyond_rounding, excluding)
+    broken = jnp.where(parts.soft, beyond_rounding, excluding)
     by_constraint = [
         jnp.max(jnp.where(broken, violations, 0.0)[span], initial=0.0)
         for _, span in list(problem.spans())[len(problem.objectives) :]

@@ -10,14 +10,13 @@ from fsqpjax.iteration.rounding import AFFINE_ROUNDING, is_violated
 from fsqpjax.iteration.scaling import generic_vector
 from fsqpjax.iteration.types import (
     Direction,
-    Duals,
     Linearisation,
     LocalModel,
     Phase,
     PhaseProblem,
     Scales,
 )
-from fsqpjax.kernels.numerics import entry, epsilon, first_max, indices, ratio, take
+from fsqpjax.kernels.numerics import entry, epsilon, first_max, ratio
 from fsqpjax.model.problem import Problem
 from fsqpjax.results.status import Status
 
@@ -123,40 +122,14 @@ def objective_rows(problem: Problem, phase: Array, soft: Array) -> Array:
     return jnp.where(phase == FEASIBILITY, problem.is_nonlinear & ~soft, rows)
 
 
-def first_multipliers(problem: Problem, current: Linearisation, phase: Array, soft: Array) -> Duals:
-    """Before a phase's first QP: equal shares for the largest objectives, or the violated rows.
-
-    The equalities are guessed active, so that every null space is taken along them.
-    """
+def first_multipliers(problem: Problem, current: Linearisation, phase: Array, soft: Array) -> Array:
+    """(m,) before a phase's first QP: equal shares for the top objectives, or the violated rows."""
     point = current.point
     violated = current.violations > 0
     top = jnp.where(problem.is_objective, point.values >= point.fun, violated)
     top &= objective_rows(problem, phase, soft) & point.live
     shares = ratio(top, jnp.sum(top).astype(point.x.dtype))
-    rows = jnp.where(top & ~problem.is_objective, shares / point.values, shares)
-
-    return Duals(rows, jnp.zeros_like(point.x), _equalities(problem, current))
-
-
-def _equalities(problem: Problem, current: Linearisation) -> Array:
-    """(n + 1,) the first n equalities and fixed variables, as an active set.
-
-    Those violated beyond rounding come first, since the QP leaves out the last of dependent rows.
-    """
-    n, equal = problem.layout.size, problem.is_equality & current.point.live
-    if problem.structure:  # the sparse solver holds them unasked
-        return problem.no_active_rows
-    candidates, late = problem.equality_rows, ~is_violated(current)
-    if problem.bounded:
-        equal = jnp.concatenate([equal, problem.lower == problem.upper])
-        late = jnp.concatenate([late, jnp.zeros(n, bool)])
-        candidates = np.concatenate([candidates, problem.bound_rows[0]])
-    if not candidates.size:
-        return jnp.full(n + 1, -1, jnp.int32)
-    equal, order = equal[candidates], indices(candidates.size) + candidates.size * late[candidates]
-    rank = jnp.sum(equal[None] & (order[None] < order[:, None]), axis=1)
-    slots = equal[None] & (rank[None] == indices(n + 1)[:, None]) & (rank < n)[None]
-    return jnp.where(jnp.any(slots, axis=1), take(jnp.asarray(candidates), first_max(slots)), -1)
+    return jnp.where(top & ~problem.is_objective, shares / point.values, shares)
 
 
 def reformulate(

@@ -5,12 +5,13 @@ from jax import Array
 
 from fsqpjax.iteration import phase as phases
 from fsqpjax.iteration.move import Move
+from fsqpjax.iteration.protocols import Parts
 from fsqpjax.iteration.rounding import AFFINE_ROUNDING, is_violated
 from fsqpjax.iteration.stall import recorded
 from fsqpjax.iteration.state import State
 from fsqpjax.iteration.termination.criterion import Termination
 from fsqpjax.iteration.termination.evidence import proves_inconsistent, unboundedness
-from fsqpjax.iteration.types import Direction, Duals, LocalModel, Step
+from fsqpjax.iteration.types import Direction, LocalModel, Step
 from fsqpjax.kernels.control import choose
 from fsqpjax.results.status import Status
 
@@ -19,10 +20,10 @@ MAX_STALLS = 5  # enough to restart the parts, and then to test two neighbouring
 
 def concluded(
     state: State, model: LocalModel, direction: Direction, test: Termination, step: Step,
-    move: Move, soft: Array, done: Array, capped: Array,
+    move: Move, parts: Parts, done: Array, capped: Array,
 ) -> State:  # fmt: skip
     """The next state. The stopping rule is `done`, and `capped` says that no iteration is left."""
-    problem, new = model.problem, move.new
+    problem, new, soft = model.problem, move.new, parts.soft
     violated = jnp.any(soft & is_violated(new))
     too_deep = jnp.any(model.phase.bound_push > 0) & ~move.taken & ~move.retreated
     diverging, diverged = unboundedness(model, new, state.phase.diverging)
@@ -65,11 +66,8 @@ def concluded(
     phase, ended = phases.entered(phase, following), status != Status.RUNNING
 
     # The QP's multipliers and its Hessian can feed each other, so a stall takes the test's.
-    duals = choose(
-        (ended | (stall.length > 0)) & direction.solved,
-        test.duals,
-        _carried(model, direction, test, step),
-    )
+    own = parts.subproblem.carried(model, direction, test.duals, step)
+    duals = choose((ended | (stall.length > 0)) & direction.solved, test.duals, own)
     # Multipliers that led nowhere would spoil the next Hessian.
     duals = duals._replace(rows=jnp.where(~ended & phase.elastic, 0.0, duals.rows))
     return state._replace(
@@ -81,19 +79,3 @@ def concluded(
         iterations=state.iterations + jnp.any(move.s != 0),
         optimality=jnp.where(model.phase.optimising, test.optimality, jnp.inf),
     )
-
-
-def _carried(model: LocalModel, direction: Direction, test: Termination, step: Step) -> Duals:
-    """The QP's multipliers pay for its whole move onto the rows, at any curvature that was added.
-
-    Along a chain of rows that is far more than the next Hessian should be built from. So on the
-    sparse path they are kept only after a full step with no shift.
-    """
-    if direction.shift is None:
-        return direction.duals
-    sound = (direction.shift == 0) & (step.cut == 1)
-    # An inequality that drops out after a short step will be back, and its curvature is needed.
-    inequality = model.problem.is_nonlinear & ~model.problem.is_equality & model.point.live
-    fading = jnp.maximum(test.duals.rows, (1 - step.t) * model.duals.rows)
-    least = test.duals._replace(rows=jnp.where(inequality, fading, test.duals.rows))
-    return choose(sound | ~direction.solved, direction.duals, least)

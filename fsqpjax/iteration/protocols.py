@@ -1,90 +1,16 @@
 """What the iteration asks of each kind of part."""
 
-import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from fsqpjax.iteration.curvature import Curvature
-from fsqpjax.iteration.types import Direction, Duals, LocalModel, Step
-from fsqpjax.kernels.matrix import diagonal_of
-from fsqpjax.kernels.numerics import ratio
+from fsqpjax.iteration.curvature import Observation, Quadratic, Secant
+from fsqpjax.iteration.merit import Merit
+from fsqpjax.iteration.stall import Stall
+from fsqpjax.iteration.termination.criterion import Termination
+from fsqpjax.iteration.types import Direction, Duals, Limits, Linearisation, LocalModel, Step
 from fsqpjax.model.problem import Point, Problem
-from fsqpjax.sparse.qp.condensed import HessianTerms
-
-
-class Observation(NamedTuple):
-    """What a model knows of the curvature before the problem is scaled."""
-
-    diagonal: Array  # (n,)
-    exact: Curvature | None
-
-
-class Quadratic(NamedTuple):
-    factor: Array  # (n, n) R⁻¹, where R'R is positive definite
-    matrix: Array | None  # (n, n) before it was made so, if the model has that
-    floor: Array  # the least curvature, in scaled variables
-    terms: HessianTerms | None = None  # for the sparse solver, which makes them convex itself
-    softening: Array | float = 1.0  # and multiplies them by this, if that takes a shift
-
-    @staticmethod
-    def of_terms(terms: HessianTerms, floor: Array) -> "Quadratic":
-        diagonal = jnp.abs(diagonal_of(terms.matrix)) + terms.diagonal
-        return Quadratic(lax.rsqrt(diagonal)[:, None], None, floor, terms)
-
-
-class Secant(NamedTuple):
-    """What a step showed. It has s = 0 if it showed nothing."""
-
-    s: Array  # (n,) the change in x
-    y: Array  # (n,) the change in the Lagrangian's gradient
-    assumed: Array  # s'Hs, for the H of the QP
-    cut: Array  # the fraction of the step that the globalisation let through
-    cut_outside: Array  # it was a row outside the working set that cut it
-    scale: Array  # (n,)
-
-    @property
-    def curvature_ratio(self) -> Array:
-        """True over assumed."""
-        return ratio(self.s @ self.y, self.assumed, 1.0)
-
-
-class HessianModel(abc.ABC):
-    @abc.abstractmethod
-    def init(self, n: int, dtype: Any) -> Any:
-        """The model's own state."""
-
-    @abc.abstractmethod
-    def observe(
-        self, state: Any, problem: Problem, point: Point, duals: Duals, restart: Array
-    ) -> Observation: ...
-
-    @abc.abstractmethod
-    def quadratic(self, state: Any, model: LocalModel, seen: Observation) -> tuple[Any, Quadratic]:
-        """The state, started afresh if the model says so, and the quadratic term of the QP."""
-
-    @abc.abstractmethod
-    def update(self, state: Any, secant: Secant) -> Any: ...
-
-
-class Judgement(NamedTuple):
-    passed: Array
-    change: Array  # in the merit function
-    state: Any  # the rule's own, should the trial be taken
-
-
-class Merit(NamedTuple):
-    """A merit function along one direction."""
-
-    slope: Array  # the change over a full step, to first order
-    curvature: Array  # negative along a direction of negative curvature, else 0
-    noise: Array  # a change within this is rounding
-    judge: Callable[[Point, Array], Judgement]  # takes a trial, and the fraction t that led to it
-
-    def predicted(self, t: Array) -> Array:
-        return t * (self.slope + t * self.curvature / 2)
 
 
 class Services(NamedTuple):
@@ -99,3 +25,87 @@ class Advance(NamedTuple):
     merit: Merit
     step: Step
     state: Any  # the globalisation's own
+
+
+class HessianModel(Protocol):
+    def init(self, n: int, dtype: Any) -> Any:
+        """The model's own state."""
+
+    def observe(
+        self, state: Any, problem: Problem, point: Point, duals: Duals, restart: Array
+    ) -> Observation:
+        """What it knows of the curvature at `point`."""
+
+    def quadratic(self, state: Any, model: LocalModel, seen: Observation) -> tuple[Any, Quadratic]:
+        """The state, started afresh if the model says so, and the quadratic term of the QP."""
+
+    def update(self, state: Any, secant: Secant) -> Any:
+        """The state after a step."""
+
+
+class SubproblemSolver(Protocol):
+    def init(self, problem: Problem) -> Any:
+        """The solver's own state."""
+
+    def first_active_set(self, problem: Problem, current: Linearisation) -> Array:
+        """A guess, for the first QP of a phase."""
+
+    def solve(
+        self, state: Any, model: LocalModel, quadratic: Quadratic, limits: Limits
+    ) -> tuple[LocalModel, Direction]:
+        """The direction, and the model again with any new working sets."""
+
+    def within(
+        self, state: Any, model: LocalModel, quadratic: Quadratic, limits: Limits, free: Direction
+    ) -> Direction:
+        """The direction inside `model.box`, given the one that is `free` of it."""
+
+    def postpones(self, model: LocalModel, direction: Direction, found: Duals) -> Array:
+        """Whether to form the Hessian again with the multipliers `found`, before any step."""
+
+    def carried(self, model: LocalModel, direction: Direction, found: Duals, step: Step) -> Duals:
+        """The multipliers for the next Hessian: its own, or those that the test `found`."""
+
+    def update(self, state: Any, model: LocalModel, direction: Direction, step: Step) -> Any:
+        """The state after a step."""
+
+
+class AcceptanceRule(Protocol):
+    def init(self, problem: Problem) -> Any:
+        """The rule's own state."""
+
+    def merit(self, state: Any, model: LocalModel, direction: Direction) -> Merit:
+        """Its judge of the trial points along `direction`."""
+
+
+class Globalisation(Protocol):
+    def first_state(self, problem: Problem) -> Any:
+        """Its own state."""
+
+    def advance(
+        self, state: Any, model: LocalModel, direction: Direction, ask: Services, run: Array,
+        first_trial: Array,
+    ) -> Advance:  # fmt: skip
+        """Find an acceptable point, unless `run` is false. Begin at the fraction `first_trial`."""
+
+
+class StoppingRule(Protocol):
+    def limits(self, limits: Limits) -> Limits:
+        """As the termination test is to read them."""
+
+    def decide(
+        self, model: LocalModel, direction: Direction, test: Termination, limits: Limits,
+        stall: Stall,
+    ) -> tuple[Array, Direction]:  # fmt: skip
+        """Whether to stop, and if not, the direction with any step that the test found."""
+
+
+class Parts(NamedTuple):
+    """A method is a choice of these. None of them knows which the others are."""
+
+    soft: Any  # (m,) the constraint rows that iterates may violate
+    hessian: HessianModel
+    subproblem: SubproblemSolver
+    acceptance: AcceptanceRule
+    globalisation: Globalisation
+    stopping: StoppingRule

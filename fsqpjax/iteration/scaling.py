@@ -51,9 +51,7 @@ def measure_scales(
     variable = jnp.where(variable > 0, variable, handed_on)
     variable = jnp.where(variable > 0, variable, jnp.where(previous > 0, previous, jnp.abs(x)))
     variable = jnp.where(variable > 0, variable, 1.0)
-    variable = jnp.maximum(limited_change(variable, previous, x), floor(sizes))
-    if problem.structure:
-        variable = shared(variable, problem.structure.families)
+    variable = problem.tied(jnp.maximum(limited_change(variable, previous, x), floor(sizes)))
     width = problem.upper - problem.lower
     variable = jnp.where(width > 0, jnp.minimum(variable, width), variable)
 
@@ -76,19 +74,6 @@ def sizes_at(last: Sizes, x: Array, x0: Array, scale: Array) -> Sizes:
 def floor(sizes: Sizes) -> Array:
     """(n,) the least scale. Without it a variable that rows hold at 0 would lose its own."""
     return epsilon(sizes.typical) ** (1 / 3) * sizes.typical
-
-
-def shared(scale: Array, families: np.ndarray) -> Array:
-    """(n,) Each of the `families` (k, n) takes its geometric mean, and others stay among those.
-
-    Of thousands of variables some lie near 0, and scales that jump about make a smooth step jagged.
-    """
-    if not families.size:
-        return scale
-    members, logs = families.astype(scale.dtype), jnp.log(scale)
-    means = members @ logs / members.sum(axis=1)
-    others = jnp.clip(logs, jnp.min(means), jnp.max(means))
-    return jnp.exp(jnp.where(families.any(axis=0), means @ members, others))
 
 
 def limited_change(scale: Array, previous: Array, x: Array) -> Array:

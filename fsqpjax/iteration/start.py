@@ -8,12 +8,13 @@ from jax import Array
 
 from fsqpjax.iteration.linearise import linearise
 from fsqpjax.iteration.phase import first_phase
+from fsqpjax.iteration.protocols import Parts
 from fsqpjax.iteration.rounding import AFFINE_ROUNDING
 from fsqpjax.iteration.stall import Stall
-from fsqpjax.iteration.state import Memory, Parts, State
+from fsqpjax.iteration.state import Memory, State
 from fsqpjax.iteration.types import Duals, Phase, Sizes
 from fsqpjax.kernels.numerics import epsilon, finite
-from fsqpjax.model.block import Block, IndexSet
+from fsqpjax.model.block import IndexSet
 from fsqpjax.model.problem import Problem
 from fsqpjax.results.solution import Stats
 from fsqpjax.results.status import Status
@@ -85,7 +86,8 @@ def first_state(parts: Parts, problem: Problem, x0: Array, warm: WarmStart | Non
 
     _, duals, index_set, memory, _ = _cold(parts, problem)
     index_set = index_set if warm is None else warm.index_set
-    allowed = jnp.where(parts.soft, jnp.inf, _affine_rounding(problem, x, index_set))
+    rounding = AFFINE_ROUNDING * epsilon(x) * problem.affine_terms(x, index_set)
+    allowed = jnp.where(parts.soft, jnp.inf, rounding)
     point = problem.evaluate(x, index_set, allowed, veto=broken | crossed)
     flat = jnp.asarray(problem.is_nonlinear & ~problem.is_curved, jnp.int32)
     current = linearise(problem, point, jnp.abs(x), flat)
@@ -112,19 +114,3 @@ def first_state(parts: Parts, problem: Problem, x0: Array, warm: WarmStart | Non
         optimality=jnp.array(jnp.inf, dtype),
         stats=Stats(*evaluations, jnp.sum(point.live, dtype=jnp.int32), zero, zero, zero),
     )
-
-
-def _affine_rounding(problem: Problem, x: Array, index_set: tuple[IndexSet, ...]) -> Array:
-    """(m,) the violation that rounding explains in each affine row without a grid; else 0."""
-
-    def of_block(block: Block, at: IndexSet) -> Array:
-        if type(block) is not Block or not block.affine:
-            return jnp.zeros(block.size, x.dtype)
-        return jnp.abs(block.jacobian(x, problem.data, at)) @ jnp.abs(x)
-
-    if problem.structure and problem.is_affine.any():
-        unevaluated = problem.evaluate(x, index_set, jnp.zeros(problem.size, x.dtype), veto=True)
-        terms = problem.is_affine * finite(abs(problem.jacobian(unevaluated)) @ jnp.abs(x))
-    else:
-        terms = jnp.concatenate(list(map(of_block, problem.blocks, index_set)))
-    return AFFINE_ROUNDING * epsilon(x) * terms

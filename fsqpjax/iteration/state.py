@@ -1,30 +1,14 @@
-"""What a method is, and what one iteration hands to the next."""
+"""What one iteration hands to the next."""
 
 from typing import Any, NamedTuple
 
 from jax import Array
 
 from fsqpjax.iteration.phase import PhaseState
-from fsqpjax.iteration.protocols import HessianModel
 from fsqpjax.iteration.stall import Stall
 from fsqpjax.iteration.types import Duals, Linearisation, Sizes
 from fsqpjax.model.problem import Point
-from fsqpjax.parts.acceptance.penalty import FeasibleDescent
-from fsqpjax.parts.globalisation.arc_search import ArcSearch
-from fsqpjax.parts.stopping import StoppingRule
-from fsqpjax.parts.subproblem.active_set import DualActiveSet
 from fsqpjax.results.solution import Stats
-
-
-class Parts(NamedTuple):
-    """A method is a choice of these. None of them knows which the others are."""
-
-    soft: Any  # (m,) the constraint rows that iterates may violate
-    hessian: HessianModel
-    subproblem: DualActiveSet
-    acceptance: FeasibleDescent
-    globalisation: ArcSearch
-    stopping: StoppingRule = StoppingRule()
 
 
 class Memory(NamedTuple):

@@ -114,7 +114,7 @@ class Sparse:
         return self.pattern.groups[0].reduced(by_row(self, vector) * self.entries)
 
 
-Matrix = Any  # an array (m, n), or a `Sparse`
+Matrix = Any  # an array (m, n) or a `Sparse`; a Hessian may also be an `Operator`
 
 
 def entries(matrix: Matrix) -> Array:
@@ -160,6 +160,25 @@ def squared(matrix: Matrix) -> Matrix:
 
 
 def diagonal_of(matrix: Matrix) -> Array:
+    if isinstance(matrix, Operator):
+        return matrix.diagonal
     if isinstance(matrix, Sparse):
         return picked(matrix.entries, matrix.pattern.diagonal)
     return lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
+
+
+@dataclass(frozen=True)
+class Operator:
+    """A symmetric matrix that is too full to keep."""
+
+    product: Callable[[Array], Array]
+    diagonal: Array  # (n,) an estimate
+
+    def __matmul__(self, vector: Array) -> Array:
+        return self.product(vector)
+
+    __rmatmul__ = __matmul__
+
+    def __abs__(self) -> "Operator":
+        """Less than the true one, so that no more than the true rounding is excused."""
+        return Operator(lambda vector: jnp.abs(self.diagonal) * vector, jnp.abs(self.diagonal))

@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass
 
-from fsqpjax.iteration.state import Parts
+from fsqpjax.iteration.protocols import Parts
 from fsqpjax.methods.linear_algebra import LINEAR_ALGEBRAS, hessian_model
 from fsqpjax.methods.method import Method
 from fsqpjax.model.problem import Problem
 from fsqpjax.parts.acceptance.penalty import ExactPenalty, FeasibleDescent
 from fsqpjax.parts.globalisation.feasible_search import FeasibleArcSearch
 from fsqpjax.parts.hessian.secant import BFGS
+from fsqpjax.parts.stopping import Polishing
 from fsqpjax.parts.subproblem.tilting import EPSILON_ACTIVE, TiltedActiveSet
 from fsqpjax.parts.thesis import PlainBFGS, ShortDirection, ThesisQP, ThesisSearch
-from fsqpjax.sparse.active_set import SparseActiveSet
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,18 +61,17 @@ class FSQP(Method):
         """Lawrence's algorithm with his parameters. `tol` is then a bound on the step's length."""
         return cls(working_set=working_set, correction=correction, hessian="bfgs", unit_free=False)
 
-    def parts(self, problem: Problem) -> Parts:
+    def dense_parts(self, problem: Problem) -> Parts:
         # Only nonlinear equalities are soft, and only they need a merit function.
         has_soft, rule = problem.has_nonlinear_equalities, self.working_set
         parts = Parts(
             soft=problem.is_equality & problem.is_nonlinear,
             hessian=hessian_model(self.hessian, problem),
             subproblem=TiltedActiveSet(has_soft, rule == "exchange", rule),
-            acceptance=ExactPenalty(bool(problem.structure)) if has_soft else FeasibleDescent(),
+            acceptance=ExactPenalty() if has_soft else FeasibleDescent(),
             globalisation=FeasibleArcSearch(self.correction, maximisers=rule == "maximisers"),
+            stopping=Polishing(),
         )
-        if problem.structure:
-            return parts._replace(subproblem=SparseActiveSet(has_soft, for_dense=parts.subproblem))
         if self.unit_free:
             return parts
         return parts._replace(

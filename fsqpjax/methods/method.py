@@ -3,10 +3,12 @@
 import abc
 from typing import Any
 
-from fsqpjax.iteration.state import Parts
+from fsqpjax.iteration.protocols import Parts
 from fsqpjax.iteration.termination.criterion import default_tol
 from fsqpjax.methods.linear_algebra import arranged
 from fsqpjax.model.problem import Problem
+from fsqpjax.sparse.parts import sparse_parts
+from fsqpjax.sparse.problem import SparseProblem
 
 
 class Method(abc.ABC):
@@ -31,8 +33,13 @@ class Method(abc.ABC):
         obstacle = next((f"{name}={getattr(self, name)!r}" for name in chosen), "")
         return arranged(problem, self.linear_algebra, self.hessian, self.sampling, obstacle)
 
+    def parts(self, problem: Problem) -> Parts:
+        dense = self.dense_parts(problem)
+        return sparse_parts(dense, problem) if isinstance(problem, SparseProblem) else dense
+
     @abc.abstractmethod
-    def parts(self, problem: Problem) -> Parts: ...
+    def dense_parts(self, problem: Problem) -> Parts:
+        """Its parts, some of which the sparse path replaces."""
 
     def default_tol(self, eps: float) -> float:
         return default_tol(eps)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from fsqpjax.iteration.state import Parts
+from fsqpjax.iteration.protocols import Globalisation, Parts
 from fsqpjax.methods.linear_algebra import LINEAR_ALGEBRAS, hessian_model
 from fsqpjax.methods.method import Method
 from fsqpjax.model.problem import Problem
@@ -12,6 +12,7 @@ from fsqpjax.parts.acceptance.penalty import ExactPenalty, FeasibleDescent
 from fsqpjax.parts.globalisation.arc_search import ArcSearch
 from fsqpjax.parts.globalisation.trust_region import TrustRegion
 from fsqpjax.parts.hessian.secant import BFGS, SR1
+from fsqpjax.parts.stopping import Polishing
 from fsqpjax.parts.subproblem.active_set import DualActiveSet
 from fsqpjax.parts.subproblem.burke_han import TwoPhase
 from fsqpjax.parts.subproblem.indefinite import IDQP
@@ -19,7 +20,6 @@ from fsqpjax.parts.subproblem.max_norm import MaxPenalty, SteeredMax
 from fsqpjax.parts.subproblem.nonconvex import NonconvexQP
 from fsqpjax.parts.subproblem.slp_eqp import SLPEQP
 from fsqpjax.parts.subproblem.steering import SteeredL1
-from fsqpjax.sparse.active_set import SparseActiveSet
 
 RULES = {
     "augmented_lagrangian": AugmentedLagrangian,
@@ -156,26 +156,25 @@ class SQP(Method):
             globalization="trust_region",
         )  # fmt: skip
 
-    def parts(self, problem: Problem) -> Parts:
+    def dense_parts(self, problem: Problem) -> Parts:
         has_soft, hessian = bool(problem.is_nonlinear.any()), hessian_model(self.hessian, problem)
         needs_matrix = self.subproblem in TRUE_HESSIAN and isinstance(hessian, BFGS)
-        uphill = bool(problem.structure) or self.globalization == "trust_region"
+        uphill = self.globalization == "trust_region"
         return Parts(
             soft=problem.is_nonlinear,
             hessian=SR1() if needs_matrix else hessian,
-            subproblem=self._solver(problem)(has_soft),
+            subproblem=self._solver()(has_soft),
             acceptance=RULES[self.acceptance](uphill) if has_soft else FeasibleDescent(),
             globalisation=self._globalisation(problem),
+            stopping=Polishing(),
         )
 
-    def _solver(self, problem: Problem) -> type[DualActiveSet]:
-        if problem.structure:
-            return SparseActiveSet
+    def _solver(self) -> type[DualActiveSet]:
         if self.subproblem == "indefinite" and self.globalization == "line_search":
             return IDQP
         return SteeredMax if self.acceptance == "linf" else SOLVERS[self.subproblem]
 
-    def _globalisation(self, problem: Problem) -> ArcSearch:
+    def _globalisation(self, problem: Problem) -> Globalisation:
         if self.globalization == "trust_region":
             return TrustRegion()
         if self.subproblem == "two_phase":

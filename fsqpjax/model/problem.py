@@ -1,7 +1,8 @@
 """A whole problem as one vector of m rows: the objectives first, then the constraints `c <= 0`."""
 
+import functools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +12,10 @@ from jax import Array, lax
 
 from fsqpjax.functions.layout import Layout
 from fsqpjax.kernels.control import when
-from fsqpjax.kernels.matrix import Matrix, Sparse, by_row
+from fsqpjax.kernels.matrix import Matrix
 from fsqpjax.kernels.numerics import finite
-from fsqpjax.model.block import Block, Data, IndexSet, static
+from fsqpjax.model.block import Block, Data, GridBlock, IndexSet, static
 from fsqpjax.model.working_set import SampledBlock, with_working_set
-from fsqpjax.sparse.pattern.structure import LEAST_FAMILY, Statements, Structure
 
 
 class Point(NamedTuple):
@@ -45,7 +45,6 @@ class Problem:
     layout: Layout = static()
     bounded: bool = static()
     objective_is_list: bool = static()
-    structure: Structure | None = field(default=None, metadata={"static": True})  # if it is sparse
 
     @property
     def blocks(self) -> tuple[Block, ...]:
@@ -125,17 +124,28 @@ class Problem:
         return self.size + np.arange(2 * self.layout.size, dtype=np.int32).reshape(2, -1)
 
     @property
-    def crowding(self) -> float:
-        """1, or on the sparse path about how many small problems this one is made of."""
-        return max(1.0, self.layout.size / LEAST_FAMILY) if self.structure else 1.0
+    def size_factor(self) -> float:
+        """About how many small problems this one is made of, which softens some rules."""
+        return 1.0
+
+    @property
+    def numbers(self) -> int:
+        """About how many a solve holds at once."""
+        n, points = self.layout.size, sum(getattr(b, "points", 0) * b.width for b in self.blocks)
+        return 8 * (self.size + n + 8) * (n + 8) + 2 * points
 
     @property
     def no_active_rows(self) -> Array:
-        """An empty active set: the dense QP's n + 1 slots, or each of the sparse QP's rows."""
-        n = self.layout.size
-        return jnp.full(
-            self.size + 2 * n * self.bounded if self.structure else n + 1, -1, jnp.int32
-        )
+        """An empty active set: the QP's n + 1 slots."""
+        return jnp.full(self.layout.size + 1, -1, jnp.int32)
+
+    def tied(self, scale: Array) -> Array:
+        """(n,) the variables' `scale`, with one value for any that must share it."""
+        return scale
+
+    def strict_rows(self, soft: Any) -> Any:
+        """(m,) those that must hold to their own rounding, and not to that of many steps."""
+        return soft
 
     def is_on_bound(self, x: Array) -> Array:
         """(n,) not counting variables that are fixed."""
@@ -261,33 +271,60 @@ class Problem:
         )
         return jnp.concatenate([objectives, *(compute(*pair) for pair in pairs[split:])])
 
-    def statements(self, index_set: tuple[IndexSet, ...]) -> tuple[Statements, Statements]:
-        """The objectives and the constraints."""
-        split = len(self.objectives)
-        return (
-            Statements(self.objectives, index_set[:split], self.data),
-            Statements(self.constraints, index_set[split:], self.data),
-        )
-
     def jacobian(self, point: Point) -> Matrix:
         """(m, n), with zeros in the rows that are not live."""
         x = point.x
-        if self.structure:
-            (objectives, constraints) = self.statements(point.index_set)
-            (own, theirs) = self.structure.first
-            absent = jnp.zeros(len(own.places), x.dtype)
-            first = when(point.feasible, lambda: objectives.jacobian(x, own), absent)
-            found = jnp.concatenate([first, constraints.jacobian(x, theirs)])
-            matrix = Sparse(found, self.structure.jacobian)
-            return Sparse(jnp.where(by_row(matrix, point.live), found, 0.0), matrix.pattern)
         rows = self.per_row(
             lambda block, index_set: block.jacobian(x, self.data, index_set), point, x.size
         )
         return jnp.where(point.live[:, None], rows, 0.0)
 
+    def affine_terms(self, x: Array, index_set: tuple[IndexSet, ...]) -> Array:
+        """(m,) the size of the terms in each affine row without a grid; else 0."""
+
+        def of_block(block: Block, at: IndexSet) -> Array:
+            if type(block) is not Block or not block.affine:
+                return jnp.zeros(block.size, x.dtype)
+            return jnp.abs(block.jacobian(x, self.data, at)) @ jnp.abs(x)
+
+        return jnp.concatenate(list(map(of_block, self.blocks, index_set)))
+
+    def hessians(self, point: Point, weights: Array, active: Array) -> tuple[Matrix, Matrix]:
+        """(n, n) of the rows summed with these `weights` (m,), and the constraints' share of it.
+
+        Of an objective over a grid, only the `active` rows (n + 1,) have any weight.
+        """
+        zero, split = jnp.zeros((point.x.size,) * 2, point.x.dtype), len(self.objectives)
+        terms: list[Any] = []
+        for i, ((block, span), at) in enumerate(zip(self.spans(), point.index_set, strict=True)):
+            if i < split and type(block) is GridBlock and block.points > active.size:
+                terms.append((block, *block.narrowed(weights[span], active - span.start)))
+            else:
+                terms.append((block, at, weights[span]))
+
+        def hessian(terms: list[Any]) -> Array:
+            by_modes: dict[Any, list[Any]] = {}
+            for term in terms:
+                if not term[0].affine:
+                    by_modes.setdefault(term[0].second_order, []).append(term)
+
+            def total(group: list[Any], x: Array) -> Any:
+                return sum(jnp.sum(w * b.exact_values(x, self.data, at)) for b, at, w in group)
+
+            parts = [
+                outer(inner(functools.partial(total, group)))(point.x)
+                for (outer, inner), group in by_modes.items()
+            ]
+            return finite(functools.reduce(jnp.add, parts)) if parts else zero
+
+        of_constraints = hessian(terms[split:])
+        of_objectives = when(point.feasible, lambda: hessian(terms[:split]), zero)
+        return of_objectives + of_constraints, of_constraints
+
     def exact_values(self, x: Array, index_set: tuple[IndexSet, ...]) -> Array:
         """(m,) every row, fit for higher derivatives. Only for a point that was feasible."""
-        return Statements(self.blocks, index_set, self.data).values(x, exact=True)
+        pairs = zip(self.blocks, index_set, strict=True)
+        return jnp.concatenate([x[:0], *(b.exact_values(x, self.data, at) for b, at in pairs)])
 
 
 def _join(parts: list[Array], empty: Array) -> Array:

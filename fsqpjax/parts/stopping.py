@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
+from fsqpjax.iteration.protocols import StoppingRule
 from fsqpjax.iteration.stall import Stall
 from fsqpjax.iteration.termination.criterion import AIM, Termination
 from fsqpjax.iteration.types import Direction, Limits, LocalModel
@@ -14,18 +15,16 @@ PATIENCE = 2  # passes without progress to sit out, before a point that is only 
 
 
 @dataclass(frozen=True)
-class StoppingRule:
+class Polishing(StoppingRule):
     """Go on while steps still polish x, and try any way down from a saddle first."""
 
     def limits(self, limits: Limits) -> Limits:
-        """As the termination test is to read them."""
         return limits
 
     def decide(
         self, model: LocalModel, direction: Direction, test: Termination, limits: Limits,
         stall: Stall,
     ) -> tuple[Array, Direction]:  # fmt: skip
-        """Whether to stop, and if not, the direction with any step that the test found."""
         verdict, probing = test.verdict, stall.probes < test.probe.attempts
         sure = verdict.spent & verdict.accurate & (test.decrease <= test.intrinsic)
         stuck = stall.length > jnp.where(sure, 0, PATIENCE)

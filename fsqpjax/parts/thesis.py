@@ -6,7 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from fsqpjax.iteration.protocols import Merit, Observation, Secant
+from fsqpjax.iteration.curvature import Observation, Secant
+from fsqpjax.iteration.merit import Merit
+from fsqpjax.iteration.protocols import StoppingRule
 from fsqpjax.iteration.stall import Stall
 from fsqpjax.iteration.subproblem import MARGIN, build_subproblem
 from fsqpjax.iteration.termination.criterion import Termination
@@ -20,7 +22,6 @@ from fsqpjax.parts.globalisation.arc_search import Arc, Rejection
 from fsqpjax.parts.globalisation.correction import Correction
 from fsqpjax.parts.globalisation.feasible_search import FeasibleArcSearch
 from fsqpjax.parts.hessian.secant import BFGS
-from fsqpjax.parts.stopping import StoppingRule
 from fsqpjax.parts.subproblem.tilting import TiltedActiveSet, tiltable
 
 FIRST_TILT = 1e-2  # η₀

@@ -203,11 +203,7 @@ def _from_host(
 
 
 def _chunk_size(task: Task, size: int, workers: int, mesh: Mesh | None, progress: bool) -> int:
-    problem, devices = task.problem, 1 if mesh is None else mesh.size
-    n = problem.layout.size
-    points = sum(getattr(block, "points", 0) * block.width for block in problem.blocks)
-    entries = 8 * (problem.size + n + 8) * (n + 8) + 2 * points
-    entries = problem.structure.numbers if problem.structure else entries
+    entries, devices = task.problem.numbers, 1 if mesh is None else mesh.size
     plain = is_plain(task, mesh)
     largest = max(
         1, min(CPU_CHUNK_ENTRIES // entries, CPU_CHUNK) if plain else CHUNK_ENTRIES // entries

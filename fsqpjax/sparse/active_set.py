@@ -7,16 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fsqpjax.iteration.protocols import Quadratic
+from fsqpjax.iteration.curvature import Quadratic
 from fsqpjax.iteration.subproblem import build_subproblem
-from fsqpjax.iteration.types import Direction, Limits, LocalModel, Step
+from fsqpjax.iteration.types import Direction, Duals, Limits, Linearisation, LocalModel, Step
 from fsqpjax.kernels.cholesky import MAX_CANDIDATES
-from fsqpjax.kernels.control import blank
+from fsqpjax.kernels.control import blank, choose
 from fsqpjax.kernels.matrix import with_entries
 from fsqpjax.kernels.numerics import finite
 from fsqpjax.model.problem import Problem
 from fsqpjax.parts.hessian.convexify import SHIFT_GROWTH, first_shift
 from fsqpjax.parts.subproblem.active_set import DualActiveSet
+from fsqpjax.sparse.problem import SparseProblem
 from fsqpjax.sparse.qp.block_pivoting import HELD, solve_sparse_qp
 from fsqpjax.sparse.qp.face import holding
 from fsqpjax.sparse.qp.normal_form import SparseQP
@@ -40,6 +41,31 @@ class SparseActiveSet(DualActiveSet):
     def init(self, problem: Problem) -> SparseState:
         return SparseState(self.for_dense.init(problem), jnp.zeros((), problem.lower.dtype))
 
+    def first_active_set(self, problem: Problem, current: Linearisation) -> Array:
+        """None, since it holds the equalities unasked."""
+        return problem.no_active_rows
+
+    def postpones(self, model: LocalModel, direction: Direction, found: Duals) -> Array:
+        """Without the curvature of its equalities, a step would crumple a long chain of them."""
+        if model.problem.size_factor == 1:
+            return jnp.bool_(False)
+        curved = model.phase.soft & model.problem.is_equality
+        had, has = (jnp.any(curved & (duals.rows != 0)) for duals in (model.duals, found))
+        return has & ~had & ~direction.elastic & ~model.retested
+
+    def carried(self, model: LocalModel, direction: Direction, found: Duals, step: Step) -> Duals:
+        """The QP's multipliers pay for its whole move onto the rows, at any added curvature.
+
+        Along a chain of rows that is far more than the next Hessian should be built from. So they
+        are kept only after a full step with no shift.
+        """
+        sound = (direction.shift == 0) & (step.cut == 1)
+        # An inequality that drops out after a short step will be back, and its curvature is needed.
+        inequality = model.problem.is_nonlinear & ~model.problem.is_equality & model.point.live
+        fading = jnp.maximum(found.rows, (1 - step.t) * model.duals.rows)
+        least = found._replace(rows=jnp.where(inequality, fading, found.rows))
+        return choose(sound | ~direction.solved, direction.duals, least)
+
     def update(self, state: Any, model: LocalModel, direction: Direction, step: Step) -> Any:
         tilting = self.for_dense.update(state.tilting, model, direction, step)
         assert direction.shift is not None
@@ -52,7 +78,7 @@ class SparseActiveSet(DualActiveSet):
         phase = model.phase
         scale = model.scales.variable
         duals = model.duals
-        assert hessian is not None and model.problem.structure is not None
+        assert isinstance(model.problem, SparseProblem)
         diagonal = abs(hessian.matrix) @ scale / scale + hessian.diagonal
         unit = normal_unit(diagonal, scale, model.scales.objective)
         soft = phase.soft & model.point.live

@@ -11,8 +11,8 @@ from scipy import optimize
 
 import fsqpjax as fq
 from fsqpjax.iteration import phase
+from fsqpjax.iteration.curvature import Secant
 from fsqpjax.iteration.iterate import local_model
-from fsqpjax.iteration.protocols import Secant
 from fsqpjax.iteration.start import first_state
 from fsqpjax.iteration.termination.criterion import termination_test
 from fsqpjax.iteration.types import Phase

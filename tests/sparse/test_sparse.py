@@ -14,6 +14,7 @@ from experiments.races import sparse_problems
 from fsqpjax import problems
 from fsqpjax.methods import linear_algebra
 from fsqpjax.runtime.options import prepare
+from fsqpjax.sparse.problem import SparseProblem
 
 SQP, FSQP = fq.SQP(linear_algebra="sparse"), fq.FSQP(linear_algebra="sparse")
 
@@ -127,7 +128,7 @@ def test_auto_takes_exact_hessians_for_a_portfolio():
     problem = prepare(lambda x: x @ risk @ x, np.ones(300), constraints=budget, bounds=(0, 1))[
         1
     ].problem
-    assert problem.structure is None
+    assert not isinstance(problem, SparseProblem)
     assert isinstance(linear_algebra.hessian_model("auto", problem), linear_algebra.Exact)
 
 

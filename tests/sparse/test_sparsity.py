@@ -9,7 +9,6 @@ from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 
 import fsqpjax as fq
-from fsqpjax.iteration.curvature import sparse_curvature
 from fsqpjax.runtime.options import prepare
 
 N = 48
@@ -78,7 +77,7 @@ def test_coloured_derivatives_match_dense_ones(name):
         point = problem.evaluate(x, index_set, jnp.full(problem.size, jnp.inf))
         rows = lambda x: function(x).ravel()  # noqa: E731
         return (
-            (problem.jacobian(point), sparse_curvature(problem, x, index_set, weights).matrix),
+            (problem.jacobian(point), problem.hessians_at(x, index_set, weights)[0]),
             (jax.jacrev(rows)(x), jax.jacrev(jax.grad(lambda x: weights[1:] @ rows(x)))(x)),
         )
 

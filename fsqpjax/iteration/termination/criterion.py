@@ -16,8 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fsqpjax.iteration.curvature import Curvature, exact_curvature
-from fsqpjax.iteration.protocols import Observation
+from fsqpjax.iteration.curvature import Curvature, Observation, exact_curvature
 from fsqpjax.iteration.rounding import ROUNDING
 from fsqpjax.iteration.termination.differenced import differenced_curvature
 from fsqpjax.iteration.termination.evidence import is_flat, is_irregular

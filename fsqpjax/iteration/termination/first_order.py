@@ -29,9 +29,7 @@ def first_order(model: LocalModel, direction: Direction) -> FirstOrder:
     duals, decrease = least_squares_multipliers(model, direction)
     weights, eps = jnp.abs(duals.rows), epsilon(decrease)
     unbalanced, terms = duals.rows @ current.jacobian, weights @ abs(current.jacobian)
-    # The sparse QP may share an error among dependent rows, and so use up all that they allow.
-    strict = problem.is_nonlinear if problem.structure else phase.soft
-    allowed = jnp.where(strict, ROUNDING, AFFINE_ROUNDING) * current.noise
+    allowed = jnp.where(problem.strict_rows(phase.soft), ROUNDING, AFFINE_ROUNDING) * current.noise
     sound = phase.minimising & direction.solved & model.point.finite & direction.solution.exact
     sound &= ~jnp.any(current.undefined & (weights > 0))
     # Rows with no room between them can balance each other's tilts, and leave the objective out.

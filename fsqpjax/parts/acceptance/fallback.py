@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fsqpjax.iteration.protocols import Judgement, Merit
+from fsqpjax.iteration.merit import Judgement, Merit
 from fsqpjax.iteration.types import Direction, LocalModel
 from fsqpjax.kernels.control import choose
 from fsqpjax.model.problem import Point, Problem

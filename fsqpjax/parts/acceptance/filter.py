@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fsqpjax.iteration.protocols import Judgement
+from fsqpjax.iteration.merit import Judgement
 from fsqpjax.iteration.rounding import ALLOWANCE
 from fsqpjax.iteration.types import Direction, LocalModel
 from fsqpjax.kernels.control import choose

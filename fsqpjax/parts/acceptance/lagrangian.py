@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fsqpjax.iteration.protocols import Judgement
+from fsqpjax.iteration.merit import Judgement
 from fsqpjax.iteration.types import Direction, LocalModel
 from fsqpjax.kernels.numerics import ratio
 from fsqpjax.model.problem import Point, Problem

@@ -1,4 +1,4 @@
-"""Acceptance: whether a trial point is better than the iterate, however it was found."""
+"""Acceptance by descent in the objective, or in an exact penalty function."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,7 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from fsqpjax.iteration.protocols import Judgement, Merit
+from fsqpjax.iteration.merit import Judgement, Merit
+from fsqpjax.iteration.protocols import AcceptanceRule
 from fsqpjax.iteration.rounding import ALLOWANCE
 from fsqpjax.iteration.types import Direction, LocalModel
 from fsqpjax.kernels.numerics import ratio
@@ -20,7 +21,7 @@ GREATEST_VIOLATION = 0.2  # in scales; those grow with the violation, so a cap o
 
 
 @dataclass(frozen=True)
-class FeasibleDescent:
+class FeasibleDescent(AcceptanceRule):
     """Armijo's rule on the phase objective, which may not rise even by rounding."""
 
     def init(self, problem: Problem) -> Any:
@@ -49,7 +50,7 @@ class ExactPenalty(FeasibleDescent):
     def merit(self, state: Any, model: LocalModel, direction: Direction) -> Merit:
         problem, phase, scales = model.problem, model.phase, model.scales
         size = jnp.abs(direction.duals.rows)
-        least = LEAST_PENALTY / problem.crowding * scales.objective / scales.row
+        least = LEAST_PENALTY / problem.size_factor * scales.objective / scales.row
         remembered = jnp.where(model.restart, 0.0, jnp.sqrt(state) * jnp.sqrt(size + least))
         penalty = jnp.maximum(SAFETY * size, remembered) + least
         if self.uphill:
@@ -112,5 +113,5 @@ def stays_near(model: LocalModel, trial: Point) -> Array:
     then = worst_violation(model, model.problem.violations(trial.values))
     # Among many rows, some always run far ahead of the rest.
     return (
-        then <= jnp.maximum(GREATEST_VIOLATION * model.problem.crowding**0.5, now)
+        then <= jnp.maximum(GREATEST_VIOLATION * model.problem.size_factor**0.5, now)
     ) | ~model.phase.optimising

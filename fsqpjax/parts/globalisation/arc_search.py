@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fsqpjax.iteration.merit import Merit
 from fsqpjax.iteration.move import TO_BOUNDARY
 from fsqpjax.iteration.phase import is_blocked
-from fsqpjax.iteration.protocols import Advance, Merit, Services
+from fsqpjax.iteration.protocols import Advance, Globalisation, Services
 from fsqpjax.iteration.rounding import AFFINE_ROUNDING, NoiseEvidence, is_short, shown_by_trial
 from fsqpjax.iteration.types import Direction, LocalModel, Step
 from fsqpjax.kernels.control import choose, when
@@ -53,7 +54,7 @@ class Rejection(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ArcSearch:
+class ArcSearch(Globalisation):
     correction: str = "least_squares"  # or "qp", which may change the active set
     smooth_merit: bool = False  # it accepts full steps uncorrected, so only a probe needs that
 
@@ -72,7 +73,6 @@ class ArcSearch:
     def search(
         self, model: LocalModel, direction: Direction, merit: Merit, run: Array, first_trial: Array
     ) -> Step:
-        """Find an acceptable point, unless `run` is false. Begin at the fraction `first_trial`."""
         tolerances = Tolerances.at(model, direction)
         arc = lax.while_loop(
             lambda arc: arc.goes_on,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fsqpjax.iteration.protocols import Merit
+from fsqpjax.iteration.merit import Merit
 from fsqpjax.iteration.subproblem import MARGIN
 from fsqpjax.iteration.types import Direction, LocalModel
 from fsqpjax.kernels import qp as kernel

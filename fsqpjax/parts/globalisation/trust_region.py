@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fsqpjax.iteration.phase import is_blocked
-from fsqpjax.iteration.protocols import Advance, Services
+from fsqpjax.iteration.protocols import Advance, Globalisation, Services
 from fsqpjax.iteration.types import Direction, LocalModel
 from fsqpjax.kernels.control import choose, when
 from fsqpjax.kernels.numerics import epsilon
@@ -44,8 +44,9 @@ class _Attempt(NamedTuple):
 
 
 @dataclass(frozen=True)
-class TrustRegion(ArcSearch):
+class TrustRegion(Globalisation):
     backtracks: bool = False  # the box bounds the direction, and a line search does the rest
+    search: ArcSearch = ArcSearch()  # tries each point, and corrects or shortens the step
 
     def first_state(self, problem: Problem) -> Box:
         return Box(jnp.asarray(FIRST_RADIUS, problem.lower.dtype), jnp.zeros_like(problem.lower))
@@ -71,7 +72,9 @@ class TrustRegion(ArcSearch):
             tried = arc.step.t
             arc = when(
                 ~is_blocked(model, used),
-                lambda: self.trial(model, used, ask.merit(used), Tolerances.at(model, used), arc),
+                lambda: self.search.trial(
+                    model, used, ask.merit(used), Tolerances.at(model, used), arc
+                ),
                 arc._replace(running=jnp.bool_(False)),
             )
             cut, length = modelled & (arc.step.t < tried), arc.step.t * box.size(used.d)
@@ -81,7 +84,7 @@ class TrustRegion(ArcSearch):
 
         # A step that the termination test found is no QP's, and is searched as it is.
         modelled = model.phase.minimising & jnp.all(direction.d == direction.solution.d)
-        arc = self.init(model, direction, run, first_trial)
+        arc = self.search.init(model, direction, run, first_trial)
         first = _Attempt(arc, as_boxed(direction), box.radius, modelled)
         arc, used, radius, _ = lax.while_loop(lambda last: last.arc.goes_on, attempt, first)
 

@@ -1,20 +1,19 @@
-"""Hessian models: what the QP takes for the curvature of the Lagrangian."""
+"""The exact Hessian, regularised and made convex."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fsqpjax.iteration.curvature import exact_curvature
-from fsqpjax.iteration.protocols import HessianModel, Observation, Quadratic, Secant
+from fsqpjax.iteration.curvature import Observation, Quadratic, Secant, exact_curvature
+from fsqpjax.iteration.protocols import HessianModel
 from fsqpjax.iteration.rounding import ROUNDING
 from fsqpjax.iteration.types import Duals, LocalModel
 from fsqpjax.kernels.control import choose
-from fsqpjax.kernels.matrix import Matrix, Sparse, diagonal_of, entries, scaled, with_entries
+from fsqpjax.kernels.matrix import Matrix, diagonal_of, entries, scaled, with_entries
 from fsqpjax.kernels.numerics import epsilon, finite
 from fsqpjax.model.problem import Point, Problem
 from fsqpjax.parts.hessian.convexify import convexify
-from fsqpjax.sparse.qp.condensed import HessianTerms
 
 FIRST_CURVATURE = 0.1  # a first step towards feasibility, or with true curvature, may be ten scales
 FIRST_REGULARISATION = 3e-3  # keeps the first steps short where the Hessian is nearly singular
@@ -34,29 +33,30 @@ class Regularisation(NamedTuple):
     def first(dtype: Any) -> "Regularisation":
         return Regularisation(*(jnp.asarray(v, dtype) for v in (FIRST_REGULARISATION, 0, 1)))
 
-    def applied(self, model: LocalModel, matrix: Matrix) -> tuple["Regularisation", Quadratic]:
+    def for_model(self, model: LocalModel) -> "Regularisation":
         old = choose(model.restart, Regularisation.first(self.weight.dtype), self)
-        if model.problem.crowding > 1:  # smooth moves of many variables have very little curvature
-            most = FIRST_REGULARISATION / model.problem.crowding
-            old = old._replace(weight=jnp.minimum(old.weight, most))
         if model.problem.is_quadratic_program:  # the QP is the problem itself
             old = old._replace(weight=jnp.where(model.phase.optimising, 0.0, old.weight))
+        return old
+
+    def floored(self, model: LocalModel, matrix: Matrix) -> tuple[Matrix, Array]:
+        """The Hessian `matrix` (n, n) in scaled variables, and the curvature to add to it."""
         scale, duals, eps = model.scales.variable, model.duals, epsilon(self.weight)
         curvature = finite(entries(scaled(matrix, scale, scale))) * ~is_gauss_newton(model)
         residual = jnp.max(jnp.abs(duals.rows @ model.current.jacobian + duals.bounds) * scale)
         slope = jnp.max((jnp.abs(duals.rows) @ abs(model.current.jacobian)) * scale)
-        slope /= model.problem.crowding**2  # a smooth move of a chain feels every link's floor
+        slope /= model.problem.size_factor**2  # a smooth move of a chain feels every link's floor
         least = SLOPE_FLOOR * eps**0.5 * slope + ROUNDING * eps * jnp.max(jnp.abs(curvature))
-        floor = old.weight * residual + least
-        floor = jnp.where(floor > 0, floor, 1.0)
-        curvature = with_entries(matrix, curvature)
+        floor = self.weight * residual + least
+        return with_entries(matrix, curvature), jnp.where(floor > 0, floor, 1.0)
+
+    def applied(self, model: LocalModel, matrix: Array) -> tuple["Regularisation", Quadratic]:
+        old = self.for_model(model)
+        curvature, floor = old.floored(model, matrix)
         added = floor + missing_curvature(model, curvature)
-        if isinstance(matrix, Sparse):
-            terms = HessianTerms.of(added / scale**2, scaled(curvature, 1 / scale, 1 / scale))
-            return old, Quadratic.of_terms(terms, floor)._replace(softening=old.softening)
         factor, shift = convexify(model, curvature, added, old.shift)
         softening = jnp.where(shift > 0, old.softening, 1.0)
-        factor = scale[:, None] * factor * lax.rsqrt(softening)
+        factor = model.scales.variable[:, None] * factor * lax.rsqrt(softening)
         return Regularisation(old.weight, shift, softening), Quadratic(factor, matrix, floor)
 
     def adapted(self, secant: Secant) -> "Regularisation":
@@ -93,17 +93,20 @@ def is_gauss_newton(model: LocalModel) -> Array:
     return model.restart & ~model.phase.optimising
 
 
+def lacks_curvature(model: LocalModel) -> Array:
+    """Without multipliers, a first Hessian lacks the constraints' share."""
+    return model.restart & (~model.phase.optimising | (not model.problem.is_quadratic_program))
+
+
 def missing_curvature(model: LocalModel, matrix: Matrix) -> Array:
-    """(n,) Without multipliers, a first scaled Hessian (n, n) lacks the constraints' share."""
-    diagonal, problem = jnp.abs(diagonal_of(matrix)), model.problem
-    lacking = model.restart & (~model.phase.optimising | (not problem.is_quadratic_program))
-    if problem.crowding == 1:
-        return lacking * jnp.maximum(FIRST_CURVATURE * model.scales.objective - diagonal, 0.0)
-    # A family that starts at 0 may have a tiny scale, and its own curvature is the better guide.
-    return lacking * (diagonal == 0) * first_curvature(model)
+    """(n,) what stands in for that share, on the diagonal of the scaled Hessian (n, n)."""
+    short = FIRST_CURVATURE * model.scales.objective - jnp.abs(diagonal_of(matrix))
+    return lacks_curvature(model) * jnp.maximum(short, 0.0)
 
 
 def first_curvature(model: LocalModel) -> Array:
     """In scaled variables, the curvature that keeps a first step to about one scale."""
     curvature = jnp.where(model.phase.optimising, 1.0, FIRST_CURVATURE) * model.scales.objective
-    return curvature / model.problem.crowding  # the objective's scale is a sum over the variables
+    return (
+        curvature / model.problem.size_factor
+    )  # the objective's scale is a sum over the variables

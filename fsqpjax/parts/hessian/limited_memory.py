@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fsqpjax.iteration.protocols import HessianModel, Observation, Quadratic, Secant
+from fsqpjax.iteration.curvature import Observation, Quadratic, Secant
+from fsqpjax.iteration.protocols import HessianModel
 from fsqpjax.iteration.types import Duals, LocalModel
 from fsqpjax.kernels.bfgs import DAMPING, damping
 from fsqpjax.kernels.cholesky import inverse_cholesky
@@ -13,7 +14,6 @@ from fsqpjax.kernels.control import choose
 from fsqpjax.kernels.numerics import indices, ratio, with_entry
 from fsqpjax.model.problem import Point, Problem
 from fsqpjax.parts.hessian.secant import first_diagonal, secant_observation
-from fsqpjax.sparse.qp.condensed import HessianTerms
 
 MEMORY = 6
 
@@ -35,13 +35,13 @@ class LBFGS(HessianModel):
 
     def quadratic(self, state: Any, model: LocalModel, seen: Observation) -> tuple[Any, Quadratic]:
         fresh = SecantPairs(first_diagonal(model, seen), 0 * state.s, 0 * state.y)
-        state, floor = choose(model.restart, fresh, state), 0 * model.level
-        plus, minus = _updates(state)
-        if model.problem.structure is None:
-            matrix = jnp.diag(state.diagonal) + plus.T @ plus - minus.T @ minus
-            return state, Quadratic(inverse_cholesky(matrix), None, floor)
-        terms = HessianTerms.of(state.diagonal)._replace(plus=plus, minus=minus)
-        return state, Quadratic.of_terms(terms, floor)
+        state = choose(model.restart, fresh, state)
+        return state, self.assembled(state.diagonal, *_updates(state), 0 * model.level)
+
+    def assembled(self, diagonal: Array, plus: Array, minus: Array, floor: Array) -> Quadratic:
+        """From a `diagonal` (n,), and the vectors (MEMORY, n) whose squares it gains and loses."""
+        matrix = jnp.diag(diagonal) + plus.T @ plus - minus.T @ minus
+        return Quadratic(inverse_cholesky(matrix), None, floor)
 
     def update(self, state: Any, secant: Secant) -> Any:
         """The diagonal takes its own share of the BFGS update (Gilbert and Lemaréchal)."""

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fsqpjax.iteration.curvature import exact_curvature
-from fsqpjax.iteration.protocols import HessianModel, Observation, Quadratic, Secant
+from fsqpjax.iteration.curvature import Observation, Quadratic, Secant, exact_curvature
+from fsqpjax.iteration.protocols import HessianModel
 from fsqpjax.iteration.types import Duals, LocalModel
 from fsqpjax.kernels.bfgs import bfgs_update
 from fsqpjax.kernels.control import when
@@ -82,6 +82,6 @@ def secant_observation(
 
 def first_diagonal(model: LocalModel, seen: Observation) -> Array:
     """(n,) A secant update unlearns it one direction at a time, so many variables need it soft."""
-    softness = min(1.0, (FEW_VARIABLES * model.problem.crowding / seen.diagonal.size) ** 3)
+    softness = min(1.0, (FEW_VARIABLES * model.problem.size_factor / seen.diagonal.size) ** 3)
     floor = softness * first_curvature(model) / model.scales.variable**2
     return jnp.maximum(jnp.abs(seen.diagonal), floor)

@@ -5,14 +5,26 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from fsqpjax.iteration.curvature import Quadratic
 from fsqpjax.iteration.linearise import linearise
-from fsqpjax.iteration.protocols import Quadratic
+from fsqpjax.iteration.protocols import SubproblemSolver
+from fsqpjax.iteration.rounding import is_violated
 from fsqpjax.iteration.subproblem import build_subproblem, with_box
-from fsqpjax.iteration.types import Direction, Limits, Linearisation, LocalModel, Step, Subproblem
+from fsqpjax.iteration.types import (
+    Direction,
+    Duals,
+    Limits,
+    Linearisation,
+    LocalModel,
+    Step,
+    Subproblem,
+)
 from fsqpjax.kernels import qp as kernel
 from fsqpjax.kernels.control import choose, when
+from fsqpjax.kernels.numerics import first_max, indices, take
 from fsqpjax.model.problem import Problem
 from fsqpjax.model.working_set import SampledBlock
 
@@ -29,7 +41,7 @@ class _Solve(NamedTuple):
 
 
 @dataclass(frozen=True)
-class DualActiveSet:
+class DualActiveSet(SubproblemSolver):
     """Solves the convex QP. Subclasses may tilt it, screen its rows, and keep a state for that."""
 
     may_be_elastic: bool
@@ -37,6 +49,16 @@ class DualActiveSet:
 
     def init(self, problem: Problem) -> Any:
         return ()
+
+    def first_active_set(self, problem: Problem, current: Linearisation) -> Array:
+        """The equalities, so that every null space is taken along them."""
+        return _equalities(problem, current)
+
+    def postpones(self, model: LocalModel, direction: Direction, found: Duals) -> Array:
+        return jnp.bool_(False)
+
+    def carried(self, model: LocalModel, direction: Direction, found: Duals, step: Step) -> Duals:
+        return direction.duals
 
     def update(self, state: Any, model: LocalModel, direction: Direction, step: Step) -> Any:
         return state
@@ -56,7 +78,6 @@ class DualActiveSet:
     def solve(
         self, state: Any, model: LocalModel, quadratic: Quadratic, limits: Limits
     ) -> tuple[LocalModel, Direction]:
-        """The direction, and the model again with any new working sets."""
         tilt = self.tilt(state, model, quadratic.factor, limits)
         if self.may_be_elastic:
             result, elastic = self._elastic_if_need_be(model, quadratic.factor, tilt)
@@ -71,7 +92,6 @@ class DualActiveSet:
     def within(
         self, state: Any, model: LocalModel, quadratic: Quadratic, limits: Limits, free: Direction
     ) -> Direction:
-        """The direction inside `model.box`, given the one that is `free` of it."""
         assert model.box is not None
         guided = model._replace(duals=model.duals._replace(active=free.solution.rows))
         outside = jnp.any(jnp.abs(free.d) > model.box)
@@ -208,3 +228,22 @@ def _blank(model: LocalModel, factor: Array) -> _Solve:
     subproblem = with_box(model, Subproblem(qp, values, values))
     blank = _Solve(model.current, subproblem, solution, jnp.int32(0))
     return jax.tree.map(jnp.zeros_like, blank)
+
+
+def _equalities(problem: Problem, current: Linearisation) -> Array:
+    """(n + 1,) the first n equalities and fixed variables, as an active set.
+
+    Those violated beyond rounding come first, since the QP leaves out the last of dependent rows.
+    """
+    n, equal = problem.layout.size, problem.is_equality & current.point.live
+    candidates, late = problem.equality_rows, ~is_violated(current)
+    if problem.bounded:
+        equal = jnp.concatenate([equal, problem.lower == problem.upper])
+        late = jnp.concatenate([late, jnp.zeros(n, bool)])
+        candidates = np.concatenate([candidates, problem.bound_rows[0]])
+    if not candidates.size:
+        return jnp.full(n + 1, -1, jnp.int32)
+    equal, order = equal[candidates], indices(candidates.size) + candidates.size * late[candidates]
+    rank = jnp.sum(equal[None] & (order[None] < order[:, None]), axis=1)
+    slots = equal[None] & (rank[None] == indices(n + 1)[:, None]) & (rank < n)[None]
+    return jnp.where(jnp.any(slots, axis=1), take(jnp.asarray(candidates), first_max(slots)), -1)

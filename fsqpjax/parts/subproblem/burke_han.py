@@ -5,8 +5,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from fsqpjax.iteration.curvature import Quadratic
 from fsqpjax.iteration.phase import share_left
-from fsqpjax.iteration.protocols import Quadratic
 from fsqpjax.iteration.subproblem import build_subproblem
 from fsqpjax.iteration.types import Direction, Limits, LocalModel, Steering
 from fsqpjax.kernels.control import choose

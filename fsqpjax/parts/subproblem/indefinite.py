@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from fsqpjax.iteration.protocols import Quadratic
+from fsqpjax.iteration.curvature import Quadratic
 from fsqpjax.iteration.types import Direction, Limits, LocalModel
 from fsqpjax.kernels.control import when
 from fsqpjax.kernels.indefinite_qp import solve_indefinite_qp

@@ -6,7 +6,7 @@ A linear program is solved as a QP with very little curvature, which gives its s
 import jax.numpy as jnp
 from jax import Array
 
-from fsqpjax.iteration.protocols import Quadratic
+from fsqpjax.iteration.curvature import Quadratic
 from fsqpjax.iteration.types import LocalModel
 from fsqpjax.kernels.numerics import epsilon
 

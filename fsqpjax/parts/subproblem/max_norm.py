@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fsqpjax.iteration.protocols import Quadratic
+from fsqpjax.iteration.curvature import Quadratic
 from fsqpjax.iteration.subproblem import build_subproblem
 from fsqpjax.iteration.types import Direction, Limits, LocalModel, Steering
 from fsqpjax.kernels.control import choose

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fsqpjax.iteration.protocols import Quadratic
+from fsqpjax.iteration.curvature import Quadratic
 from fsqpjax.iteration.subproblem import with_box
 from fsqpjax.iteration.types import Direction, Limits, LocalModel
 from fsqpjax.kernels.control import choose

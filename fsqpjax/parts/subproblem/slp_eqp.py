@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from fsqpjax.iteration.protocols import Quadratic
+from fsqpjax.iteration.curvature import Quadratic
 from fsqpjax.iteration.types import Direction, Limits, LocalModel, Step
 from fsqpjax.kernels import qp as kernel
 from fsqpjax.kernels.control import choose

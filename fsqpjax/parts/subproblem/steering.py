@@ -11,8 +11,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fsqpjax.iteration.curvature import Quadratic
 from fsqpjax.iteration.phase import share_left
-from fsqpjax.iteration.protocols import Quadratic
 from fsqpjax.iteration.types import Direction, Limits, LocalModel, Steering, Step
 from fsqpjax.kernels.control import choose, when
 from fsqpjax.kernels.numerics import epsilon

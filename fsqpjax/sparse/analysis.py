@@ -1,0 +1,72 @@
+"""Finding a problem's sparsity, once for all the calls that share it."""
+
+import functools
+import hashlib
+import math
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fsqpjax.functions.code import REVERSE
+from fsqpjax.model.problem import Problem
+from fsqpjax.sparse.pattern.incidence import MAX_ENTRIES, TooDense
+from fsqpjax.sparse.pattern.structure import Structure, structure_of
+from fsqpjax.sparse.problem import statements
+
+
+def analysed(problem: Problem, hessian: str) -> Structure | str:
+    """Its sparsity, or the reason that it has none to use."""
+    if not all(
+        b.code.allows(REVERSE) and (b.affine or REVERSE in (b.second_order or ()))
+        for b in problem.blocks
+        if b.size
+    ):
+        return "the sparse path needs functions that JAX can differentiate twice, once in reverse"
+    known = _known(_key(problem), hessian != "lbfgs")
+    if not known:
+        x = jax.ShapeDtypeStruct(problem.lower.shape, problem.lower.dtype)
+        tilted = problem.is_objective | problem.is_nonlinear & problem.mask(
+            lambda b: b.equalities != "all"
+        )
+        sizes = list(map(math.prod, problem.layout.shapes))
+        leaves = np.repeat(np.arange(len(sizes)), sizes)
+        try:
+            known.append(
+                structure_of(
+                    statements(problem, problem.first_index_set()),
+                    x,
+                    leaves,
+                    tilted,
+                    hessian != "lbfgs",
+                )
+            )
+        except TooDense:
+            known.append(
+                f"its Jacobian may have over {MAX_ENTRIES:.0e} entries (an index that is traced or "
+                "passed in args may pick any variable, so close over a NumPy array of indices)"
+            )
+    if hessian == "exact" and isinstance(known[0], Structure) and not known[0].exact:
+        return 'its Hessian is full, which needs hessian="lbfgs"'
+    return known[0]
+
+
+@functools.lru_cache(maxsize=16)
+def _known(problem: Hashable, exact: bool) -> list[Structure | str]:
+    return []
+
+
+def _key(problem: Problem) -> Hashable:
+    """All that the pattern is read from: the programs, the shapes and the integer constants."""
+
+    def described(leaf: Any) -> Hashable:
+        kind = jax.typeof(leaf)
+        indexes = jnp.issubdtype(kind.dtype, jnp.integer) or kind.dtype == bool
+        if not indexes or isinstance(leaf, jax.core.Tracer):
+            return kind
+        return kind, hashlib.sha256(np.asarray(leaf).tobytes()).digest()
+
+    leaves, structure = jax.tree.flatten(problem.blocks)
+    return structure, problem.layout, len(problem.objectives), *map(described, leaves)
