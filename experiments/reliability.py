@@ -35,6 +35,7 @@ METHODS = {
     "SQP-sparse": fq.SQP(linear_algebra="sparse"),
     "FSQP-sparse": fq.FSQP(linear_algebra="sparse"),
     "FSQP-bfgs": fq.FSQP(hessian="bfgs"),
+    "FSQP-gradients": fq.FSQP(second_derivatives=False),
 }
 PEERS = {"SciPy": lambda case: case.slsqp, "Uno": FilterSQP}
 STARTS, UNITS = 10, 5

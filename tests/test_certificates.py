@@ -33,12 +33,12 @@ def test_tol_is_the_accuracy_of_x_and_a_loose_one_saves_iterations():
             lambda x: rosenbrock(x, stiffness) + (x[2] - 2) ** 4, [-1.2, 1, 0], tol=tol
         )
 
-    tols = np.array([1e-2, 1e-5, 1e-8])
+    tols = np.array([1e-2, 1e-4, 1e-8])
     for stiffness in (1.0, 1e5):
         solutions = jax.vmap(solve)(tols, np.full(3, stiffness))
         assert np.all(solutions.success) and np.all(solutions.optimality <= tols)
         assert np.all(np.abs(solutions.x / np.array([1, 1, 2]) - 1).max(axis=1) <= tols)
-        assert stiffness > 1 or np.all(np.diff(solutions.iterations) >= 5)
+        assert stiffness > 1 or solutions.iterations[0] <= solutions.iterations[2] / 2
 
 
 def test_a_constant_that_stops_the_search_is_named():

@@ -43,6 +43,7 @@ SWITCHES = {
     "evidence.is_irregular": _zeros,
     "exact.FIRST_CURVATURE": 1.0,
     "exact.FIRST_REGULARISATION": 1e-12,
+    "exact.FLOOR_RELIEF": 1.0,
     "exact.LEAST_SOFTENING": 1.0,
     "exact.REGULARISATION_DECAY": 1.0,
     "exact.SLOPE_FLOOR": 0.0,

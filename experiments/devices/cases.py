@@ -8,6 +8,7 @@ import fsqpjax as fq
 from experiments.races import sparse_problems
 from experiments.races.small import starts_for
 from fsqpjax import problems
+from fsqpjax.extras import require
 
 LARGE, SMALL = 1 << 18, 2048
 
@@ -53,6 +54,18 @@ def controllers(count):
     return jax.vmap(solve), 0.1 * _normal(count)
 
 
+def decays(count):
+    """Rates fitted through Diffrax, with its default adjoint."""
+    diffrax = require("diffrax", "devices")
+
+    def misfit(rate, end):
+        term = diffrax.ODETerm(lambda t, y, rate: -rate * y)
+        ys = diffrax.diffeqsolve(term, diffrax.Heun(), 0, 1, 0.25, 1.0, args=rate, throw=False).ys
+        return (ys[0] - end) ** 2
+
+    return jax.vmap(lambda end: fq.minimize(misfit, 0.1, (end,)).x), 0.5 + _normal(count) / 20
+
+
 def signal_set():
     problem = problems.signal_set(8, "gaussian", "sine_cosine")
     return lambda seed: problem.search(jax.random.key(seed)).x, np.int32(0)
@@ -69,6 +82,8 @@ CASES = {
     "hs71": (lambda: starts("hs71", LARGE), 8192),
     "grid": (lambda: fits(1024), 1024),
     "sqp": (lambda: starts("hs71", SMALL, method=fq.SQP()), SMALL),
+    "trust-region": (lambda: starts("hs71", SMALL, method=fq.SQP.filter_sqp()), SMALL),
+    "diffrax": (lambda: decays(SMALL), SMALL),
     "sparse": (lambda: controllers(512), 512),
     "mlsl": (signal_set, 1024),
 }

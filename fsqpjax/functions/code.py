@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from fsqpjax.functions.degree import degree
-from fsqpjax.functions.jaxprs import equations, kinks, shapes_of
+from fsqpjax.functions.jaxprs import USER_CALL, equations, kinks, shapes_of
 from fsqpjax.functions.layout import Layout
 from fsqpjax.functions.sharding import retyped, talks_to_other_devices
 from fsqpjax.functions.signature import RULES, key_of, signature
@@ -20,6 +20,7 @@ Mode = Callable[..., Any]
 FORWARD, REVERSE = jax.jacfwd, jax.jacrev
 SECOND_ORDER = [(FORWARD, REVERSE), (FORWARD, FORWARD), (REVERSE, REVERSE)]  # the cheapest first
 X, T = "x", "t"
+HIGHEST_ORDER = 4  # the second derivative of a solution over an interval takes so many
 LONG_PROGRAM = 2000  # equations; a third derivative of more takes seconds to trace
 # Every mode is known to work on these, which saves trying: that is a third of all tracing.
 ELEMENTARY = frozenset({
@@ -31,12 +32,15 @@ ELEMENTARY = frozenset({
 
 
 class Code:
-    """A program from (x, t, *data) to a flat vector."""
+    """A program from (x, t, *data) to a flat vector, with derivatives up to some `order`."""
 
-    def __init__(self, jaxpr: core.Jaxpr, output: Layout, has_point: bool = False):
+    def __init__(
+        self, jaxpr: core.Jaxpr, output: Layout, has_point: bool = False, order: int = HIGHEST_ORDER
+    ):
         self.jaxpr, self.output, self.has_point = jaxpr, output, has_point
+        self.order = order
         self._tried: dict[Any, Exception | None] = {}
-        self._key: Hashable = (signature(jaxpr), output)
+        self._key: Hashable = (signature(jaxpr), output, order)
         if _has_rules(jaxpr):
             self._key = self._key, self._rules(everything=True) or self._rules(everything=False)
         self._hash = hash(self._key)
@@ -50,7 +54,22 @@ class Code:
     def evaluate(self, constants: Sequence[Any], *inputs: Any) -> Array:
         variables: list[Any] = self.jaxpr.constvars
         typed = [retyped(c, v.aval.mat.varying) for c, v in zip(constants, variables, strict=True)]
-        return jax.core.eval_jaxpr(self.jaxpr, typed, *inputs)[0]
+        return self._call(typed, *inputs)
+
+    @functools.cached_property
+    def _call(self) -> Callable[..., Array]:
+        """One named call, so that it is traced once and a schedule can tell it from the solver."""
+
+        def call(constants: Sequence[Any], *inputs: Any) -> Array:
+            return jax.core.eval_jaxpr(jaxpr, constants, *inputs)[0]
+
+        jaxpr, call.__name__ = self.jaxpr, USER_CALL
+        return jax.jit(call)
+
+    @property
+    def has_rules(self) -> bool:
+        """Whether some derivative in it is by a rule, which need not match the values."""
+        return _has_rules(self.jaxpr)
 
     @property
     def is_local(self) -> bool:
@@ -71,6 +90,8 @@ class Code:
 
     def allows(self, *modes: Mode, of: tuple[str, ...] = (X,)) -> bool:
         """Whether these `modes`, the outermost first, differentiate it by the inputs `of`."""
+        if sum(mode is not _over_points for mode in modes) > self.order:
+            return False
         return self.is_elementary or self._error(modes, of) is None
 
     @functools.cached_property
@@ -166,9 +187,9 @@ class Code:
         places = list(range(split + len(self.jaxpr.invars))) if everything else [split]
         keys: tuple[Hashable, ...] = ()
         modes: tuple[Mode, ...] = ()
-        while len(keys) < 4:
+        while len(keys) < self.order:
             failed = _failures((self._key, everything, keys))
-            for mode in (m for m in (_slope, _gradient) if m not in failed):
+            for mode in sorted((_slope, _gradient), key=failed.__contains__):
                 program = self._derivative((mode, *modes), places)
                 if not isinstance(program, Exception):
                     break
@@ -184,7 +205,7 @@ class Code:
 
 @functools.lru_cache(maxsize=64)
 def _failures(program: Hashable) -> set[Mode]:
-    """The modes known to fail on this program, which may take seconds to find."""
+    """The modes to try last, as finding that they fail may take seconds. A rule may be mended."""
     return set()
 
 

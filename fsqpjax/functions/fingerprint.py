@@ -23,7 +23,18 @@ PURE_BUILTINS = frozenset({
     "abs", "all", "any", "bool", "dict", "enumerate", "float", "int", "len", "list", "map", "max",
     "min", "pow", "range", "reversed", "round", "slice", "sorted", "sum", "tuple", "zip",
 })  # fmt: skip
-IMPURE_NAMES = ("_", "random", "load", "from", "genfrom", "memmap", "lib", "config", "datetime")
+IMPURE_NAMES = (
+    "_",
+    "random",
+    "load",
+    "from",
+    "genfrom",
+    "memmap",
+    "lib",
+    "config",
+    "datetime",
+    "custom_",
+)
 IMPURE_OPERATIONS = ("IMPORT", "STORE_GLOBAL", "STORE_ATTR", "LOAD_NAME", "LOAD_BUILD_CLASS")
 ATOMS = (type(None), bool, int, float, complex, str, type(...), range, slice)
 LARGEST_ARRAY, DEEPEST = 1 << 16, 12  # a larger array would be slow to hash, or kept alive

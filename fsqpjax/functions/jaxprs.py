@@ -1,10 +1,13 @@
 """Looking inside traced programs."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import lax
 from jax.extend import core
 
 ELEMENTWISE = frozenset({
@@ -19,6 +22,8 @@ CALLS = {
     "jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr",
 }  # fmt: skip
+MOST_PLACES = 1 << 24  # that float32 can number
+USER_CALL = "user_function"  # JAX keeps the name of a call through derivatives and `vmap`
 KINKED = {"abs": "abs", "eig": "spectrum", "eigh": "spectrum", "svd": "spectrum"} | dict.fromkeys(
     ["clamp", "cummax", "cummin", "max", "min", "reduce_max", "reduce_min", "sort", "top_k"], "max"
 )
@@ -30,6 +35,11 @@ def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def is_user_call(equation: core.JaxprEqn) -> bool:
+    """Whether it calls one of the user's functions, or a derivative of one."""
+    return equation.primitive.name == "jit" and equation.params["name"] == USER_CALL
 
 
 def length_of(equation: core.JaxprEqn) -> int:
@@ -44,6 +54,22 @@ def scan_parts(equation: core.JaxprEqn, inputs: Sequence[Any]) -> tuple[list[Any
         fixed, carried = equation.params["num_consts"], equation.params["num_carry"]
     cuts = (0, fixed), (fixed, fixed + carried), (fixed + carried, None)
     return tuple(list(inputs[start:stop]) for start, stop in cuts)
+
+
+def scatter_places(params: Any, shape: Any, where: Any, updates: tuple[int, ...]) -> jax.Array:
+    """(*updates) the entry that each of a scatter's updates goes to: from 1, or 0 for none.
+
+    The scatter's own transpose says so, if it too drops the indices that are out of range.
+    """
+    mode = "clip" if params["mode"] == lax.GatherScatterMode.CLIP else "drop"
+
+    def spread(marks: jax.Array) -> jax.Array:
+        zeros = jnp.zeros(shape, marks.dtype)
+        return lax.scatter_add(zeros, where, marks, params["dimension_numbers"], mode=mode)
+
+    numbered = jnp.arange(1, math.prod(shape) + 1, dtype=jnp.float32).reshape(shape)
+    transposed = jax.linear_transpose(spread, jax.ShapeDtypeStruct(updates, jnp.float32))
+    return transposed(numbered)[0].astype(jnp.int32)
 
 
 def part_of(whole: core.Jaxpr, run: list[core.JaxprEqn], later: list[core.JaxprEqn]) -> core.Jaxpr:

@@ -38,7 +38,7 @@ def signature(jaxpr: core.Jaxpr) -> Hashable:
 
     def use(atoms: Any) -> Hashable:
         return tuple(
-            (atom.aval, _contents(atom.val)) if isinstance(atom, core.Literal) else numbers[atom]
+            (atom.aval, contents(atom.val)) if isinstance(atom, core.Literal) else numbers[atom]
             for atom in atoms
         )
 
@@ -55,13 +55,13 @@ def signature(jaxpr: core.Jaxpr) -> Hashable:
 def key_of(value: Any) -> Hashable:
     """The key of an equation's parameter, or of any static value."""
     if isinstance(value, core.ClosedJaxpr):
-        return signature(value.jaxpr), tuple(map(_contents, value.consts))
+        return signature(value.jaxpr), tuple(map(contents, value.consts))
     if isinstance(value, core.Jaxpr):
         return signature(value)
     if isinstance(value, tuple | list):
         return tuple(map(key_of, value))
     if isinstance(value, np.ndarray):
-        return _contents(value)
+        return contents(value)
     if _only_raises(value):
         return value.callback_func.__code__, value.in_tree
     try:
@@ -77,7 +77,7 @@ def _only_raises(callback: Any) -> bool:
     return getattr(function, "__module__", None) == "equinox._errors"
 
 
-def _contents(array: Any) -> Hashable:
+def contents(array: Any) -> Hashable:
     if isinstance(array, jax.core.Tracer) or not hasattr(array, "__array__"):
         return repr(array) if isinstance(array, int | float | complex) else Identity(array)
     if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):

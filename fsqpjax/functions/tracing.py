@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fsqpjax.functions.code import Code
+from fsqpjax.functions.code import HIGHEST_ORDER, Code
 from fsqpjax.functions.fingerprint import fingerprint
-from fsqpjax.functions.jaxprs import rewritten
+from fsqpjax.functions.jaxprs import equations, rewritten
 from fsqpjax.functions.layout import Function, Layout, PyTree, is_plain_tree, is_tracing, real_array
 from fsqpjax.functions.sharding import (
     checked_axes,
@@ -100,20 +100,26 @@ def _is_data(leaf: Any, trace_integers: bool) -> bool:
 
 
 def trace(
-    function: Function, name: str, x: Array, layout: Layout, t: Any, arguments: Arguments
-) -> Traced:
+    function: Function, name: str, x: Array, layout: Layout, t: Any, arguments: Arguments,
+    order: int = HIGHEST_ORDER,
+) -> Traced:  # fmt: skip
     """`function` as a program. `t` is the shape and dtype of one point of `over`, or None."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, got {type(function).__name__}.")
-    stated = function, name, x.dtype, layout, t, arguments.types
+    stated = function, name, x.dtype, layout, t, arguments.types, order
     if arguments.context is None or (before := fingerprint(stated)) is None:
-        return _traced(function, name, x, layout, t, arguments)
+        return _traced(function, name, x, layout, t, arguments, order)
     if known := _known(arguments.context, before):
         return known[0]
-    traced = _traced(function, name, x, layout, t, arguments)
-    if fingerprint(stated) == before:  # or the function changes what it reads
+    traced = _traced(function, name, x, layout, t, arguments, order)
+    # A function may change what it reads. A callback holds its own objects, not just equal ones.
+    if fingerprint(stated) == before and not _calls_the_host(traced.code):
         known.append(traced)
     return traced
+
+
+def _calls_the_host(code: Code) -> bool:
+    return bool(code.jaxpr.effects) or any("callback" in e.params for e in equations(code.jaxpr))
 
 
 @functools.lru_cache(maxsize=MAX_TRACES)
@@ -128,7 +134,13 @@ def _nothing() -> None:
 
 @full_precision
 def _traced(
-    function: Function, name: str, x: Array, layout: Layout, t: Any, arguments: Arguments
+    function: Function,
+    name: str,
+    x: Array,
+    layout: Layout,
+    t: Any,
+    arguments: Arguments,
+    order: int,
 ) -> Traced:
     outputs = []
 
@@ -153,7 +165,7 @@ def _traced(
         closed = tracer(*inputs)
     constants = tuple(np.array(c) if is_host_array(c) else c for c in closed.consts)
     manual, jaxpr = jax.sharding.get_abstract_mesh().manual_axes, rewritten(closed.jaxpr, snapshot)
-    code = Code(rewritten(jaxpr, kept_local) if manual else jaxpr, outputs[0], t is not None)
+    code = Code(rewritten(jaxpr, kept_local) if manual else jaxpr, outputs[0], t is not None, order)
     if manual and not code.is_local:
         raise ValueError(
             f"{name}, or its derivative, sums over the axes of jax.shard_map, but each device "

@@ -1,5 +1,6 @@
 """An Optax transformation that keeps parameters feasible."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -77,16 +78,22 @@ def keep_feasible(
 
         if not any(trained):
             return updates, state
-        x, layout = read_variables(part(whole), "params")
+        # Work is in float32 at least, and on arrays, since a list of numbers would become one.
+        wide = jax.tree.map(lambda leaf: jnp.asarray(leaf, _widened(leaf)), part(whole))
+        x, layout = read_variables(wide, "params")
         lower, upper = read_bounds(bounds, layout, x.dtype)
         proposed = flatten(part(steps), x.dtype)
 
+        dtypes = [jnp.result_type(leaf) for leaf in jax.tree.leaves(part(whole))]
+
+        def by_leaf(function: Callable[..., Array], *vectors: Array) -> Array:
+            leaves = (jax.tree.leaves(layout.unflatten(jnp.asarray(v))) for v in vectors)
+            return flatten(list(map(function, dtypes, *leaves)), x.dtype)
+
         def step_to(y: Array) -> Array:
-            """y - x, an ulp shorter if adding it back to x would cross a bound."""
-            step = lax.stop_gradient(y - x)
-            inside = jnp.where(x + step > upper, jnp.nextafter(step, -jnp.inf), step)
-            inside = jnp.where(x + step < lower, jnp.nextafter(step, jnp.inf), inside)
-            return inside + (y - lax.stop_gradient(y))
+            """About y - x, such that adding it to each leaf stays inside the bounds."""
+            step = by_leaf(_safe_step, *lax.stop_gradient((x, y, lower, upper)))
+            return step + (y - lax.stop_gradient(y))
 
         def as_applied(statement: Any) -> Any:
             """The statement at the rounded point that `optax.apply_updates` will give."""
@@ -95,7 +102,7 @@ def keep_feasible(
             name = "g" if isinstance(statement, Inequality) else "h"
 
             def function(y: PyTree, *rest: Any) -> Any:
-                point = layout.unflatten(x + step_to(flatten(y, x.dtype)))
+                point = layout.unflatten(by_leaf(_applied, x, step_to(flatten(y, x.dtype))))
                 return getattr(statement, name)(joined(point, whole), *rest)
 
             changes: dict[str, Any] = {name: function}
@@ -106,19 +113,53 @@ def keep_feasible(
 
         if rows := list(map(as_applied, statements)):
             options = {"constraints": rows, "bounds": bounds, "tol": tol, "max_iter": max_iter}
-            driver, task = prepare(gap, part(whole), args, **options)
+            driver, task = prepare(gap, wide, args, **options)
             nearest, state = _project(driver, task, x + proposed)
         else:
             nearest, state = jnp.clip(x + proposed, lower, upper), init(params)
-        new = layout.unflatten(step_to(nearest))
-        typed = jax.tree.map(
-            lambda a, b: a.astype(jnp.result_type(b)),
-            jax.tree.leaves(new),
-            jax.tree.leaves(part(steps)),
-        )
-        return joined(typed, steps), state
+        step = step_to(nearest)
+        broken = jnp.any(jnp.isnan(proposed) | ~jnp.isfinite(step))
+        end = by_leaf(_applied, x, step)
+        inside = jnp.all((end >= lower) & (end <= upper))
+        status = jnp.where(broken, jnp.int32(Status.NONFINITE), state.status)
+        # A narrow update would round the step off its mark.
+        typed = [
+            new.astype(jnp.promote_types(jnp.result_type(old), _widened(leaf)))
+            for new, old, leaf in zip(
+                *map(jax.tree.leaves, (layout.unflatten(step), part(steps), wide)), strict=True
+            )
+        ]
+        return joined(typed, steps), FeasibleState(state.feasible & inside & ~broken, status)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _widened(leaf: Any) -> Any:
+    return jnp.promote_types(jnp.result_type(leaf), jnp.float32)
+
+
+def _safe_step(dtype: Any, x: Array, y: Array, lower: Array, upper: Array) -> Array:
+    """From `x` to about `y`, for a leaf of this `dtype`: an ulp inwards if it crosses a bound."""
+
+    def inwards(value: Array, end: Array) -> Array:
+        below, above = (jnp.nextafter(value, way) for way in (-jnp.inf, jnp.inf))
+        return jnp.where(end > upper, below, jnp.where(end < lower, above, value))
+
+    if dtype != x.dtype:
+        y = _rounded(dtype, y)
+        y = inwards(y.astype(dtype), y).astype(x.dtype)
+    step = (y - x).astype(jnp.promote_types(dtype, jnp.float32))
+    return inwards(step, _applied(dtype, x, step))
+
+
+def _applied(dtype: Any, x: Array, step: Array) -> Array:
+    """What `optax.apply_updates` makes of a leaf of this `dtype`."""
+    return x + step if dtype == x.dtype else _rounded(dtype, x + step)
+
+
+def _rounded(dtype: Any, array: Array) -> Array:
+    """Not a cast to `dtype` and back, which XLA may skip."""
+    return lax.reduce_precision(array, jnp.finfo(dtype).nexp, jnp.finfo(dtype).nmant)
 
 
 def _is_none(node: Any) -> bool:

@@ -227,11 +227,15 @@ def _reporter(callback: Any, optimize: Any) -> Callable[[Any], None] | None:
 
 
 def _as_slsqp_multipliers(rows: list[Rows], multipliers: Any) -> np.ndarray:
-    """Equalities, then each constraint's lower and upper sides, signed for c >= 0."""
-    equalities, inequalities = [np.zeros(0)], []
+    """Equalities, then each constraint's lower and upper sides, signed for c >= 0.
+
+    SciPy splits a constraint that has both kinds, and puts its inequalities last.
+    """
+    equalities, inequalities, split_off = [np.zeros(0)], list[Any](), list[Any]()
     for row, values in zip(rows, multipliers, strict=True):
         equal = row.lower == row.upper
         equalities.append(-values[equal])
-        inequalities.append(np.maximum(-values, 0)[~equal & np.isfinite(row.lower)])
-        inequalities.append(np.maximum(values, 0)[~equal & np.isfinite(row.upper)])
-    return np.concatenate(equalities + inequalities)
+        sides = split_off if equal.any() else inequalities
+        sides.append(np.maximum(-values, 0)[~equal & np.isfinite(row.lower)])
+        sides.append(np.maximum(values, 0)[~equal & np.isfinite(row.upper)])
+    return np.concatenate(equalities + inequalities + split_off)

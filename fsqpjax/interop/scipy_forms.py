@@ -92,7 +92,9 @@ class HostFunction:
     def _jacobian(self, x: np.ndarray) -> np.ndarray:
         self.jacobians += 1
         if callable(self.jac):
-            return dense(self.jac(x.copy(), *self.args)).reshape(-1, x.size)
+            rows = dense(self.jac(x.copy(), *self.args))
+            # A lone gradient may be a row or a column. Any other matrix keeps its shape.
+            return rows if rows.ndim == 2 and min(rows.shape) > 1 else rows.reshape(-1, x.size)
         centre = self.values(x)
         steps = self.steps.at(x, self.box)
         return finite_differences(

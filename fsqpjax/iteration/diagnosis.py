@@ -13,7 +13,7 @@ from fsqpjax.model.problem import Problem
 from fsqpjax.results.messages import ABS, MAX, NOWHERE, SPECTRUM, START, Diagnosis
 
 
-def diagnose(problem: Problem, state: State) -> Array:
+def diagnose(problem: Problem, state: State, misread: Array) -> Array:
     """A `Diagnosis`, as one vector of integers."""
     point, split = state.point, len(problem.objectives)
     # Functions are numbered from 0 for the objective, and from 1 for the constraints.
@@ -40,6 +40,7 @@ def diagnose(problem: Problem, state: State) -> Array:
         no_room=_has_opposed_rows(problem, state),
         no_slope=first(problem.is_curved & point.live & (point.values == 0) & (slopes == 0)),
         constant=state.stall.hidden,
+        misread=misread,
     )
     return jnp.stack([jnp.asarray(fact, jnp.int32) for fact in diagnosis])
 

@@ -38,6 +38,8 @@ def _singular_slopes(problem: Problem, point: Point, jacobian: Matrix) -> Array:
 
 def observed_linearity(problem: Problem, old: Linearisation, new: Linearisation) -> Array:
     """(m,) note which rows kept their gradient over a step: affine, though not declared so."""
+    if not problem.is_nonlinear.any():
+        return old.linearity
     comparable = problem.is_steady & old.point.live & new.point.live
     before, moved = entries(old.jacobian), by_column(old.jacobian, new.point.x != old.point.x)
     changed = comparable & largest(old.jacobian, entries(new.jacobian) != before, axis=1)

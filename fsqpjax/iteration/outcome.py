@@ -47,7 +47,9 @@ class Outcome(NamedTuple):
 
 
 def outcome_of(problem: Problem, parts: Parts, state: State, history: Iterate | None) -> Outcome:
-    point = state.point
+    point, converged = state.point, (state.status == Status.CONVERGED) & ~state.current.singular
+    misread = problem.lacks_entries(point, state.current.jacobian, state.scale, converged)
+    state = state._replace(status=jnp.where(misread, jnp.int32(Status.QP_FAILED), state.status))
     violations = state.current.violations
     beyond_rounding = is_violated(state.current) & (state.status != Status.CONVERGED)
     excluding = ~point.feasible & (
@@ -83,7 +85,7 @@ def outcome_of(problem: Problem, parts: Parts, state: State, history: Iterate | 
         history=history,
         memory=WarmStart.of(state).packed(),
         residuals=Residuals(stationarity, violation, complementarity),
-        diagnosis=diagnose(problem, state),
+        diagnosis=diagnose(problem, state, misread),
     )
     return Outcome(Answer(point.x, point.fun, rows, bounds), point.index_set, state.scale, rest)
 

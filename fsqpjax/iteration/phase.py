@@ -1,6 +1,6 @@
 """Phases: the problem that each one solves, and every transition between them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -109,17 +109,27 @@ def first_phase(problem: Problem, current: Linearisation, soft: Array) -> PhaseS
 
 def is_on_affine(problem: Problem, current: Linearisation, soft: Array) -> Array:
     """Whether it is the nonlinear hard rows, and no affine one, that keep the point infeasible."""
+    if not problem.is_nonlinear.any():
+        return jnp.bool_(False)
     values = current.point.values
     excess = current.violations - AFFINE_ROUNDING * current.noise
     broken = jnp.any(problem.is_nonlinear & ~soft & (values > 0))
     return broken & ~jnp.any(problem.is_affine & (excess > 0))
 
 
+def may_hold(mask: Any) -> bool:
+    """False only if the problem's form shows that no entry does, so that nothing need be traced."""
+    return not isinstance(mask, np.ndarray) or bool(mask.any())
+
+
 def objective_rows(problem: Problem, phase: Array, soft: Array) -> Array:
     """(m,) the rows whose largest, or for the soft rows whose summed violation, is minimised."""
-    summed, objective = soft & problem.is_summed, problem.is_objective & (phase == OPTIMISE)
-    rows = jnp.where(phase == RESTORE, summed, objective)
-    return jnp.where(phase == FEASIBILITY, problem.is_nonlinear & ~soft, rows)
+    rows = problem.is_objective & (phase == OPTIMISE)
+    if may_hold(soft):
+        rows |= soft & problem.is_summed & (phase == RESTORE)
+    if may_hold(hard := problem.is_nonlinear & ~soft):
+        rows |= hard & (phase == FEASIBILITY)
+    return rows
 
 
 def first_multipliers(problem: Problem, current: Linearisation, phase: Array, soft: Array) -> Array:
@@ -140,6 +150,15 @@ def reformulate(
     optimising, restoring = phase == OPTIMISE, phase == RESTORE
     rows, hard = objective_rows(problem, phase, soft), ~problem.is_objective & ~soft
 
+    push = jnp.minimum(scales.variable, problem.upper - problem.lower) * state.bound_push
+    push *= (phase < OPTIMISE) & (state.bound_push > epsilon(x))
+    if not problem.is_nonlinear.any():  # so there is only a projection, and the optimisation
+        ones = jnp.ones_like(point.values)
+        return state, PhaseProblem(
+            rows, ones, hard, hard, soft, 0 * ones, jnp.bool_(False), None, push, optimising,
+            optimising, ~optimising,
+        )  # fmt: skip
+
     # Violations are weighed by their rows' scales, and start at 1. The last attempt at feasibility
     # is in the user's units, so that it ends at the least violation that the user would measure.
     last_attempt = (phase == FEASIBILITY) & (state.perturbations >= MAX_PERTURBATIONS) & ~state.flat
@@ -151,9 +170,7 @@ def reformulate(
     # Each failure to reach the soft rows raises the price of missing them.
     rise = 10 ** jnp.minimum(1 + state.restorations, 7).astype(x.dtype)
     elastic_weight = rise * scales.objective / scales.row
-    push = jnp.minimum(scales.variable, problem.upper - problem.lower) * state.bound_push
-    push *= (phase < OPTIMISE) & (state.bound_push > epsilon(x))
-    if not isinstance(soft, np.ndarray) or soft.any():
+    if may_hold(soft):
         soft = soft & (optimising | restoring)
         hard_now = hard | (state.guarded & optimising & soft & ~problem.is_equality)
     else:

@@ -52,7 +52,8 @@ def build_subproblem(
     # Outside the optimisation, the first objective's row is free to serve as a floor under γ.
     spare = (np.arange(values.size) == 0) & ~phase.optimising
     depth = AFFINE_ROUNDING * jnp.max(jnp.where(objective, scale * current.noise, 0.0))
-    towards = by_column(a, _slope_towards(phase.perturbation, factor))
+    aside = phase.perturbation
+    towards = 0.0 if aside is None else by_column(a, _slope_towards(aside, factor))
     a = with_entries(a, jnp.where(by_row(a, spare), towards, entries(a)))
     b = jnp.where(spare, (1 + OVERSHOOT) * model.level + depth, b)
     objective = objective | spare

@@ -74,7 +74,7 @@ class PhaseProblem(NamedTuple):
     soft: Array  # (m,) bool: enforced rows that iterates may violate
     elastic_weight: Array  # (m,) the cost of violating each soft row in the elastic QP
     elastic: Array  # do not try the plain QP first
-    perturbation: Array  # (n,) a step to take for want of an objective
+    perturbation: Array | None  # (n,) a step to take for want of an objective
     bound_push: Array  # (n,) how far inside the bounds to stay
     optimising: Array  # the objective is the user's
     minimising: Array  # there is something to minimise; if not, any step that holds is taken

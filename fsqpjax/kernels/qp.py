@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import chex
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from fsqpjax.kernels.basis import (
@@ -72,6 +73,11 @@ class TiltedQP(NamedTuple):
         """An upper bound on the length of each numbered row, in the variables w."""
         spread = norm(self.factor)
         return self.extend(jnp.abs(self.a) @ spread + sigma * self.e, spread, spread)
+
+    @property
+    def is_unconstrained(self) -> bool:
+        """Whether an objective's row is all that it has."""
+        return self.lower is None and self.b.size == 1
 
     @property
     def rhs(self) -> Array:
@@ -176,6 +182,8 @@ def start(qp: TiltedQP, guess: Array | None = None) -> ActiveSet:
     m, n = qp.a.shape
     chex.assert_shape([qp.e, qp.b, qp.objective, qp.equality, qp.tolerance], (m,))
     chex.assert_shape(qp.factor, (n, n))
+    if qp.is_unconstrained:
+        return _only_row(qp)
     guess = jnp.full(n + 1, EMPTY, jnp.int32) if guess is None else guess
     guess = jnp.where(jnp.isfinite(take(qp.rhs, guess)), guess, EMPTY)
     leads = (guess >= 0) & (guess < m) & take(qp.objective, guess)
@@ -192,6 +200,19 @@ def start(qp: TiltedQP, guess: Array | None = None) -> ActiveSet:
     basis = _spanned(qp, guess, sigma, slot)
     # All the weight on one objective is dual feasible, whatever else was guessed.
     return ActiveSet(basis, jnp.where(indices(n + 1) == slot, basis.lengths, 0.0), sigma)
+
+
+def _only_row(qp: TiltedQP) -> ActiveSet:
+    slope = qp.a[0] @ qp.factor
+    sigma, first = safe_norm(slope), np.arange(slope.size + 1) == 0
+    sigma = jnp.where(sigma > 0, sigma, 1.0)
+    vector = jnp.append(slope / sigma, -1.0)
+    t, size = np.diag(first).astype(slope.dtype), norm(vector)
+    lengths = jnp.where(first, sigma * size, 1.0)
+    basis = Basis(
+        t[:, :1] * (vector / size), jnp.asarray(t), jnp.asarray(first - 1, jnp.int32), lengths
+    )
+    return ActiveSet(basis, t[0] * lengths, sigma)
 
 
 def _spanned(qp: TiltedQP, rows: Array, sigma: Array, slot: Array) -> Basis:
@@ -229,6 +250,8 @@ class _Pivoting(NamedTuple):
 @full_precision
 def resume(qp: TiltedQP, active: ActiveSet) -> QPSolution:
     """Add and drop rows until the QP is solved."""
+    if qp.is_unconstrained:
+        return _unconstrained(qp, active)
     sigma, eps, k = active.sigma, epsilon(qp.a), active.duals.size
     rhs, equality = qp.rhs, qp.extend(qp.equality, False, False)
     lengths = qp.row_lengths(sigma)
@@ -355,6 +378,16 @@ def resume(qp: TiltedQP, active: ActiveSet) -> QPSolution:
     return QPSolution(d, gamma, norm(s.w[:-1]), active, status, s.steps, s.row)
 
 
+def _unconstrained(qp: TiltedQP, active: ActiveSet) -> QPSolution:
+    """The one row is active, and has all the weight."""
+    slope = qp.a[0] @ qp.factor
+    d, length = -qp.factor @ slope, norm(slope)
+    status = jnp.where(jnp.isfinite(jnp.sum(d)), jnp.int32(SOLVED), FAILED)
+    return QPSolution(
+        d, -slope @ slope - qp.b[0], length, active, status, jnp.int32(0), jnp.int32(0)
+    )
+
+
 def refined(qp: TiltedQP, active: ActiveSet, d: Array, gamma: Array) -> Array:
     """`d` (n,) put back on the active rows, since R⁻¹ may be far worse conditioned than they."""
     return d + least_change(qp.factor, active, -take(qp.excess(d, gamma), active.basis.rows))[0]
@@ -370,9 +403,10 @@ def least_change(factor: Array, active: ActiveSet, shift: Array) -> tuple[Array,
 def unit_row(qp: TiltedQP, row: Array, sigma: Array) -> tuple[Array, Array]:
     """A numbered row in the variables w, scaled to unit length, and the length that it had."""
     m, n = qp.a.shape
-    bound = (indices(n) == row - m).astype(qp.a.dtype) - (indices(n) == row - m - n)
-    a = jnp.where(row < m, entry(qp.a, row), bound)
-    tilt = jnp.where(row < m, entry(qp.e, row), 0.0)
+    a, tilt = entry(qp.a, row), entry(qp.e, row)
+    if qp.lower is not None:
+        bound = (indices(n) == row - m).astype(a.dtype) - (indices(n) == row - m - n)
+        a, tilt = jnp.where(row < m, a, bound), jnp.where(row < m, tilt, 0.0)
     vector = jnp.append(a @ qp.factor, -sigma * tilt)
     length = safe_norm(vector)
     return ratio(vector, length), length

@@ -29,6 +29,8 @@ class FSQP(Method):
         unit_free: measure the problem's scales, and correct from safe trial points. If False, use
             Lawrence's H = I, unsized BFGS, tilting, arc search and stopping rule.
         linear_algebra: "dense" or "sparse". "auto" takes the one that is estimated to be faster.
+        second_derivatives: if False, none is ever taken, for functions where they are dear or
+            misleading. The termination test then differences gradients. It needs the dense path.
 
     >>> method = fq.FSQP(hessian="bfgs")
     """
@@ -38,6 +40,7 @@ class FSQP(Method):
     hessian: str = "auto"
     unit_free: bool = True
     linear_algebra: str = "auto"
+    second_derivatives: bool = True
 
     def __post_init__(self) -> None:
         self.require("working_set", "exchange", "maximisers", "epsilon_active", "full")
@@ -45,6 +48,7 @@ class FSQP(Method):
         self.require("hessian", "auto", "exact", "bfgs", "lbfgs")
         self.require("unit_free", True, False)
         self.require("linear_algebra", *LINEAR_ALGEBRAS)
+        self.check_derivatives()
 
     def dense_options(self) -> dict[str, bool]:
         return {
@@ -52,6 +56,7 @@ class FSQP(Method):
             "working_set": self.working_set in EPSILON_ACTIVE,
             "correction": self.correction == "qp",
             "hessian": self.hessian == "bfgs",
+            "second_derivatives": not self.second_derivatives,
         }
 
     @classmethod

@@ -17,6 +17,7 @@ class Method(abc.ABC):
     working_set: str
     hessian: str
     linear_algebra: str
+    second_derivatives: bool
 
     @abc.abstractmethod
     def dense_options(self) -> dict[str, bool]:
@@ -43,6 +44,11 @@ class Method(abc.ABC):
 
     def default_tol(self, eps: float) -> float:
         return default_tol(eps)
+
+    def check_derivatives(self) -> None:
+        self.require("second_derivatives", True, False)
+        if self.hessian == "exact" and not self.second_derivatives:
+            raise ValueError('hessian="exact" takes second derivatives. Use "auto" or "bfgs".')
 
     def require(self, option: str, *choices: Any) -> None:
         value = getattr(self, option)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from fsqpjax.iteration.protocols import Globalisation, Parts
 from fsqpjax.methods.linear_algebra import LINEAR_ALGEBRAS, hessian_model
 from fsqpjax.methods.method import Method
+from fsqpjax.model.interval import IntervalBlock
 from fsqpjax.model.problem import Problem
 from fsqpjax.parts.acceptance.filter import Filter
 from fsqpjax.parts.acceptance.lagrangian import AugmentedLagrangian, PrimalDual
@@ -56,6 +57,8 @@ class SQP(Method):
         working_set: which points of a grid enter the QP. "exchange" takes the worst ones, and
             "full" takes all. "auto" exchanges, unless `acceptance` is an augmented Lagrangian.
         linear_algebra: "dense" or "sparse". "auto" takes the one that is estimated to be faster.
+        second_derivatives: if False, none is ever taken, for functions where they are dear or
+            misleading. The termination test then differences gradients. It needs the dense path.
 
     >>> fq.SQP.sl1qp() == fq.SQP(subproblem="elastic", globalization="trust_region")
     True
@@ -67,10 +70,12 @@ class SQP(Method):
     globalization: str = "line_search"
     working_set: str = "auto"
     linear_algebra: str = "auto"
+    second_derivatives: bool = True
 
     def __post_init__(self) -> None:
         self.require("hessian", "auto", "exact", "sr1", "bfgs", "lbfgs")
         self.require("linear_algebra", *LINEAR_ALGEBRAS)
+        self.check_derivatives()
         self.require("acceptance", *RULES)
         self.require("subproblem", *SOLVERS)
         self.require("globalization", "line_search", "trust_region")
@@ -103,6 +108,7 @@ class SQP(Method):
             "globalization": self.globalization != "line_search",
             "subproblem": self.subproblem != "convex",
             "hessian": self.hessian in ("bfgs", "sr1"),
+            "second_derivatives": not self.second_derivatives,
         }
 
     @property
@@ -157,11 +163,15 @@ class SQP(Method):
         )  # fmt: skip
 
     def dense_parts(self, problem: Problem) -> Parts:
-        has_soft, hessian = bool(problem.is_nonlinear.any()), hessian_model(self.hessian, problem)
+        kept = problem.mask(
+            lambda block: isinstance(block, IntervalBlock) and block.declared_affine
+        )
+        soft = problem.is_nonlinear & ~kept
+        has_soft, hessian = bool(soft.any()), hessian_model(self.hessian, problem)
         needs_matrix = self.subproblem in TRUE_HESSIAN and isinstance(hessian, BFGS)
         uphill = self.globalization == "trust_region"
         return Parts(
-            soft=problem.is_nonlinear,
+            soft=soft,
             hessian=SR1() if needs_matrix else hessian,
             subproblem=self._solver()(has_soft),
             acceptance=RULES[self.acceptance](uphill) if has_soft else FeasibleDescent(),

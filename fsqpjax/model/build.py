@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fsqpjax.functions.code import HIGHEST_ORDER
 from fsqpjax.functions.layout import (
     Layout,
     PyTree,
@@ -38,23 +39,24 @@ from fsqpjax.model.statements import (
 
 
 def build(
-    objective: Objective, x0: PyTree, args: Any, constraints: Constraints, bounds: Any
-) -> tuple[Problem, Array]:
-    """The problem, and its start as a vector (n,)."""
+    objective: Objective, x0: PyTree, args: Any, constraints: Constraints, bounds: Any,
+    order: int = HIGHEST_ORDER,
+) -> tuple[Problem, Array]:  # fmt: skip
+    """The problem, with derivatives up to this `order`; and its start as a vector (n,)."""
     constraints = as_list(constraints)
     # Python's numbers are variables or data, unless a function needs their value, for a shape say.
     try:
-        return _built(objective, x0, args, constraints, bounds, scalars=True)
+        return _built(objective, x0, args, constraints, bounds, order, scalars=True)
     except (TypeError, IndexError):
         leaves = jax.tree.leaves(join_lists(x0, "x0"))
         arrays = [is_variable(leaf, scalars=False) for leaf in leaves]
         if not any(arrays) or arrays == list(map(is_variable, leaves)) or is_plain_tree(x0):
             raise
-    return _built(objective, x0, args, constraints, bounds, scalars=False)
+    return _built(objective, x0, args, constraints, bounds, order, scalars=False)
 
 
 def _built(
-    objective: Objective, x0: PyTree, args: Any, constraints: Constraints, bounds: Any,
+    objective: Objective, x0: PyTree, args: Any, constraints: Constraints, bounds: Any, order: int,
     *, scalars: bool,
 ) -> tuple[Problem, Array]:  # fmt: skip
     x, layout = read_variables(x0, scalars=scalars)
@@ -67,7 +69,7 @@ def _built(
     statements = as_list(constraints)
 
     def read(arguments: Arguments) -> Problem:
-        reader = _Reader(x, layout, arguments)
+        reader = _Reader(x, layout, arguments, order)
         return Problem(
             tuple(map(reader.objective, pieces, names)),
             tuple(reader.constraint(c, f"constraints[{i}]") for i, c in enumerate(statements)),
@@ -96,6 +98,7 @@ class _Reader:
     x: Array
     layout: Layout
     arguments: Arguments
+    order: int
 
     def objective(self, piece: Any, name: str) -> Block:
         if isinstance(piece, Max):
@@ -147,7 +150,7 @@ class _Reader:
         """The block `lower <= function <= upper`. `linear` is None for an objective."""
         domain = None if over is None else self.domain(over, f"{name}.over")
         t = None if domain is None else jax.ShapeDtypeStruct(domain.shape[1:], domain.dtype)
-        traced = trace(function, name, self.x, self.layout, t, self.arguments)
+        traced = trace(function, name, self.x, self.layout, t, self.arguments, self.order)
         if linear is None and traced.code.output.size == 0:
             raise ValueError(f"{name} returned no values.")
         points = None if domain is None or isinstance(over, Interval) else domain.shape[0]
@@ -157,8 +160,9 @@ class _Reader:
         if domain is not None and isinstance(over, Interval):
             # The largest of affine functions over a cell is not affine.
             return IntervalBlock(
-                traced, limits, signs, False, "none", ends=domain, cells=over.cells
-            )
+                traced, limits, signs, False, "none", ends=domain, cells=over.cells,
+                declared_affine=bool(linear),
+            )  # fmt: skip
         if domain is not None:
             return GridBlock(
                 traced, limits, signs, bool(linear), "none", grid=domain, points=len(domain)
@@ -218,7 +222,7 @@ class _Triplets(NamedTuple):
     """A sparse matrix, whose product shows its pattern to whoever reads the program."""
 
     values: Array  # (entries,)
-    places: Any  # (entries, 2); JAX pads with places that are out of range
+    places: Any  # (entries, 2); as in JAX, one may count from the end, or be out of range
     shape: tuple[int, int]
     ndim: int = 2
 
@@ -227,8 +231,9 @@ class _Triplets(NamedTuple):
         return self.values.dtype
 
     def __matmul__(self, vector: Array) -> Array:
-        terms = self.values * jnp.take(vector, self.places[:, 1], mode="clip")
-        return jax.ops.segment_sum(terms, self.places[:, 0], self.shape[0])
+        rows, columns = self.places[:, 0], self.places[:, 1]
+        terms = self.values * jnp.asarray(vector).at[columns].get(mode="fill", fill_value=0)
+        return jnp.zeros(self.shape[0], terms.dtype).at[rows].add(terms, mode="drop")
 
 
 def _read_matrix(matrix: Any, name: str, dtype: Any) -> Any:

@@ -27,6 +27,7 @@ NEWTON_STEPS = 6
 class IntervalBlock(Block):
     ends: Array  # (2,)
     cells: int = static()
+    declared_affine: bool = static()  # at each t, so iterates must keep it
 
     @property
     def size(self) -> int:

@@ -289,6 +289,10 @@ class Problem:
 
         return jnp.concatenate(list(map(of_block, self.blocks, index_set)))
 
+    def lacks_entries(self, point: Point, jacobian: Matrix, scale: Array, due: Array) -> Array:
+        """Whether the `jacobian` at a feasible point, if a check is `due`, misses a true slope."""
+        return jnp.bool_(False)
+
     def hessians(self, point: Point, weights: Array, active: Array) -> tuple[Matrix, Matrix]:
         """(n, n) of the rows summed with these `weights` (m,), and the constraints' share of it.
 

@@ -20,6 +20,7 @@ class Diagnosis(NamedTuple):
     no_room: Any = False  # between two inequalities
     no_slope: Any = NOWHERE  # a constraint that binds, and has no gradient to show its side
     constant: Any = False  # the objective is so large that its rounding hides the next step
+    misread: Any = False  # the sparsity pattern lacks an entry of the Jacobian
 
 
 class Advice(NamedTuple):
@@ -44,7 +45,9 @@ def explain(status: Status, found: Diagnosis, single: bool, advice: Advice) -> s
         "part out."
     ] * bool(found.constant)
     float64 = ["Rounding may be the cause: try float64."] * single
-    if status == Status.MAX_ITER:
+    if found.misread:
+        sentences = ['The sparsity pattern lacks a derivative. Pass linear_algebra="dense".']
+    elif status == Status.MAX_ITER:
         goal = "finding a feasible point" if found.seeking else "converging"
         sentences = [f"Reached the iteration limit before {goal}.", *suspects, advice.go_on]
     elif status == Status.NONFINITE:

@@ -173,14 +173,14 @@ def _from_host(
     own, shared = solver.parted(task)
     own = jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), own)
     shared, size = jax.device_put(shared), len(jax.tree.leaves(own)[0])
-    x64, allocating = jax.enable_x64.value, threading.Lock()
+    x64, device, allocating = jax.enable_x64.value, jax.default_device.value, threading.Lock()
     results: list[Any] = []
 
     def one_chunk(start: int) -> Any:
         chosen = np.minimum(start + np.arange(chunk), size - 1)
         members = jax.tree.map(lambda leaf: leaf[chosen], own)
         leaves = [s if o is None else o for o, s in zip(members, shared, strict=True)]
-        with jax.enable_x64(x64):  # the caller's setting may be local to its thread
+        with jax.enable_x64(x64), jax.default_device(device):  # each is local to a thread
             part, left = solver.structure.unflatten(leaves), -(-(size - start) // chunk)
             solutions = rationed(_solve_chunk, solver, solver.driver, part, solver.parted, left)
         leaves, structure = jax.tree.flatten(solutions)

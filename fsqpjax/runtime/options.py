@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from fsqpjax.functions.code import HIGHEST_ORDER
 from fsqpjax.functions.layout import PyTree, namespace, real_array
 from fsqpjax.iteration.types import Limits
 from fsqpjax.kernels.numerics import epsilon
@@ -43,7 +44,9 @@ def prepare(
         raise TypeError(f"history must be True or False, got {history!r}.")
     if history and not isinstance(max_iter, numbers.Integral):
         raise TypeError("history=True needs max_iter as a Python integer, to size its arrays.")
-    problem, x = build(objective, x0, args, constraints, bounds)
+    problem, x = build(
+        objective, x0, args, constraints, bounds, HIGHEST_ORDER if method.second_derivatives else 1
+    )
     problem = method.arranged(problem)
     tol = method.default_tol(epsilon(x)) if tol is None else tol
     exact: Any = np.zeros(x.size, x.dtype)

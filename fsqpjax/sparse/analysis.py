@@ -1,7 +1,6 @@
 """Finding a problem's sparsity, once for all the calls that share it."""
 
 import functools
-import hashlib
 import math
 from collections.abc import Hashable
 from typing import Any
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fsqpjax.functions.code import REVERSE
+from fsqpjax.functions.signature import contents
 from fsqpjax.model.problem import Problem
 from fsqpjax.sparse.pattern.incidence import MAX_ENTRIES, TooDense
 from fsqpjax.sparse.pattern.structure import Structure, structure_of
@@ -48,6 +48,8 @@ def analysed(problem: Problem, hessian: str) -> Structure | str:
                 f"its Jacobian may have over {MAX_ENTRIES:.0e} entries (an index that is traced or "
                 "passed in args may pick any variable, so close over a NumPy array of indices)"
             )
+        except Exception as error:  # whatever could not be read, the dense path still can run
+            known.append(f"its pattern could not be read ({str(error).partition(chr(10))[0]})")
     if hessian == "exact" and isinstance(known[0], Structure) and not known[0].exact:
         return 'its Hessian is full, which needs hessian="lbfgs"'
     return known[0]
@@ -59,14 +61,13 @@ def _known(problem: Hashable, exact: bool) -> list[Structure | str]:
 
 
 def _key(problem: Problem) -> Hashable:
-    """All that the pattern is read from: the programs, the shapes and the integer constants."""
+    """All that the pattern is read from: the programs, the shapes and the constants but floats."""
 
     def described(leaf: Any) -> Hashable:
         kind = jax.typeof(leaf)
-        indexes = jnp.issubdtype(kind.dtype, jnp.integer) or kind.dtype == bool
-        if not indexes or isinstance(leaf, jax.core.Tracer):
-            return kind
-        return kind, hashlib.sha256(np.asarray(leaf).tobytes()).digest()
+        unread = jax.dtypes.issubdtype(kind.dtype, jnp.inexact) or isinstance(leaf, jax.core.Tracer)
+        return kind if unread else (kind, contents(leaf))
 
     leaves, structure = jax.tree.flatten(problem.blocks)
-    return structure, problem.layout, len(problem.objectives), *map(described, leaves)
+    bits = jax.threefry_partitionable.value  # it decides what a key draws
+    return structure, problem.layout, bits, len(problem.objectives), *map(described, leaves)

@@ -70,6 +70,25 @@ class SparseProblem(Problem):
         unevaluated = self.evaluate(x, index_set, jnp.zeros(self.size, x.dtype), veto=True)
         return self.is_affine * finite(abs(self.jacobian(unevaluated)) @ jnp.abs(x))
 
+    def lacks_entries(self, point: Point, jacobian: Matrix, scale: Array, due: Array) -> Array:
+        """One product with generic weights shows an entry that the pattern has left out."""
+        lone = self.is_objective & (self.is_objective.sum() == 1)  # its gradient is taken whole
+        weights = np.random.default_rng(0).uniform(1, 2, self.size).astype(scale.dtype)
+        weights *= point.live & ~lone
+        pairs = zip(
+            statements(self, point.index_set),
+            jnp.split(weights, [self.is_objective.sum()]),
+            strict=True,
+        )
+        sides = list(pairs)[int(lone.any()) :]
+
+        def differs() -> Array:
+            true = jax.grad(lambda x: sum(w @ side.values(x) for side, w in sides))(point.x)
+            least = epsilon(scale) ** 0.5 * jnp.max(weights @ abs(jacobian) * scale)
+            return jnp.any(jnp.abs(true - weights @ jacobian) * scale > least)
+
+        return when(due, differs, jnp.bool_(False))
+
     def hessians(self, point: Point, weights: Array, active: Array) -> tuple[Matrix, Matrix]:
         return self.hessians_at(point.x, point.index_set, weights, point.feasible)
 

@@ -56,3 +56,22 @@ def test_bounds_alone_on_a_large_masked_model():
     new, _ = keep.update(jax.tree.map(jnp.ones_like, params), keep.init(params), params)
     assert_allclose(new["w"], np.minimum(upper["w"], 1))
     assert_allclose(new["b"], 1)
+
+
+@pytest.mark.parametrize("leaf", ["float32", "bfloat16", "float16"])
+@pytest.mark.parametrize("update", ["float32", "bfloat16"])
+def test_narrow_floats_stay_inside_their_bounds(leaf, update):
+    params = {"w": jnp.array([0.3, 0.3], leaf), "b": jnp.array(0.3)}
+    updates = {"w": jnp.array([-5, 5], update), "b": jnp.array(0.1)}
+    keep = fq.keep_feasible(bounds=(0.11, 0.73))
+    new, state = jax.jit(keep.update)(updates, keep.init(params), params)
+    low, high = np.array(optax.apply_updates(params, new)["w"], float)
+    assert state.feasible and 0.11 <= low < 0.112 and 0.725 < high <= 0.73
+
+
+def test_a_list_of_scalars_is_updated_and_a_nan_is_not_feasible():
+    keep, params = fq.keep_feasible(bounds=(0, 1)), [jnp.array(0.5), jnp.array(0.5)]
+    new, state = keep.update([jnp.array(2.0), jnp.array(-0.25)], keep.init(params), params)
+    assert state.feasible and new == [0.5, -0.25]
+    _, state = keep.update([jnp.array(jnp.nan), jnp.array(0.0)], state, params)
+    assert not state.feasible and state.status == fq.Status.NONFINITE

@@ -120,3 +120,25 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "scipy.optimize", None)
     with pytest.raises(ImportError, match="'scipy' extra"):
         fq.scipy_method(rosen, [0, 0])
+
+
+def test_multipliers_of_a_mixed_constraint_are_in_slsqps_order_and_a_transpose_is_refused():
+    def solve(method, *constraints):
+        return optimize.minimize(
+            lambda x: np.sum((x - [1, 2, 3]) ** 2),
+            np.zeros(3),
+            method=method,
+            constraints=constraints,
+        )
+
+    mixed = optimize.LinearConstraint(np.eye(3)[:2], [0, -np.inf], [0, 0])
+    last = optimize.LinearConstraint(np.eye(3)[2:], ub=0)
+    with pytest.warns(optimize.OptimizeWarning):
+        theirs = solve("SLSQP", mixed, last)
+    expected = theirs.get("multipliers", [-2, 6, 4])  # SciPy gives them from 1.16
+    assert_allclose(solve(fq.scipy_method, mixed, last).multipliers, expected, atol=1e-5)
+    with pytest.raises(ValueError, match="expected shape"):
+        solve(
+            fq.scipy_method,
+            {"type": "ineq", "fun": lambda x: -x[:2], "jac": lambda x: -np.eye(3, 2)},
+        )

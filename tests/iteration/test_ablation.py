@@ -7,7 +7,7 @@ import pytest
 from experiments.ablation import suites
 from experiments.ablation.small import SMALL
 from experiments.ablation.switches import SWITCHES
-from experiments.typed.tuned import TUNED as TYPED
+from experiments.typed.report import FAMILIES as TYPED
 
 pytestmark = pytest.mark.slow
 
@@ -29,6 +29,7 @@ NEEDED_BY = {
     "evidence.is_irregular": (GENERAL, "tangent rows"),
     "exact.FIRST_CURVATURE": (FEASIBLE, "hs15"),
     "exact.FIRST_REGULARISATION": (FEASIBLE, "expanded square"),
+    "exact.FLOOR_RELIEF": (SINGLE, "swing_up"),
     "exact.LEAST_SOFTENING": (GENERAL, "concave"),
     "exact.REGULARISATION_DECAY": (DOUBLE, "cones"),
     "exact.SLOPE_FLOOR": (SINGLE, "level_fit"),

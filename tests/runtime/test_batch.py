@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fsqpjax as fq
+from fsqpjax.runtime import batch
 
 POINTS = 3 + np.random.default_rng(0).normal(size=(37, 2))
 NEAREST = POINTS / np.linalg.norm(POINTS, axis=1, keepdims=True)
@@ -64,6 +65,7 @@ WORKER = """
 import sys, jax, numpy as np
 jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
 import fsqpjax as fq
+from fsqpjax.runtime import batch
 mesh = jax.make_mesh((jax.device_count(),), ("all",))
 centres = np.linspace(-2, 2, 11)
 solutions = fq.minimize_batch(
@@ -82,3 +84,14 @@ def test_two_processes_on_loopback():
     finally:
         for worker in workers:
             worker.kill()
+
+
+def test_the_threads_keep_the_callers_default_device(monkeypatch):
+    devices, true = [], batch.rationed
+    monkeypatch.setattr(batch, "_cores", lambda: 2)
+    monkeypatch.setattr(
+        batch, "rationed", lambda *a: devices.append(jax.default_device.value) or true(*a)
+    )
+    with jax.default_device(jax.devices()[1]):
+        solutions = fq.minimize_batch(lambda x: (x - 1) ** 2, np.arange(8.0))
+    assert solutions.success.all() and set(devices) == {jax.devices()[1]}

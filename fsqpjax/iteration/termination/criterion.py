@@ -109,7 +109,7 @@ def _with_true_curvature(
     model: LocalModel, direction: Direction, seen: Observation, limits: Limits, kkt: FirstOrder,
     spacing: Array,
 ) -> Termination:  # fmt: skip
-    problem, qp, eps = model.problem, direction.subproblem.qp, epsilon(spacing)
+    problem, eps = model.problem, epsilon(spacing)
     curvature, same_duals, gradients = _true_curvature(model, direction, kkt.duals, seen, limits)
     blur = jnp.abs(curvature.diagonal) @ (spacing * spacing / 2)
     resolution, intrinsic = kkt.noise + blur, kkt.row_noise + blur
@@ -119,12 +119,9 @@ def _with_true_curvature(
     variation = (kkt.terms + curvature.rounding(size) / eps) @ size
     newton, room, down = second_order(model, direction, on_face, notable, variation)
 
-    # Three moves across the active rows: onto them, by their rounding, and back from a probe.
     away = off_singularity(model, kkt, curvature, notable)
     shift = ROUNDING * model.current.noise * jnp.sign(kkt.duals.rows) * ~problem.is_objective
-    shifts = [finite(qp.rhs), *(qp.extend(-rows, 0.0, 0.0) for rows in (shift, qp.a @ away))]
-    moves = lax.map(partial(direction.solution.least_change, qp), jnp.stack(shifts))[0]
-    onto, parted, back = moves
+    onto, parted, back = _across_rows(direction, shift, away)
     error = jnp.abs(onto + newton.step * finite(newton.greatest / newton.decrease, 1.0))
 
     # The gradient whose Newton step would gain no more than the resolution.
@@ -158,6 +155,15 @@ def _with_true_curvature(
     )
 
 
+def _across_rows(direction: Direction, shift: Array, away: Array) -> Array:
+    """(3, n) moves: onto the active rows, by their rounding `shift` (m,), and back from `away`."""
+    qp = direction.subproblem.qp
+    if qp.is_unconstrained:
+        return jnp.zeros((3, away.size), away.dtype)
+    shifts = [finite(qp.rhs), *(qp.extend(-rows, 0.0, 0.0) for rows in (shift, qp.a @ away))]
+    return lax.map(partial(direction.solution.least_change, qp), jnp.stack(shifts))[0]
+
+
 def _verdict(
     model: LocalModel, limits: Limits, kkt: FirstOrder, curvature: Curvature, newton: NewtonStep,
     error: Array, spacing: Array, blur: Array, slight: Array,
@@ -173,7 +179,8 @@ def _verdict(
     # Conjugate gradients may stop early, so the step must also explain what it is to cancel.
     explained = tol * kkt.terms + ROUNDING / eps * curvature.rounding(accuracy)
     accurate &= jnp.max(residual * scale) <= jnp.max(explained * scale)
-    accurate &= jnp.all(kkt.excess <= abs(model.current.jacobian) @ (accuracy - ROUNDING * spacing))
+    mendable = abs(model.current.jacobian) @ (accuracy - ROUNDING * spacing)
+    accurate &= jnp.all(kkt.excess <= model.phase.soft * mendable)
 
     spent = jnp.all(residual <= tol * kkt.terms + slight + rounding + resolution / model.radius)
     spent &= (decrease <= resolution) & feasible

@@ -1,4 +1,4 @@
-"""NoiseEvidence for and against a status, beyond what the termination test measures."""
+"""Evidence for and against a status, beyond what the termination test measures."""
 
 import jax.numpy as jnp
 from jax import Array

@@ -47,6 +47,8 @@ def second_order(
     A long step changes the objective by about this `variation`.
     """
     qp, solution = direction.subproblem.qp, direction.solution
+    if qp.is_unconstrained:
+        return _unconstrained(model, on_face(solution.tangents(qp)), least)
     own, on_face = solution.tangents(qp), jax.jit(on_face)
     strong = solution.releasing(_is_weak(model, direction))
     has_weak = jnp.any(strong != solution.rows)
@@ -86,6 +88,15 @@ def second_order(
     start = _Search(nothing, nothing.curvature, none, solution.rows, zero, zero, jnp.bool_(True))
     end = lax.while_loop(lambda s: s.running, searched, start)
     return end.newton, end.room, end.found
+
+
+def _unconstrained(
+    model: LocalModel, newton: NewtonStep, least: Array
+) -> tuple[NewtonStep, Array, WayDown]:
+    """There is one face, and nothing is in the way. Each probe takes the other sign."""
+    found = newton.flat | (-newton.curvature / 2 > least)
+    step = jnp.where(model.probes % 2 == 0, newton.downward, -newton.downward)
+    return newton, jnp.ones_like(least), WayDown(found * step, found * newton.curvature)
 
 
 def _is_weak(model: LocalModel, direction: Direction) -> Array:

@@ -162,14 +162,7 @@ class ArcSearch(Globalisation):
     ) -> tuple[Correction, Array, Array, Array]:
         """A new correction, whether to keep it, the factor on t, and the QP steps taken."""
         step, trial = arc.step, arc.step.point
-        error, wanted = measured_error(
-            model, direction, merit, arc.correction, trial, step.t, *rejection
-        )
-        if self.smooth_merit:
-            wanted &= direction.probe | ~rejection.feasible
-        # Where slopes vanish, scales spread so widely that they would forbid any correction.
-        unit = jnp.where(direction.probe, model.sizes.typical, model.scales.variable)
-        correction, size, qp_steps = self.correct(direction, arc, error, wanted, unit)
+        correction, size, qp_steps = self.next_correction(model, direction, merit, arc, rejection)
         kept, descent = size <= GREATEST_CORRECTION, -merit.predicted(step.t)
         interpolated = jnp.clip(ratio(descent, 2 * (step.change + descent), 0.5), 0.1, 0.5)
         interpolated = jnp.where(direction.probe, 0.1, interpolated)
@@ -179,6 +172,22 @@ class ArcSearch(Globalisation):
         cut = jnp.where(rejection.feasible, interpolated, too_curved)
         cut = jnp.where(kept, 1.0, jnp.where(trial.finite, cut, undefined))
         return correction, kept, cut, qp_steps
+
+    def next_correction(
+        self, model: LocalModel, direction: Direction, merit: Merit, arc: Arc, rejection: Rejection
+    ) -> tuple[Correction, Array, Array]:
+        """It, its size beside the step or inf if there is none, and the QP steps taken."""
+        problem, step = model.problem, arc.step
+        if problem.size == 1:  # there is no row to bend the step round
+            return arc.correction, jnp.full_like(step.t, jnp.inf), jnp.int32(0)
+        error, wanted = measured_error(
+            model, direction, merit, arc.correction, step.point, step.t, *rejection
+        )
+        if self.smooth_merit:
+            wanted &= direction.probe | ~rejection.feasible
+        # Where slopes vanish, scales spread so widely that they would forbid any correction.
+        unit = jnp.where(direction.probe, model.sizes.typical, model.scales.variable)
+        return self.correct(direction, arc, error, wanted, unit)
 
     def correct(
         self, direction: Direction, arc: Arc, error: Array, wanted: Array, unit: Array
@@ -208,6 +217,8 @@ def room_in_broken_rows(model: LocalModel, rejection: Rejection) -> Array:
 
     Halving a step that only just crosses a distant row would close on that row linearly.
     """
+    if model.problem.is_objective.all():
+        return jnp.zeros_like(model.level)
     broken = rejection.excess > 0
     slack = jnp.maximum(-model.point.values, 0.0) * model.problem.is_steady * model.point.live
     share = jnp.min(jnp.where(broken, slack / (slack + rejection.excess), 1.0))
@@ -225,6 +236,9 @@ class Tolerances(NamedTuple):
     @staticmethod
     def at(model: LocalModel, direction: Direction) -> "Tolerances":
         problem, current, point = model.problem, model.current, model.point
+        if problem.is_objective.all():
+            never, zero = jnp.full_like(point.values, jnp.inf), jnp.zeros_like(point.values)
+            return Tolerances(never, zero, zero, never)
         far = jnp.abs(point.x + direction.d) + (model.magnitude - jnp.abs(point.x))
         moved = jnp.where(point.feasible, jnp.abs(direction.d), far)
         # A step leaves its rounding in variables that it does not move, too.

@@ -57,6 +57,8 @@ def null_projector(model: LocalModel) -> Array:
     """(n, n) the projector onto the moves that keep the active rows so, in scaled variables."""
     duals, jacobian, scale = model.duals, model.current.jacobian, model.scales.variable
     free, eps = duals.bounds == 0, epsilon(scale)
+    if model.problem.size == 1:
+        return jnp.diag(free.astype(scale.dtype))
     # What a minimax row holds still is its difference from the other active ones.
     objective = model.phase.objective
     mean = (duals.rows * objective) @ jacobian

@@ -19,6 +19,7 @@ FIRST_CURVATURE = 0.1  # a first step towards feasibility, or with true curvatur
 FIRST_REGULARISATION = 3e-3  # keeps the first steps short where the Hessian is nearly singular
 REGULARISATION_DECAY = 0.1  # after a full step; otherwise a linear program takes many short ones
 SLOPE_FLOOR = 2.0  # the QP works with R⁻¹, so even a linear program needs some curvature
+FLOOR_RELIEF = 1e-2  # after many full steps, as in float32 that floor alone may keep them short
 LEAST_SOFTENING = 1e-3  # lets steps grow along a concave direction, where a shift sets their length
 
 
@@ -46,6 +47,8 @@ class Regularisation(NamedTuple):
         residual = jnp.max(jnp.abs(duals.rows @ model.current.jacobian + duals.bounds) * scale)
         slope = jnp.max((jnp.abs(duals.rows) @ abs(model.current.jacobian)) * scale)
         slope /= model.problem.size_factor**2  # a smooth move of a chain feels every link's floor
+        if not model.problem.is_quadratic_program:
+            slope *= jnp.minimum(self.weight / eps, 1.0)
         least = SLOPE_FLOOR * eps**0.5 * slope + ROUNDING * eps * jnp.max(jnp.abs(curvature))
         floor = self.weight * residual + least
         return with_entries(matrix, curvature), jnp.where(floor > 0, floor, 1.0)
@@ -64,7 +67,7 @@ class Regularisation(NamedTuple):
         weight = self.weight * jnp.where(full, REGULARISATION_DECAY, 2 / jnp.sqrt(secant.cut))
         softening = self.softening * jnp.where(full & (secant.curvature_ratio < 0.3), 0.3, 3.0)
         return Regularisation(
-            jnp.clip(weight, epsilon(weight), 1 / epsilon(weight)),
+            jnp.clip(weight, FLOOR_RELIEF * epsilon(weight), 1 / epsilon(weight)),
             self.shift,
             jnp.clip(softening, LEAST_SOFTENING, 1.0),
         )

@@ -72,10 +72,16 @@ def _is_fusable(equation: core.JaxprEqn) -> bool:
     if equation.effects or not all(getattr(dtype, "kind", "?") in "biuf" for dtype in types):
         return False
     if equation.primitive.name in RESTATED:
-        return bool(plain_form(equation))
+        form = plain_form(equation)
+        return bool(form) and not (callable(form) and _vary_by_device(equation.invars))
     if equation.primitive.name in PLAIN:
         return True
     return "callback" not in equation.params and is_kept(equation)
+
+
+def _vary_by_device(variables: Any) -> bool:
+    """Inside a user's function, `shard_map` may check such types, which a new call would lose."""
+    return any(v.aval.mat.varying for v in variables if hasattr(v.aval, "mat"))
 
 
 def _in_runs(value: Any) -> Any:
@@ -113,6 +119,8 @@ def _fused_run(
     part: Any = part_of(whole, run, [equation for _, other in later for equation in other])
     looping = any(equation.primitive.name in ("while", "scan") for equation in run)
     if not (part.invars and part.outvars and (looping or sum(map(length_of, run)) >= SHORTEST_RUN)):
+        return run
+    if _vary_by_device([*part.invars, *part.outvars]):
         return run
     template = run[0].replace(invars=part.invars, outvars=part.outvars)
     kernel = functools.partial(jax.core.eval_jaxpr, rewritten(part, _restated), ())

@@ -5,17 +5,21 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from fsqpjax.functions.jaxprs import MOST_PLACES, scatter_places
 from fsqpjax.kernels.numerics import entry, indices, with_entry
 
 LIBRARY_SIZE = 4096  # reductions of this many entries go to a library
 LARGEST_PRODUCT = 1 << 18  # multiplications, beyond which the library is worth its launch
 LARGEST_FACTOR = 128  # likewise the order of a triangular factor
+
+# Only these dtypes are tested. Narrower floats would round their partial sums differently.
+NUMBERS = frozenset(map(np.dtype, ["float32", "float64", "int32", "int64"]))
+DTYPES = NUMBERS | {np.dtype(bool)}
 
 Form = Callable[..., Any]
 REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
@@ -32,16 +36,19 @@ def plain_form(equation: core.JaxprEqn) -> Form | bool:
     """The operation restated; or True if it is plain at these shapes, False if it cannot be."""
     name, params = equation.primitive.name, equation.params
     operands: list[Any] = [variable.aval for variable in equation.invars]
+    if name in REDUCTIONS and operands[0].size < LIBRARY_SIZE:
+        return True
+    if not _is_tested(equation):
+        return False
     if name in REDUCTIONS:
-        small = operands[0].size < LIBRARY_SIZE
-        return small or functools.partial(reduction, name, tuple(params["axes"]))
+        return functools.partial(reduction, name, tuple(params["axes"]))
     if name == "dot_general":
         return _product(
             params["dimension_numbers"], operands[0], operands[1], equation.outvars[0].aval
         )
     if name == "cumsum" and operands[0].shape[params["axis"]] <= 4 * LARGEST_FACTOR:
         return functools.partial(_cumsum, params["axis"], params["reverse"])
-    if name in ("scatter", "scatter-add") and operands[0].size < 1 << 24:
+    if name in ("scatter", "scatter-add") and 0 < operands[0].size < MOST_PLACES:
         return functools.partial(_scatter, name == "scatter-add", params)
     if name == "triangular_solve" and operands[0].ndim == 2 and params["left_side"]:
         upper = not (params["lower"] or params["transpose_a"] or params["unit_diagonal"])
@@ -50,8 +57,23 @@ def plain_form(equation: core.JaxprEqn) -> Form | bool:
     return False
 
 
+def _is_tested(equation: core.JaxprEqn) -> bool:
+    """Whether its dtypes and parameters are among those that the restated forms are tested on."""
+    name, params = equation.primitive.name, equation.params
+    variables: list[Any] = [*equation.invars, *equation.outvars]
+    *given, result = (variable.aval.dtype for variable in variables)
+    if not {*given, result} <= DTYPES:
+        return False
+    if name == "dot_general":
+        plain = params["precision"] is None or isinstance(params["precision"], tuple)
+        return plain and result in NUMBERS and jnp.result_type(*given, result) == result
+    if name == "scatter":  # it may apply a function, in place of writing its updates
+        return params["update_jaxpr"] is None
+    return result in NUMBERS or name in ("reduce_max", "reduce_min")
+
+
 def reduction(name: str, axes: tuple[int, ...], operand: Array) -> Array:
-    low, high = -math.inf, math.inf
+    low, high = (False, True) if operand.dtype == bool else (-math.inf, math.inf)
     if jnp.issubdtype(operand.dtype, jnp.integer):
         low, high = jnp.iinfo(operand.dtype).min, jnp.iinfo(operand.dtype).max
     start = {"reduce_sum": 0, "reduce_prod": 1, "reduce_max": low, "reduce_min": high}[name]
@@ -103,17 +125,8 @@ def _cumsum(axis: int, reverse: bool, array: Array) -> Array:
 
 
 def _scatter(add: bool, params: Any, operand: Array, where: Array, updates: Array) -> Array:
-    """One update at a time. The scatter's own transpose says where each of them goes."""
-
-    def spread(marks: Array) -> Array:
-        zeros = jnp.zeros(operand.shape, marks.dtype)
-        return lax.scatter_add(
-            zeros, where, marks, params["dimension_numbers"], mode=params["mode"]
-        )
-
-    numbered = jnp.arange(1, operand.size + 1, dtype=jnp.float32).reshape(operand.shape)
-    transposed = jax.linear_transpose(spread, jax.ShapeDtypeStruct(updates.shape, jnp.float32))
-    places = transposed(numbered)[0].ravel().astype(jnp.int32)
+    """One update at a time."""
+    places = scatter_places(params, operand.shape, where, updates.shape).ravel()
 
     def write(flat: Array, update: tuple[Array, Array]) -> tuple[Array, None]:
         place, value = update
@@ -126,6 +139,7 @@ def _scatter(add: bool, params: Any, operand: Array, where: Array, updates: Arra
 def _back_substitution(matrix: Array, right: Array) -> Array:
     def substitute(solution: Array, i: Array) -> tuple[Array, None]:
         row = entry(matrix, i)
-        return with_entry(solution, i, (entry(right, i) - row @ solution) / entry(row, i)), None
+        known = jnp.where(indices(row.size) > i, row, 0.0) @ solution  # the rest may be NaN
+        return with_entry(solution, i, (entry(right, i) - known) / entry(row, i)), None
 
     return lax.scan(substitute, jnp.zeros_like(right), indices(len(matrix)), reverse=True)[0]

@@ -5,11 +5,13 @@ from typing import Any
 
 from jax.extend import core
 
-from fsqpjax.functions.jaxprs import CALLS, scan_parts
+from fsqpjax.functions.jaxprs import CALLS, is_user_call, scan_parts
 
 
 def callee(equation: core.JaxprEqn) -> Any:
-    """The program that an equation merely calls, or None."""
+    """The program that an equation merely calls; or None, as for the user's own code."""
+    if is_user_call(equation):
+        return None
     name, params = equation.primitive.name, equation.params
     if name == "custom_vmap_call":
         # The rule of `when` guards a branch, as lanes do anyway. Any other rule is kept.

@@ -1,7 +1,7 @@
 """Following a program's loops and branches, with a mask of the lanes that are in them."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from fsqpjax.functions.jaxprs import equations, length_of, scan_parts
+from fsqpjax.functions.jaxprs import CALLS, ELEMENTWISE, descended, equations, length_of, scan_parts
 from fsqpjax.runtime.lockstep.dataflow import callee, varying_in_scan
-from fsqpjax.runtime.lockstep.forms import lane_form, spread
+from fsqpjax.runtime.lockstep.forms import BY_AXIS, RESHAPING, lane_form, spread
 
 LONG_BRANCH = 1000  # equations; skipping fewer saves less than the wait and the copies cost
 SHORT_SCAN = 300  # equations in all its trips, which are then written out so that they fuse
@@ -19,7 +19,8 @@ SHORT_SCAN = 300  # equations in all its trips, which are then written out so th
 # Whatever these are given, they end at once and nobody sees it.
 HARMLESS = frozenset({
     "bitcast_convert_type", "dot_general", "dynamic_slice", "dynamic_update_slice", "gather", "pad",
-    "scatter", "scatter-add", "sort", "tile", "top_k",
+    "scatter", "scatter-add", "sort", "tile", "top_k", "cond", "iota", "retype", "scan",
+    *ELEMENTWISE, *BY_AXIS, *RESHAPING, *CALLS,
 })  # fmt: skip
 
 
@@ -62,11 +63,8 @@ class Lanes:
             return getattr(self, f"_{name}")(equation, values, own)
         if (results := lane_form(equation, values, self.active.size)) is not None:
             return results if equation.primitive.multiple_results else [results]
-        if equation.params.get("vmap_method", "") is None:
-            equation = equation.replace(params=equation.params | {"vmap_method": "sequential"})
-        axes = tuple(-1 if has else None for has in own)
-        mapped = jax.vmap(functools.partial(_bound, equation), axes, -1)
-        if name in HARMLESS:
+        mapped = _mapped(_with_callbacks_in_turn(equation), own)
+        if _is_harmless(equation):
             return mapped(*values)
         # A callback or a library must see nothing that the member itself would not have shown it.
         lender = jnp.argmax(self.active)
@@ -166,6 +164,44 @@ def chosen(mask: Array, new: Sequence[Array], old: Sequence[Array]) -> list[Arra
     return [a if a is b else jnp.where(mask, a, b) for a, b in zip(new, old, strict=True)]
 
 
+def _mapped(equation: core.JaxprEqn, own: list[bool]) -> Callable[..., list[Array]]:
+    """The operation on lanes, by `jax.vmap`, or in turn where that would change its results."""
+    alone = functools.partial(_bound, equation)
+    if not any(map(_draws_by_batch, _with_inner(equation))):
+        return jax.vmap(alone, tuple(-1 if has else None for has in own), -1)
+
+    def in_turn(*values: Any) -> list[Array]:
+        def member(entries: list[Any]) -> list[Any]:
+            return alone(*(x if e is None else e for x, e in zip(values, entries, strict=True)))
+
+        members = [
+            jnp.moveaxis(x, -1, 0) if has else None for x, has in zip(values, own, strict=True)
+        ]
+        return [jnp.moveaxis(result, 0, -1) for result in lax.map(member, members)]
+
+    return in_turn
+
+
+def _draws_by_batch(equation: core.JaxprEqn) -> bool:
+    """Under `vmap`, XLA's own generator makes every member's bits from the first member's key."""
+    keys = (str(getattr(v.aval, "dtype", "")) for v in equation.invars)
+    return equation.primitive.name == "rng_bit_generator" or any("rbg>" in key for key in keys)
+
+
+def _with_callbacks_in_turn(equation: core.JaxprEqn) -> core.JaxprEqn:
+    if equation.params.get("vmap_method", "") is None:
+        return equation.replace(params=equation.params | {"vmap_method": "sequential"})
+    return descended(equation, _with_callbacks_in_turn)
+
+
+def _with_inner(equation: core.JaxprEqn) -> list[core.JaxprEqn]:
+    return [equation, *(e for j in core.jaxprs_in_params(equation.params) for e in equations(j))]
+
+
+def _is_harmless(equation: core.JaxprEqn) -> bool:
+    return all(e.primitive.name in HARMLESS for e in _with_inner(equation))
+
+
 def _bound(equation: core.JaxprEqn, *values: Any) -> list[Any]:
     inputs: list[Any] = [core.Var(v.aval) for v in equation.invars]
     alone = core.Jaxpr(
@@ -182,8 +218,7 @@ def _rank(variable: Any) -> int:
 
 
 def _is_opaque(equation: core.JaxprEqn) -> bool:
-    inside = (e for j in core.jaxprs_in_params(equation.params) for e in equations(j))
-    return any(e.primitive.name == "while" or "callback" in e.params for e in (equation, *inside))
+    return any(e.primitive.name == "while" or "callback" in e.params for e in _with_inner(equation))
 
 
 def _is_long(jaxpr: core.Jaxpr) -> bool:

@@ -28,6 +28,10 @@ from fsqpjax.sparse.pattern.incidence import Incidence, gathered, merged, select
 LONGEST_SCAN = 10_000  # equations in all its trips; those of a longer one are not told apart
 
 
+class Unreadable(Exception):
+    """A program in which dependence may pass other than from inputs to results."""
+
+
 def dependence(closed: core.ClosedJaxpr, argument: int) -> Incidence:
     """(results, entries) for the one result of the program, and one of its inputs."""
     sizes = [math.prod(aval.shape) for aval in closed.in_avals]
@@ -69,6 +73,8 @@ def _is_inexact(variable: Any) -> bool:
 
 def _apply(equation: core.JaxprEqn, inputs: list[Value]) -> list[Value]:
     name, params = equation.primitive.name, equation.params
+    if any(isinstance(v.aval, jax.ref.AbstractRef) for v in (*equation.invars, *equation.outvars)):
+        raise Unreadable("it writes to a mutable array")
     if name in CALLS:
         return _through(params[CALLS[name]], inputs)
     independent = all(value.on is None for value in inputs)

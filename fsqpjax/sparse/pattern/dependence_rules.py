@@ -4,12 +4,11 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from fsqpjax.functions.jaxprs import ELEMENTWISE, shapes_of
+from fsqpjax.functions.jaxprs import ELEMENTWISE, MOST_PLACES, scatter_places, shapes_of
+from fsqpjax.functions.layout import is_key
 from fsqpjax.sparse.pattern.incidence import Incidence, gathered, merged, selected, spread, union
 
 SPECIAL_FUNCTIONS = frozenset({
@@ -32,6 +31,13 @@ MOVES: dict[str, Callable[..., Any] | None] = {
     "squeeze": lambda v, p, shape: v[0].reshape(shape),
     "transpose": lambda v, p, shape: v[0].transpose(p["permutation"]),
 } | dict.fromkeys(["pad", "rev", "split", "stack", "tile", "unstack"])  # fmt: skip
+SCATTERS = frozenset(
+    {"scatter", "scatter-add", "scatter-max", "scatter-min", "scatter-mul", "scatter-sub"}
+)
+ALONG_AXES = frozenset({
+    "cumlogsumexp", "cummax", "cummin", "cumprod", "cumsum", "reduce_max", "reduce_min",
+    "reduce_prod", "reduce_sum",
+})  # fmt: skip
 ON_MATRICES = frozenset({"cholesky", "eigh", "lu", "qr", "svd", "triangular_solve"})
 
 
@@ -46,9 +52,9 @@ Rule = Callable[[core.JaxprEqn, list[Value]], list[Incidence]]
 def rule_for(name: str) -> Rule:
     if name in ELEMENTWISE | SPECIAL_FUNCTIONS:
         return _elementwise
-    if name.startswith("scatter"):
+    if name in SCATTERS:
         return _scattered
-    if name.startswith(("reduce_", "cum")) and "window" not in name:
+    if name in ALONG_AXES:
         return _along_axes
     return _moved if name in MOVES else _RULES.get(name, _anything)
 
@@ -57,13 +63,14 @@ def shape_of(variable: Any) -> tuple[int, ...]:
     return tuple(variable.aval.shape)
 
 
-def evaluated(equation: core.JaxprEqn, values: list[Any]) -> list[np.ndarray]:
-    if form := MOVES.get(equation.primitive.name):
+def evaluated(equation: core.JaxprEqn, values: list[Any]) -> list[Any]:
+    if (form := MOVES.get(equation.primitive.name)) and not any(map(is_key, values)):
         return [form(list(map(np.asarray, values)), equation.params, shape_of(equation.outvars[0]))]
     results = equation.primitive.bind(
         *values, **equation.primitive.get_bind_params(equation.params)
     )
-    return list(map(np.asarray, results if equation.primitive.multiple_results else [results]))
+    results = results if equation.primitive.multiple_results else [results]
+    return [result if is_key(result) else np.asarray(result) for result in results]
 
 
 def numbered(variables: Sequence[Any]) -> list[np.ndarray]:
@@ -128,13 +135,22 @@ def _product(equation: core.JaxprEqn, inputs: list[Value]) -> list[Incidence]:
 def _sparse_product(equation: core.JaxprEqn, inputs: list[Value]) -> list[Incidence]:
     """A JAX sparse matrix, or its transpose, times a vector."""
     data, where, vector = inputs
-    if not where.known or [len(shape_of(v)) for v in equation.invars] != [1, 2, 1]:
+    ranks = [len(shape_of(v)) for v in (*equation.invars, *equation.outvars)]
+    contracted = equation.params["dimension_numbers"][0][0]
+    if (
+        not where.known
+        or ranks != [1, 2, 1, 1]
+        or (shape_of(equation.invars[1])[1], len(contracted)) != (2, 1)
+    ):
         return _anything(equation, inputs)
-    places, (inner,) = np.asarray(where.known()), equation.params["dimension_numbers"][0][0]
+    places, (inner,) = np.asarray(where.known(), np.int64), contracted
     (rows,), (columns,) = shape_of(equation.outvars[0]), shape_of(equation.invars[2])
-    terms = selected(vector.on, np.where(places[:, inner] < columns, places[:, inner], -1))
-    targets = np.where(places[:, 1 - inner] < rows, places[:, 1 - inner], -1)
-    return [merged(targets, rows, union([terms, data.on]))]
+
+    def within(index: np.ndarray, size: int) -> np.ndarray:
+        return np.where((index >= -size) & (index < size), index % size, -1)
+
+    terms = selected(vector.on, within(places[:, inner], columns))
+    return [merged(within(places[:, 1 - inner], rows), rows, union([terms, data.on]))]
 
 
 def _places(equation: core.JaxprEqn, inputs: list[Value], start: int, stop: Any = None) -> Any:
@@ -170,21 +186,12 @@ def _updated(equation: core.JaxprEqn, inputs: list[Value]) -> list[Incidence]:
 
 
 def _scattered(equation: core.JaxprEqn, inputs: list[Value]) -> list[Incidence]:
-    """The scatter's own transpose says where each update goes."""
     ((where,), (known,)), shape = _places(equation, inputs, 1, 2), shape_of(equation.invars[0])
     numbers, size = equation.params["dimension_numbers"], math.prod(shape)
-
-    def placed(updates: Any) -> Any:
-        zeros = jnp.zeros(shape, "float32")
-        return jax.lax.scatter_add(zeros, where, updates, numbers, mode=equation.params["mode"])
-
-    transposed = jax.linear_transpose(placed, np.zeros(shape_of(equation.invars[2]), "float32"))
-    targets = transposed(np.arange(1, size + 1, dtype="float32").reshape(shape))[0]
-    on = (
-        inputs[2].on
-        if inputs[2].on is None
-        else merged(np.asarray(targets, int) - 1, size, inputs[2].on)
-    )
+    if size >= MOST_PLACES:
+        return _anything(equation, inputs)
+    targets = scatter_places(equation.params, shape, where, shape_of(equation.invars[2]))
+    on = None if inputs[2].on is None else merged(np.asarray(targets, int) - 1, size, inputs[2].on)
     axes = [] if known else numbers.scatter_dims_to_operand_dims
     return [union([inputs[0].on, spread(on, shape, axes)])]
 

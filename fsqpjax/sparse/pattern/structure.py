@@ -73,19 +73,23 @@ class Statements(NamedTuple):
     def nonzeros(self, x: Any, order: int) -> Any:
         """The SciPy pattern of the Jacobian, or of the Hessian for any weights."""
 
-        def derivative(x: Array, weights: Array, statements: Statements) -> Array:
-            if order == 2:
-                return statements.gradient(x, weights)
-            return jax.vjp(statements.values, x)[1](weights)[0]
+        # Sites move, and the arguments of a batch differ, so neither may decide the pattern.
+        def derivative(
+            x: Array, weights: Array, vector: Array, index_set: Any, data: Data
+        ) -> Array:
+            statements = Statements(self.blocks, index_set, data)
+            if order == 1:
+                return jax.vjp(statements.values, x)[1](weights)[0]
+            if by_product:
+                return statements.hessian_product(x, weights)(vector)
+            return statements.gradient(x, weights)
 
-        # IndexSet move, and the arguments of a batch differ, so neither may decide the pattern.
-        def program(x: Array, weights: Array, index_set: Any, data: Data) -> Array:
-            return derivative(x, weights, Statements(self.blocks, index_set, data))
-
+        # A rule may give the gradient slopes that its values lack, and only a product shows those.
+        by_product = any(block.code.has_rules for block in self.blocks)
         weights = jax.ShapeDtypeStruct((self.size,), x.dtype)
-        closed = jax.make_jaxpr(program)(x, weights, self.index_set, self.data)
+        closed = jax.make_jaxpr(derivative)(x, weights, x, self.index_set, self.data)
         if order == 2:
-            return whole(dependence(closed, 0), (x.size, x.size))
+            return whole(dependence(closed, 2 if by_product else 0), (x.size, x.size))
         return sparse.csr_array(whole(dependence(closed, 1), (x.size, self.size)).T)
 
 
@@ -132,6 +136,8 @@ def structure_of(
     full = sparse.csr_array((np.ones(n, bool), (np.zeros(n, int), np.arange(n))), first[0].shape)
     stored = [pattern_of(first[0] + full), pattern_of(first[1])]
     jacobian = pattern_of(sparse.vstack([first[0] + full, first[1]], "csr"))
+    # One objective's gradient is one product anyway, so no pattern need be trusted for it.
+    coloured = [full if full.shape[0] == 1 else first[0], first[1]]
     identity = sparse.eye_array(n, dtype=bool, format="csr")
     hessian = pattern_of(sum(second, identity))
     exact = exact and bool(second)
@@ -141,7 +147,7 @@ def structure_of(
         exact,
         tuple(map(pattern_of, first + second)),
         Ordering(jacobian, tilted, hessian if exact else pattern_of(identity)),
-        tuple(Colouring(a, b.rows, b.columns) for a, b in zip(first, stored, strict=True)),
+        tuple(Colouring(a, b.rows, b.columns) for a, b in zip(coloured, stored, strict=True)),
         tuple(Colouring(part, hessian.rows, hessian.columns) for part in second),
         _families(first + second, leaves),
     )

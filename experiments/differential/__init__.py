@@ -1,0 +1,1 @@
+"""Whatever rewrites or reads a traced program, against plain JAX, on random programs."""
