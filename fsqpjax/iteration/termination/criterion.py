@@ -188,6 +188,8 @@ def _verdict(
     close = jnp.all(error <= aim)
     balanced = jnp.max((residual - rounding) * scale) <= limits.tol * jnp.max(kkt.terms * scale)
     holds = jnp.all(kkt.excess <= abs(model.current.jacobian) @ (AIM * aim))
+    if not model.problem.has_second_derivatives:  # coarse differences excuse no gap to a row
+        close &= (kkt.gap <= resolution) | jnp.all(limits.resolution == 0)
     polished = (spent & close) | (balanced & holds & (close | (decrease <= kkt.row_noise)))
     # A point of least violation is no answer, and needs no polishing.
     polished = lax.select(optimising, accurate & polished, spent)
