@@ -1,6 +1,6 @@
 """Whether a traced function is affine or quadratic, read from its operations.
 
-The answer only guides the steps. No status and no promise depends on it.
+It must never be too low: the termination test and the proof of unboundedness rely on it.
 """
 
 import math

@@ -42,8 +42,13 @@ def is_user_call(equation: core.JaxprEqn) -> bool:
     return equation.primitive.name == "jit" and equation.params["name"] == USER_CALL
 
 
+def inside(equation: core.JaxprEqn) -> list[core.JaxprEqn]:
+    """Every equation of the programs that it calls."""
+    return [e for j in core.jaxprs_in_params(equation.params) for e in equations(j)]
+
+
 def length_of(equation: core.JaxprEqn) -> int:
-    return 1 + sum(1 for j in core.jaxprs_in_params(equation.params) for _ in equations(j))
+    return 1 + len(inside(equation))
 
 
 def scan_parts(equation: core.JaxprEqn, inputs: Sequence[Any]) -> tuple[list[Any], ...]:

@@ -163,9 +163,8 @@ class GridBlock(Block):
         limits = self.limits if self.limits.ndim == 3 else self.limits[None]
         if index_set is None:
             return self.grid, limits
-        return take(self.grid, index_set), take(
-            limits, index_set
-        ) if self.limits.ndim == 3 else limits
+        points = take(self.grid, index_set)
+        return points, take(limits, index_set) if self.limits.ndim == 3 else limits
 
     def narrowed(self, weights: Array, rows: Array) -> tuple[Array, Array]:
         """The sites of those `rows` (k,) that are in the block, and their `weights` (k·width,)."""

@@ -26,7 +26,7 @@ from fsqpjax.iteration.termination.probes import Probe, chosen_probe, off_singul
 from fsqpjax.iteration.termination.saddles import second_order
 from fsqpjax.iteration.types import Direction, Duals, Limits, LocalModel
 from fsqpjax.kernels.control import when
-from fsqpjax.kernels.matrix import entries, with_entries
+from fsqpjax.kernels.matrix import diagonal_of, entries, with_entries
 from fsqpjax.kernels.numerics import epsilon, finite, ratio
 
 AIM = 1e-2  # of the tolerance, since Newton's step understates the error where it converges slowly
@@ -242,6 +242,6 @@ def _true_curvature(
     share = seen.exact.of_constraints
     curvature = seen.exact._replace(of_constraints=with_entries(share, growth * entries(share)))
     # Multipliers that vanish never settle, and their curvature is nothing beside the objective's.
-    theirs = jnp.abs(Curvature(share, share).diagonal) @ model.scales.variable**2
+    theirs = jnp.abs(diagonal_of(share)) @ model.scales.variable**2
     slight = epsilon(size) ** 0.5 * jnp.maximum(model.scales.objective - theirs, 0.0)
     return curvature, jnp.all(change <= SAME_MULTIPLIERS * size + slight), jnp.int32(0)

@@ -110,6 +110,5 @@ def missing_curvature(model: LocalModel, matrix: Matrix) -> Array:
 def first_curvature(model: LocalModel) -> Array:
     """In scaled variables, the curvature that keeps a first step to about one scale."""
     curvature = jnp.where(model.phase.optimising, 1.0, FIRST_CURVATURE) * model.scales.objective
-    return (
-        curvature / model.problem.size_factor
-    )  # the objective's scale is a sum over the variables
+    # The objective's scale is a sum over the variables.
+    return curvature / model.problem.size_factor

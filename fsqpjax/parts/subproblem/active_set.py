@@ -242,7 +242,7 @@ def _equalities(problem: Problem, current: Linearisation) -> Array:
         late = jnp.concatenate([late, jnp.zeros(n, bool)])
         candidates = np.concatenate([candidates, problem.bound_rows[0]])
     if not candidates.size:
-        return jnp.full(n + 1, -1, jnp.int32)
+        return problem.no_active_rows
     equal, order = equal[candidates], indices(candidates.size) + candidates.size * late[candidates]
     rank = jnp.sum(equal[None] & (order[None] < order[:, None]), axis=1)
     slots = equal[None] & (rank[None] == indices(n + 1)[:, None]) & (rank < n)[None]

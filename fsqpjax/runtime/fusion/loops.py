@@ -13,7 +13,7 @@ from jax.extend import core
 from fsqpjax.functions.jaxprs import (
     ELEMENTWISE,
     descended,
-    equations,
+    inside,
     length_of,
     part_of,
     replaced,
@@ -53,14 +53,10 @@ def fused(closed: core.ClosedJaxpr) -> Callable[..., list[Array]]:
 
 
 def _fits_a_kernel(equation: core.JaxprEqn) -> bool:
-    inside = _inside(equation)
-    if len(inside) > LONGEST_RUN and sum(map(_entries, inside)) > HEAVY:
+    inner = inside(equation)
+    if len(inner) > LONGEST_RUN and sum(map(_entries, inner)) > HEAVY:
         return False
-    return all(map(_is_fusable, [equation, *inside]))
-
-
-def _inside(equation: core.JaxprEqn) -> list[core.JaxprEqn]:
-    return [e for j in core.jaxprs_in_params(equation.params) for e in equations(j)]
+    return all(map(_is_fusable, [equation, *inner]))
 
 
 def _entries(equation: core.JaxprEqn) -> int:

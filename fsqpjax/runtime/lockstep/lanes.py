@@ -9,7 +9,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from fsqpjax.functions.jaxprs import CALLS, ELEMENTWISE, descended, equations, length_of, scan_parts
+from fsqpjax.functions.jaxprs import (
+    CALLS,
+    ELEMENTWISE,
+    descended,
+    equations,
+    inside,
+    length_of,
+    scan_parts,
+)
 from fsqpjax.runtime.lockstep.dataflow import callee, varying_in_scan
 from fsqpjax.runtime.lockstep.forms import BY_AXIS, RESHAPING, lane_form, spread
 
@@ -195,7 +203,7 @@ def _with_callbacks_in_turn(equation: core.JaxprEqn) -> core.JaxprEqn:
 
 
 def _with_inner(equation: core.JaxprEqn) -> list[core.JaxprEqn]:
-    return [equation, *(e for j in core.jaxprs_in_params(equation.params) for e in equations(j))]
+    return [equation, *inside(equation)]
 
 
 def _is_harmless(equation: core.JaxprEqn) -> bool:
