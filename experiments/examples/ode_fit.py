@@ -27,18 +27,18 @@ def closed_form(rates):
     )
 
 
-def fit(data):
+def solve(data):
     return fq.minimize(
         lambda rates: jnp.sum((intermediate(rates) - data) ** 2),
         jnp.array([0.5, 1.0]),
         constraints=fq.Inequality(intermediate, upper=LIMIT),
         bounds=(0.01, 5),
-    ).x
+    )
 
 
 def main():
     data = closed_form([1.2, 0.5]) + 0.01 * np.random.default_rng(0).normal(size=TIMES.size)
-    by_data, rates = jax.jit(jax.jacrev(lambda data: (fit(data),) * 2, has_aux=True))(data)
+    by_data, rates = jax.jit(jax.jacrev(lambda data: (solve(data).x,) * 2, has_aux=True))(data)
     print(f"rates {rates}, peak {closed_form(rates).max():.4f}")
     print(f"the first rate leans most on the datum at t = {TIMES[np.abs(by_data[0]).argmax()]}")
     return data, rates, by_data

@@ -1,5 +1,6 @@
 """Jobs that any release can run, each with SciPy's way to the same answer."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,7 +11,8 @@ import numpy as np
 
 import fsqpjax as fq
 from experiments.examples import optimal_control
-from experiments.races import control, large, large_problems, peers
+from experiments.races import control, large, large_problems, peers, sparse_problems
+from experiments.races.models import MODELS
 from experiments.races.small import starts_for
 from experiments.races.small_problems import SMALL
 from fsqpjax import problems
@@ -21,7 +23,7 @@ POINTS = large.POINTS
 class Job(NamedTuple):
     solve: Callable  # from `x0` to a solution
     x0: np.ndarray
-    peer: Callable  # gives a function that makes one of the same solves with SLSQP
+    peer: Callable | None  # gives a function that makes one of the same solves with SLSQP
     solves: int = 1
 
 
@@ -122,6 +124,49 @@ def trajectories():
     return Job(optimal_control.solve, starts, peer, len(starts))
 
 
+def model(name):
+    stated = MODELS[name]()
+
+    def plain():
+        def compiled(function):
+            call = jax.jit(function)
+            return lambda x: np.array(call(x, stated.data[0]))
+
+        pairs = ((f, f and jax.jacobian(f)) for f in (stated.f, stated.g, stated.h))
+        return peers.Plain(*(f and compiled(f) for pair in pairs for f in pair), stated.bounds)
+
+    return Job(stated.solve, stated.data, _slsqp(plain, stated.x0), len(stated.data))
+
+
+def diffrax_fit():
+    """The example's fit, and its gradient by the data, which stands in for the value."""
+    from experiments.examples import ode_fit
+
+    def solve(data):
+        total = jax.value_and_grad(
+            lambda data: ((s := ode_fit.solve(data)).x.sum(), s), has_aux=True
+        )
+        (_, solution), gradient = total(data)
+        return dataclasses.replace(solution, fun=gradient.sum())
+
+    return Job(solve, ode_fit.closed_form([1.2, 0.5]), None)
+
+
+def sparse_trajectory(n=1000):
+    problem = sparse_problems.shooting(n)
+    return Job(functools.partial(problem.solve, method=fq.SQP()), problem.x0, None)
+
+
+def valley(bounds):
+    """Rosenbrock's, in seven variables."""
+
+    def f(x):
+        return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+    starts = np.random.default_rng(0).uniform(-1, 0.5, (256, 7))
+    return Job(jax.vmap(lambda x: fq.minimize(f, x, bounds=bounds)), starts, None, len(starts))
+
+
 FIRST = {
     "hs100": (small, "hs100"), "n = 40": (dense, 40), "oet4 on a grid": (grid, "oet4"),
     "an interval": (interval,), "linalg.solve": (springs,), "an ODE": (ode,),
@@ -132,4 +177,9 @@ OTHERS = {
     "n = 300": (dense, 300), "16 sets of 8 signals": (signals, 8, "gaussian", "sine_sine"),
     "8 trajectories": (trajectories,),
 }  # fmt: skip
-JOBS = FIRST | BATCHES | OTHERS | {"20,000 of hs100": (batch, "hs100", 20_000)}
+REAL = {name: (model, name) for name in MODELS} | {"a Diffrax fit's gradient": (diffrax_fit,)}
+KINDS = {
+    "a sparse trajectory": (sparse_trajectory,), "no constraints": (valley, None),
+    "bounds only": (valley, (-2, 0.8)),
+}  # fmt: skip
+JOBS = FIRST | BATCHES | OTHERS | REAL | KINDS | {"20,000 of hs100": (batch, "hs100", 20_000)}

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 from experiments.measure import announced, geometric_mean, print_table, timed, use_float64
-from experiments.races.jobs import BATCHES, FIRST, JOBS, OTHERS
+from experiments.races.jobs import BATCHES, FIRST, JOBS, KINDS, OTHERS, REAL
 
 RELEASE, ROOT = "7c26785", Path(__file__).parents[2]
 WARM_UP = 25  # seconds of plain calls, which pay for optimised code
@@ -36,7 +36,7 @@ def measure(name, how):
     while time.perf_counter() < end:
         jax.block_until_ready(solve(job.x0))
     warm = timed(lambda: solve(job.x0), 7)[0]
-    peer = job.solves * timed(job.peer(), 3)[0]
+    peer = job.solves * timed(job.peer(), 3)[0] if job.peer else np.nan
     return first, warm, peer, job.solves, float(np.min(solution.fun))
 
 
@@ -86,7 +86,7 @@ def release():
     cores = sorted(os.sched_getaffinity(0))[:2] if hasattr(os, "sched_getaffinity") else []
     with release_tree() as tree:
         plain = compared(tree, cores, [*FIRST, "1024 of hs100"], "plain")
-        jitted = compared(tree, cores, [*FIRST, *BATCHES, *OTHERS], "jit")
+        jitted = compared(tree, cores, [*FIRST, *BATCHES, *OTHERS, *REAL, *KINDS], "jit")
 
     def mean(ratios, names, which):
         return geometric_mean(ratios[name][which] for name in names)
@@ -97,9 +97,10 @@ def release():
         ("first plain call of a batch", plain["1024 of hs100"][0]),
         ("first call under jit", mean(jitted, FIRST, 0)),
         ("first call of a batch under jit", mean(jitted, BATCHES, 0)),
+        ("first call of a real model under jit", mean(jitted, REAL, 0)),
         ("second plain call of hs100", plain["hs100"][1]),
         ("warm batches", mean(jitted, BATCHES, 1)),
-        ("other warm solves", mean(jitted, FIRST | OTHERS, 1)),
+        ("other warm solves", mean(jitted, FIRST | OTHERS | REAL | KINDS, 1)),
     ]
     rows = [(work, RELEASE, ratio) for work, ratio in rows]
     if len(cores) == 2:

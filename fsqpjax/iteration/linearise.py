@@ -1,7 +1,7 @@
 """First derivatives at a point, made safe to compute with."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from fsqpjax.iteration.types import Linearisation
 from fsqpjax.kernels.matrix import Matrix, by_column, by_row, entries, largest, with_entries
@@ -17,12 +17,17 @@ def linearise(problem: Problem, point: Point, magnitude: Array, linearity: Array
     slopes = entries(jacobian)
     terms = with_entries(jacobian, jnp.abs(finite(slopes))) @ magnitude
     noise = epsilon(terms) * jnp.where(point.live, jnp.abs(point.values) + terms, 0.0)
-    free = by_column(jacobian, problem.lower < problem.upper)
-    undefined = largest(jacobian, jnp.isnan(slopes) & free, axis=1)
-    singular, typical = ~jnp.all(jnp.isfinite(slopes)), ratio(terms, jnp.max(magnitude))
-    stand_in = by_row(jacobian, jnp.where(typical > 0, typical, 1.0))
-    stand_in *= _singular_slopes(problem, point, jacobian)
-    jacobian = with_entries(jacobian, finite(slopes, stand_in))
+
+    def mended() -> tuple[Array, Array]:
+        free, typical = problem.lower < problem.upper, ratio(terms, jnp.max(magnitude))
+        stand_in = by_row(jacobian, jnp.where(typical > 0, typical, 1.0))
+        stand_in *= _singular_slopes(problem, point, jacobian)
+        undefined = largest(jacobian, jnp.isnan(slopes) & by_column(jacobian, free), axis=1)
+        return finite(slopes, stand_in), undefined
+
+    singular = ~jnp.all(jnp.isfinite(slopes))
+    usable, undefined = lax.cond(singular, mended, lambda: (slopes, jnp.zeros_like(point.live)))
+    jacobian = with_entries(jacobian, usable)
     violations = problem.violations(point.values)
     return Linearisation(
         point, jacobian, violations, problem.pooled(noise), undefined, singular, linearity

@@ -1,15 +1,16 @@
 """Moving to the point that the globalisation accepted."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from fsqpjax.iteration.linearise import linearise, observed_linearity
 from fsqpjax.iteration.merit import Merit
 from fsqpjax.iteration.rounding import AFFINE_ROUNDING, ALLOWANCE, ROUNDING, is_violated, magnitude
 from fsqpjax.iteration.types import Direction, Linearisation, LocalModel, Step
-from fsqpjax.kernels.control import choose, when
+from fsqpjax.kernels.control import when
 from fsqpjax.kernels.matrix import by_column, entries, largest
 from fsqpjax.kernels.numerics import epsilon
 
@@ -48,16 +49,17 @@ def move_to(
             noise=new.noise + (step.change >= -merit.noise) * shown,
             linearity=observed_linearity(problem, current, new),
         )
-        gain, error = gain_by_gradients(model, direction, step, new)
         fell = _fell(model, direction, new, step, merit)
         faint = model.phase.optimising & ~fell & (step.change <= merit.noise)
         faint &= (direction.faint | ~direction.probe) & ~current.singular & ~new.singular
-        overshot = faint & (gain < -error)
-        move = Move(new, ~no, no, no, no, fell, jnp.where(faint & (gain > error), gain, 0.0), s, y)
+        judge = partial(gain_by_gradients, model, direction, step, new)
+        gain, error = lax.cond(faint, judge, lambda: (zero[0], zero[0]))
+        overshot = gain < -error
+        move = Move(new, ~no, no, no, no, fell, jnp.where(gain > error, gain, 0.0), s, y)
         retreated = must_retreat(model, new, pushed)
         trapped = is_trapped(model, new)
         back = stay._replace(retreated=retreated, overshot=overshot, trapped=trapped)
-        return choose(retreated | overshot | trapped, back, move)
+        return lax.cond(retreated | overshot | trapped, lambda: back, lambda: move)
 
     elsewhere = jnp.any(step.point.x != model.point.x)
     elsewhere |= step.point.feasible != model.point.feasible

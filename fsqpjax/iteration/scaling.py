@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from fsqpjax.iteration.types import Linearisation, Scales, Sizes
 from fsqpjax.kernels.matrix import by_row, entries, largest
@@ -39,16 +39,20 @@ def measure_scales(
     # A row through the origin, such as v <= s, only hands on the scales of its other variables.
     homogeneous = ~problem.is_objective & (constant <= HOMOGENEOUS * (slopes @ jnp.abs(x)))
 
-    def scales_given(known: Array, ignored: Array) -> Array:
-        size = level + slopes @ known
-        rates = ratio(entries(slopes), by_row(slopes, size))
-        rate = largest(slopes, jnp.where(by_row(slopes, ignored), 0.0, rates), axis=0)
-        rate = jnp.maximum(rate, jnp.sqrt(ratio(curvature, 2 * weights @ size)))
-        return finite(ratio(1.0, rate))
+    def measured(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        passes, found = carry
+        size = level + slopes @ jnp.maximum(found, jnp.abs(x))
+        size_of_row = by_row(slopes, size * (~ignored & (~homogeneous | (passes > 0))))
+        rates = ratio(entries(slopes), size_of_row)
+        rate = jnp.maximum(
+            largest(slopes, rates, axis=0), jnp.sqrt(ratio(curvature, 2 * weights @ size))
+        )
+        return passes + 1, jnp.where(found > 0, found, finite(ratio(1.0, rate)))
 
-    variable = scales_given(jnp.abs(x), ignored | homogeneous)
-    handed_on = scales_given(jnp.maximum(variable, jnp.abs(x)), ignored)
-    variable = jnp.where(variable > 0, variable, handed_on)
+    def incomplete(carry: tuple[Array, Array]) -> Array:
+        return (carry[0] < 2) & jnp.any(carry[1] == 0)
+
+    _, variable = lax.while_loop(incomplete, measured, (jnp.int32(0), jnp.zeros_like(x)))
     variable = jnp.where(variable > 0, variable, jnp.where(previous > 0, previous, jnp.abs(x)))
     variable = jnp.where(variable > 0, variable, 1.0)
     variable = problem.tied(jnp.maximum(limited_change(variable, previous, x), floor(sizes)))

@@ -59,7 +59,7 @@ def recorded(
     owed = (last.owed + (move.gain > 0) * (move.gain + step.change)) * ~move.fell
     mended = ~minimising & (move.new.point.finite | ~move.new.point.feasible)
     shrinking = test.decrease < last.least / 2
-    gained = fell | mended | gains_unseen(model, direction, test, move, owed, shrinking)
+    gained = fell | mended | gains_unseen(model, direction, test, step, move, owed, shrinking)
     progress = (move.taken & gained) | too_deep
 
     probes = (last.probes + direction.probe) * ~progress
@@ -94,7 +94,7 @@ def recorded(
 
 
 def gains_unseen(
-    model: LocalModel, direction: Direction, test: Termination, move: Move, owed: Array,
+    model: LocalModel, direction: Direction, test: Termination, step: Step, move: Move, owed: Array,
     shrinking: Array,
 ) -> Array:  # fmt: skip
     """Whether the gradients show progress that the objective's rounding hides.
@@ -105,4 +105,5 @@ def gains_unseen(
     size = jnp.maximum(model.radius, model.sizes.typical)
     long = jnp.any(jnp.abs(move.s) > epsilon(size) ** 0.5 * size)
     counts = move.gain > test.intrinsic * ~(long | shrinking)
+    counts &= long | (step.cut >= WORTH_POLISHING)  # any step passes once it is cut to nothing
     return counts & (owed <= AFFINE_ROUNDING * jnp.abs(direction.duals.rows) @ move.new.noise)

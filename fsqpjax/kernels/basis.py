@@ -7,7 +7,7 @@ orthonormal. Empty slots are zero, and slots have no order.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from fsqpjax.kernels.numerics import entry, epsilon, indices, norm, with_entry
 
@@ -41,11 +41,13 @@ def empty_basis(k: int, dtype: jnp.dtype) -> Basis:
 
 def split(basis: Basis, row: Array) -> Split:
     """Gram-Schmidt, applied twice, on a unit `row` (k,)."""
-    first = basis.q @ row
-    remainder = row - first @ basis.q
-    second = basis.q @ remainder
-    coordinates = first + second
-    return Split(coordinates, remainder - second @ basis.q, coordinates @ basis.t)
+
+    def project(_: Array, parts: tuple[Array, Array]) -> tuple[Array, Array]:
+        along = basis.q @ parts[1]
+        return parts[0] + along, parts[1] - along @ basis.q
+
+    coordinates, remainder = lax.fori_loop(0, 2, project, (jnp.zeros_like(row), row))
+    return Split(coordinates, remainder, coordinates @ basis.t)
 
 
 def add(basis: Basis, slot: Array, part: Split, row: Array, length: Array) -> Basis:
@@ -108,7 +110,13 @@ class Tangents(NamedTuple):
         return self.factor @ move
 
 
-def minimiser(basis: Basis, rhs: Array, slope: Array | float) -> tuple[Array, Array]:
+def shortest(basis: Basis, rhs: Array) -> Array:
+    """(k - 1,) the shortest w[:-1] with N w = `rhs` (k,)."""
+    y, last = basis.t @ rhs, basis.q[:, -1]
+    return (y - (last @ y) / (last @ last) * last) @ basis.q[:, :-1]
+
+
+def minimiser(basis: Basis, rhs: Array, slope: Array) -> tuple[Array, Array]:
     """Minimise |w[:-1]|²/2 + slope·w[-1] subject to N w = rhs; returns w and multipliers, (k,)."""
     y = basis.t @ rhs
     last = basis.q[:, -1]

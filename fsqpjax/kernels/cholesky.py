@@ -1,12 +1,16 @@
 """The inverse Cholesky factor of a symmetric matrix."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fsqpjax.kernels.control import blank
 from fsqpjax.kernels.numerics import entry, full_precision, indices, with_entry
+
+T = TypeVar("T")
 
 LOOP_SIZE = 48  # up to here a loop of products beats two library calls
 MAX_CANDIDATES = 32
@@ -39,19 +43,21 @@ def rising_shift(k: Array, floor: Array, size: Array) -> Array:
     return jnp.where(k > 0, (floor + 2e-4 * size) * 5 ** k.astype(size.dtype), floor)
 
 
-def first_definite(candidate: Callable[[Array], tuple[Array, Array]]) -> tuple[Array, Array]:
-    """Try `candidate(0)`, `candidate(1)`, ... until one is safely positive definite.
+def first_definite(
+    candidate: Callable[[Array, T], tuple[Array, Array, T]], state: T
+) -> tuple[Array, Array]:
+    """Try candidates 0, 1, ... until one is safely positive definite.
 
-    Each gives a matrix (n, n) and the least pivot to accept. Returns the inverse factor, which is
-    not finite if none passed, and the number of the candidate.
+    Each gives a matrix (n, n), the least pivot to accept, and the `state` for the next. Returns the
+    inverse factor, which is not finite if none passed, and the number of the candidate.
     """
 
-    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        matrix, least = candidate(carry[0] + 1)
+    def attempt(carry: tuple[Array, Array, Array, T]) -> tuple[Array, Array, Array, T]:
+        matrix, least, state = candidate(carry[0] + 1, carry[3])
         factor = inverse_cholesky(matrix)
-        return carry[0] + 1, factor, is_safe(factor, least)
+        return carry[0] + 1, factor, is_safe(factor, least), state
 
-    shape = jax.eval_shape(candidate, jnp.int32(0))[0]
-    first = jnp.int32(-1), jnp.zeros(shape.shape, shape.dtype), jnp.bool_(False)
-    k, factor, ok = lax.while_loop(lambda c: ~c[2] & (c[0] < MAX_CANDIDATES), attempt, first)
+    candidate = jax.jit(candidate)
+    first = jnp.int32(-1), blank(candidate, jnp.int32(0), state)[0], jnp.bool_(False), state
+    k, factor, ok, _ = lax.while_loop(lambda c: ~c[2] & (c[0] < MAX_CANDIDATES), attempt, first)
     return jnp.where(ok, factor, jnp.nan), k

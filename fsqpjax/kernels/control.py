@@ -29,11 +29,20 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     false borrows the data of one whose condition is true, and nothing runs if there is none. So
     `compute` never sees data that the condition rules out.
     """
-    # As one call, so that it is not traced again equation by equation.
-    traced = jax.make_jaxpr(jax.jit(lambda: jax.tree.leaves(compute())))()
-    fallback, structure = jax.tree.flatten(otherwise)
+    leaves, structure = jax.tree.flatten(otherwise)
+    changed: list[int] = []  # a leaf that is the same either way would be copied for nothing
+
+    @jax.jit  # as one call, so that it is not traced again equation by equation
+    def changes() -> list[Array]:
+        new = jax.tree.leaves(compute())
+        changed[:] = (i for i, (a, b) in enumerate(zip(new, leaves, strict=True)) if a is not b)
+        return [new[i] for i in changed]
+
+    traced = jax.make_jaxpr(changes)()
     guarded = _guard(lambda data: jax.core.eval_jaxpr(traced.jaxpr, data))
-    return jax.tree.unflatten(structure, guarded(condition, list(traced.consts), fallback))
+    results = guarded(condition, list(traced.consts), [leaves[i] for i in changed])
+    found = dict(zip(changed, results, strict=True))
+    return jax.tree.unflatten(structure, [found.get(i, leaf) for i, leaf in enumerate(leaves)])
 
 
 def _guard(compute: Callable[[list[Array]], list[Array]]) -> Any:

@@ -53,10 +53,10 @@ def solve_indefinite_qp(
     def shift_number(i: Array) -> Array:
         return jnp.where(i == 0, 0.0, rising_shift(i - 1, least_shift, reduced_size))
 
-    def candidate(i: Array) -> tuple[Array, Array]:
-        return reduced(along, shift_number(i)), jnp.maximum(shift_number(i), least_shift) / 4
+    def candidate(i: Array, _: None) -> tuple[Array, Array, None]:
+        return reduced(along, shift_number(i)), jnp.maximum(shift_number(i), least_shift) / 4, None
 
-    shift = shift_number(first_definite(candidate)[1])
+    shift = shift_number(first_definite(candidate, None)[1])
     convex = padded + shift * on_u
 
     def gradient(w: Array) -> Array:

@@ -23,6 +23,7 @@ from fsqpjax.kernels.basis import (
     empty_basis,
     minimiser,
     normal_space,
+    shortest,
     split,
 )
 from fsqpjax.kernels.matrix import Matrix
@@ -140,12 +141,14 @@ class QPSolution(NamedTuple):
 
         Those of the wrong sign, or below `least` beside the objective's, are 0.
         """
-        basis, duals, sigma = self.active
-        w, duals = minimiser(basis, jnp.zeros_like(duals), sigma)
+        basis, _, sigma = self.active
+        last = basis.q[:, -1]
+        weights = -sigma / (last @ last) * last
+        w, duals = weights @ basis.q[:, :-1], weights @ basis.t
         signed = take(qp.extend(qp.equality, False, False), basis.rows) | (duals > 0)
         duals = jnp.where(signed & (jnp.abs(duals) > least * sigma), duals, 0.0)
         solution = self._replace(active=ActiveSet(basis, duals, sigma))
-        return solution.multipliers(qp.rhs.size), w[:-1] @ w[:-1] / 2
+        return solution.multipliers(qp.rhs.size), w @ w / 2
 
     def tangents(self, qp: TiltedQP, rows: Array | None = None) -> Tangents:
         """The moves along the active rows, or along these other `rows`."""
@@ -396,8 +399,8 @@ def refined(qp: TiltedQP, active: ActiveSet, d: Array, gamma: Array) -> Array:
 def least_change(factor: Array, active: ActiveSet, shift: Array) -> tuple[Array, Array]:
     """The shortest change of d (n,) that moves each active row by `shift` (n + 1,), and |R·it|."""
     basis = active.basis
-    w = minimiser(basis, jnp.where(basis.rows >= 0, shift / basis.lengths, 0.0), 0.0)[0]
-    return factor @ w[:-1], norm(w[:-1])
+    w = shortest(basis, jnp.where(basis.rows >= 0, shift / basis.lengths, 0.0))
+    return factor @ w, norm(w)
 
 
 def unit_row(qp: TiltedQP, row: Array, sigma: Array) -> tuple[Array, Array]:

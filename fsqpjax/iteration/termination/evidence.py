@@ -1,7 +1,7 @@
 """Evidence for and against a status, beyond what the termination test measures."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from fsqpjax.iteration.curvature import Curvature
 from fsqpjax.iteration.rounding import ROUNDING
@@ -78,18 +78,23 @@ def unboundedness(model: LocalModel, new: Linearisation, was: Array) -> tuple[Ar
     """
     problem, x, eps = model.problem, new.point.x, epsilon(new.noise)
     s, huge = x - model.point.x, float(jnp.finfo(x.dtype).max) ** 0.4
-    change = new.jacobian - model.current.jacobian
     plunging = new.point.fun < -(huge**2)
     lost = (eps * jnp.abs(x) > model.sizes.first) & (was | (jnp.abs(s) > jnp.abs(x) / 2))
-    ray = jnp.where(lost | (plunging & (problem.is_objective @ change * s < -huge)), s, 0.0)
-    ahead = jnp.where(ray > 0, problem.upper, problem.lower)
-    free = jnp.any(ray != 0) & ~jnp.any((ray != 0) & jnp.isfinite(ahead))
 
-    rates, rounding = new.jacobian @ ray, ROUNDING * eps * (abs(new.jacobian) @ jnp.abs(ray))
-    rises = jnp.where(problem.is_objective, rates > -rounding, problem.violations(rates) > rounding)
-    turns = problem.is_steady & (change @ ray > rounding)
-    falling = new.point.fun - model.point.fun < STEADY_FALL * jnp.minimum(new.point.fun, 0.0)
-    diverging = free & falling & ~jnp.any((rises | turns) & new.point.live)
-    is_linear = all(block.is_flat for block in problem.blocks)
-    overflowing = (jnp.max(jnp.abs(x)) > huge) & (new.point.fun < 0)
-    return diverging, free & falling & (overflowing | (diverging & (plunging | is_linear)))
+    def along_the_ray() -> tuple[Array, Array]:
+        change = new.jacobian - model.current.jacobian
+        ray = jnp.where(lost | (plunging & (problem.is_objective @ change * s < -huge)), s, 0.0)
+        ahead = jnp.where(ray > 0, problem.upper, problem.lower)
+        free = jnp.any(ray != 0) & ~jnp.any((ray != 0) & jnp.isfinite(ahead))
+
+        rates, rounding = new.jacobian @ ray, ROUNDING * eps * (abs(new.jacobian) @ jnp.abs(ray))
+        broken = problem.violations(rates) > rounding
+        rises = jnp.where(problem.is_objective, rates > -rounding, broken)
+        turns = problem.is_steady & (change @ ray > rounding)
+        falling = new.point.fun - model.point.fun < STEADY_FALL * jnp.minimum(new.point.fun, 0.0)
+        diverging = free & falling & ~jnp.any((rises | turns) & new.point.live)
+        is_linear = all(block.is_flat for block in problem.blocks)
+        overflowing = (jnp.max(jnp.abs(x)) > huge) & (new.point.fun < 0)
+        return diverging, free & falling & (overflowing | (diverging & (plunging | is_linear)))
+
+    return lax.cond(jnp.any(lost) | plunging, along_the_ray, lambda: (jnp.bool_(False),) * 2)

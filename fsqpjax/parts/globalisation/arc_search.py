@@ -26,6 +26,7 @@ LONGEST_STEP = 100.0  # in scales: a nearly linear model must not send the user'
 GREATEST_CORRECTION = 0.7  # beside the step; a longer one shows that the step is too long
 SHORT_OF_ROW = 0.99  # of the way to a row that a step broke, so that the step always shortens
 FAINT_TRIALS = 8  # for a step whose gain the objective cannot show, though its gradient may
+LUCKY_TRIALS = 4  # of those, the ones that are hardly shorter than the last
 NEAR_MISSES = 2  # after so many, affine rows that were not declared so are allowed their rounding
 
 
@@ -165,6 +166,9 @@ class ArcSearch(Globalisation):
         correction, size, qp_steps = self.next_correction(model, direction, merit, arc, rejection)
         kept, descent = size <= GREATEST_CORRECTION, -merit.predicted(step.t)
         interpolated = jnp.clip(ratio(descent, 2 * (step.change + descent), 0.5), 0.1, 0.5)
+        # If only rounding made the merit rise, a step of much the same length may be luckier.
+        unlucky = jnp.maximum(descent, step.change / AFFINE_ROUNDING) <= merit.noise
+        interpolated = jnp.where(unlucky & (step.trials <= LUCKY_TRIALS), TO_BOUNDARY, interpolated)
         interpolated = jnp.where(direction.probe, 0.1, interpolated)
         too_curved = jnp.clip(jnp.where(jnp.isfinite(size), 0.4 / size, 0.5), 0.1, 0.5)
         too_curved = jnp.maximum(too_curved, room_in_broken_rows(model, rejection))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fsqpjax.iteration.types import LocalModel
-from fsqpjax.kernels.cholesky import first_definite, inverse_cholesky, is_safe
+from fsqpjax.kernels.cholesky import first_definite, inverse_cholesky
 from fsqpjax.kernels.numerics import epsilon, ratio, safe_norm, take
 
 FIRST_SHIFT, SHIFT_GROWTH = 1e-3, 5.0  # of the reduced Hessian; a larger shift shortens the step
@@ -17,6 +17,12 @@ class Convexified(NamedTuple):
     shift: Array  # what the reduced Hessian needed, relative to its size; 0 if nothing
 
 
+class _Modified(NamedTuple):
+    coupled: Array  # (n, n)
+    decoupled: Array  # (n, n)
+    size: Array  # of the reduced Hessian
+
+
 def convexify(model: LocalModel, scaled: Array, floor: Array, last_shift: Array) -> Convexified:
     """Factor the Hessian `scaled` (n, n), in scaled variables, with `floor` (n,) on its diagonal.
 
@@ -25,28 +31,25 @@ def convexify(model: LocalModel, scaled: Array, floor: Array, last_shift: Array)
     itself indefinite is it shifted, starting from a little below the `last_shift`.
     """
     identity, least = jnp.eye(floor.size, dtype=floor.dtype), jnp.min(floor)
-    plain = inverse_cholesky(scaled + floor * identity)
+    first = first_shift(last_shift)
 
-    def modified() -> tuple[Array, Array]:
+    def shift(k: Array) -> Array:
+        return jnp.where(k > 2, first * SHIFT_GROWTH ** (k - 3).astype(first.dtype), 0.0)
+
+    def on_the_face() -> _Modified:
         tangent = null_projector(model)
         across = jnp.max(jnp.abs(scaled)) * (identity - tangent)
         reduced = tangent @ scaled @ tangent
-        size = jnp.max(jnp.abs(reduced))
-        first = first_shift(last_shift)
+        return _Modified(scaled + across, reduced + across / 10, jnp.max(jnp.abs(reduced)))
 
-        def shift(k: Array) -> Array:
-            return jnp.where(k > 1, first * SHIFT_GROWTH ** (k - 2).astype(size.dtype), 0.0)
+    def candidate(k: Array, last: _Modified) -> tuple[Array, Array, _Modified]:
+        forms = lax.cond(k == 1, on_the_face, lambda: last)
+        added = shift(k) * (forms.size + least)
+        matrix = jnp.where(k < 2, forms.coupled, forms.decoupled) + (floor + added) * identity
+        return matrix, (least + added) / 2, forms
 
-        def candidate(k: Array) -> tuple[Array, Array]:
-            matrix = jnp.where(k == 0, scaled + across, reduced + across / 10)
-            added = shift(k) * (size + least)
-            return matrix + (floor + added) * identity, (least + added) / 2
-
-        factor, k = first_definite(candidate)
-        return factor, shift(k)
-
-    factor, shift = lax.cond(is_safe(plain, least / 2), lambda: (plain, 0 * least), modified)
-    return Convexified(factor, shift)
+    factor, k = first_definite(candidate, _Modified(scaled, scaled, least))
+    return Convexified(factor, shift(k))
 
 
 def first_shift(last: Array) -> Array:

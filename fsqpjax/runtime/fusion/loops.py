@@ -12,6 +12,7 @@ from jax.extend import core
 
 from fsqpjax.functions.jaxprs import (
     ELEMENTWISE,
+    Rewrite,
     descended,
     inside,
     length_of,
@@ -23,7 +24,7 @@ from fsqpjax.functions.jaxprs import (
 )
 from fsqpjax.runtime.fusion.marking import marked
 from fsqpjax.runtime.fusion.plain_forms import RESTATED, plain_form
-from fsqpjax.runtime.fusion.probe import is_kept, marks_work
+from fsqpjax.runtime.fusion.probe import is_kept, marks_work, operation_key
 
 Run = tuple[bool, list[core.JaxprEqn]]  # whether its equations fit a kernel
 
@@ -35,7 +36,7 @@ SHORTEST_RUN, LONGEST_RUN, HEAVY = 10, 1000, 300_000
 PLAIN = ELEMENTWISE | {
     "argmax", "argmin", "bitcast_convert_type", "broadcast_in_dim", "closed_call", "concatenate",
     "cond", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "dynamic_slice",
-    "dynamic_update_slice", "gather", "iota", "jit", "pad", "reduce_and", "reduce_or", "reshape",
+    "dynamic_update_slice", "gather", "iota", "jit", "pad", "reshape",
     "retype", "rev", "scan", "slice", "split", "squeeze", "stack", "tile", "transpose", "unstack",
     "while",
 }  # fmt: skip
@@ -48,7 +49,7 @@ def fused(closed: core.ClosedJaxpr) -> Callable[..., list[Array]]:
     if not all(map(_fits_a_kernel, closed.jaxpr.eqns)):
         return core.jaxpr_as_fun(_in_runs(closed))
     # One traced constant would make `jit` pass them all behind the back of `marked`.
-    program, traced = without_tracers(rewritten(closed, _restated))
+    program, traced = without_tracers(rewritten(closed, _restating()))
     return functools.partial(marked(core.jaxpr_as_fun(program)), *traced)
 
 
@@ -119,10 +120,20 @@ def _fused_run(
     if _vary_by_device([*part.invars, *part.outvars]):
         return run
     template = run[0].replace(invars=part.invars, outvars=part.outvars)
-    kernel = functools.partial(jax.core.eval_jaxpr, rewritten(part, _restated), ())
+    kernel = functools.partial(jax.core.eval_jaxpr, rewritten(part, _restating()), ())
     return [replaced(template, marked(kernel))]
 
 
-def _restated(equation: core.JaxprEqn) -> core.JaxprEqn:
-    form = equation.primitive.name in RESTATED and plain_form(equation)
-    return replaced(equation, form) if callable(form) else descended(equation, _restated)
+def _restating() -> Rewrite:
+    """Equal operations share one restated call, which is then traced and lowered once."""
+    calls: dict[Any, core.JaxprEqn] = {}
+
+    def restated(equation: core.JaxprEqn) -> core.JaxprEqn:
+        form = equation.primitive.name in RESTATED and plain_form(equation)
+        if not callable(form):
+            return descended(equation, restated)
+        if (key := operation_key(equation)) not in calls:
+            calls[key] = replaced(equation, form)
+        return equation.replace(primitive=calls[key].primitive, params=calls[key].params)
+
+    return restated

@@ -1,4 +1,4 @@
-"""Operations that XLA's CPU backend would hand to a library, in forms that it keeps for itself."""
+"""Operations that XLA's CPU backend would hand to a library or make much of, in plainer forms."""
 
 import functools
 import math
@@ -14,6 +14,10 @@ from fsqpjax.functions.jaxprs import MOST_PLACES, scatter_places
 from fsqpjax.kernels.numerics import entry, indices, with_entry
 
 LIBRARY_SIZE = 4096  # reductions of this many entries go to a library
+WINDOW = 32  # XLA cuts a longer axis into windows, which takes three loops in place of one
+LONGEST_SUM = 512  # of terms added in turn; beyond it, the windows' smaller rounding is worth more
+SHORT_SUM = 4  # terms, up to which any product is best written as a sum
+SMALL_MATRIX = 512  # entries, up to which a product with a vector is best written as a sum
 LARGEST_PRODUCT = 1 << 18  # multiplications, beyond which the library is worth its launch
 LARGEST_FACTOR = 128  # likewise the order of a triangular factor
 
@@ -28,6 +32,8 @@ REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_prod": lambda a, b: lax.select(b != b, b, a * b),
     "reduce_max": lambda a, b: lax.select((b > a) | (b != b), b, a),
     "reduce_min": lambda a, b: lax.select((b < a) | (b != b), b, a),
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
 }
 RESTATED = {*REDUCTIONS, "dot_general", "cumsum", "scatter", "scatter-add", "triangular_solve"}
 
@@ -36,12 +42,14 @@ def plain_form(equation: core.JaxprEqn) -> Form | bool:
     """The operation restated; or True if it is plain at these shapes, False if it cannot be."""
     name, params = equation.primitive.name, equation.params
     operands: list[Any] = [variable.aval for variable in equation.invars]
-    if name in REDUCTIONS and operands[0].size < LIBRARY_SIZE:
-        return True
+    if name in REDUCTIONS:
+        axes, logical = tuple(params["axes"]), name in ("reduce_and", "reduce_or")
+        plain = logical or operands[0].size < LIBRARY_SIZE
+        if _is_tested(equation) and (not plain or _is_one_loop(axes, operands[0])):
+            return functools.partial(reduction, name, axes)
+        return plain
     if not _is_tested(equation):
         return False
-    if name in REDUCTIONS:
-        return functools.partial(reduction, name, tuple(params["axes"]))
     if name == "dot_general":
         return _product(
             params["dimension_numbers"], operands[0], operands[1], equation.outvars[0].aval
@@ -69,19 +77,36 @@ def _is_tested(equation: core.JaxprEqn) -> bool:
         return plain and result in NUMBERS and jnp.result_type(*given, result) == result
     if name == "scatter":  # it may apply a function, in place of writing its updates
         return params["update_jaxpr"] is None
+    if name in ("reduce_and", "reduce_or"):
+        return result == np.dtype(bool)
     return result in NUMBERS or name in ("reduce_max", "reduce_min")
+
+
+def _is_one_loop(axes: tuple[int, ...], operand: Any) -> bool:
+    """Whether a reduction that XLA would cut into windows is better left whole."""
+    lengths = [operand.shape[axis] for axis in axes]
+    return max(lengths, default=0) > WINDOW and math.prod(lengths) <= LONGEST_SUM
 
 
 def reduction(name: str, axes: tuple[int, ...], operand: Array) -> Array:
     low, high = (False, True) if operand.dtype == bool else (-math.inf, math.inf)
     if jnp.issubdtype(operand.dtype, jnp.integer):
         low, high = jnp.iinfo(operand.dtype).min, jnp.iinfo(operand.dtype).max
-    start = {"reduce_sum": 0, "reduce_prod": 1, "reduce_max": low, "reduce_min": high}[name]
-    return lax.reduce(operand, np.array(start, operand.dtype), REDUCTIONS[name], axes)
+    start = {"reduce_sum": 0, "reduce_or": 0, "reduce_max": low, "reduce_min": high}.get(name, 1)
+    first, combine = np.array(start, operand.dtype), REDUCTIONS[name]
+    if not _is_one_loop(axes, operand):
+        return lax.reduce(operand, first, combine, axes)
+
+    # XLA leaves a reduction of two arrays whole, if the second seems to matter. LLVM then drops it.
+    def paired(so_far: Any, term: Any) -> tuple[Array, Array]:
+        (a, idle), (b, _) = so_far, term
+        return lax.select(idle & ~idle, b, combine(a, b)), idle
+
+    return lax.reduce((operand, jnp.zeros(operand.shape, bool)), (first, False), paired, axes)[0]
 
 
 def _product(numbers: Any, left: Any, right: Any, result: Any) -> Form | bool:
-    """XLA keeps products of a matrix and a vector. Others become loops of those, or reductions."""
+    """XLA keeps large products with a vector. Others become loops of those, or reductions."""
     (inner_left, inner_right), (batch_left, batch_right) = numbers
     if left.size == 0 or right.size == 0:
         return True
@@ -89,30 +114,44 @@ def _product(numbers: Any, left: Any, right: Any, result: Any) -> Form | bool:
     inner = math.prod(left.shape[axis] for axis in inner_left)
     rows, columns = left.size // (batch * inner), right.size // (batch * inner)
     work = batch * rows * inner * columns
-    if batch == 1 and min(rows, columns) == 1 < max(rows, columns):
-        return work <= LARGEST_PRODUCT
-    if work > LARGEST_PRODUCT * (8 if batch == 1 else 1):
+    by_vector = batch == 1 and min(rows, columns) == 1
+    if work > LARGEST_PRODUCT * (8 if batch == 1 and not by_vector else 1):
         return False
-    if batch == rows == columns == 1 and inner < LIBRARY_SIZE:
+    if by_vector and work > SMALL_MATRIX and (max(rows, columns) > 1 or inner < LIBRARY_SIZE):
         return True
+    if by_vector or batch > 1 or inner <= SHORT_SUM:
+        return functools.partial(_sum_of_terms, numbers, result)
 
-    def arranged(array: Array, batch_axes: Any, inner_axes: Any) -> Array:
-        free = [axis for axis in range(array.ndim) if axis not in (*batch_axes, *inner_axes)]
-        array = array.transpose(*batch_axes, *free, *inner_axes).astype(result.dtype)
-        return array.reshape(batch, -1, inner)
+    def arranged(array: Array, summed: Any) -> Array:
+        free = [axis for axis in range(array.ndim) if axis not in summed]
+        return array.transpose(*free, *summed).astype(result.dtype).reshape(-1, inner)
 
     def product(a: Array, b: Array) -> Array:
-        a, b = arranged(a, batch_left, inner_left), arranged(b, batch_right, inner_right)
-        if inner <= 4:
-            terms = (a[:, :, None, k] * b[:, None, :, k] for k in range(inner))
-            return functools.reduce(jnp.add, terms).reshape(result.shape)
-        if batch > 1 or rows == 1 or work <= 512:
-            return reduction("reduce_sum", (3,), a[:, :, None] * b[:, None]).reshape(result.shape)
+        a, b = arranged(a, inner_left), arranged(b, inner_right)
         if rows <= columns:
-            return lax.map(lambda row: b[0] @ row, a[0]).reshape(result.shape)
-        return lax.map(lambda column: a[0] @ column, b[0]).T.reshape(result.shape)
+            return lax.map(lambda row: b @ row, a).reshape(result.shape)
+        return lax.map(lambda column: a @ column, b).T.reshape(result.shape)
 
     return product
+
+
+def _sum_of_terms(numbers: Any, result: Any, left: Array, right: Array) -> Array:
+    """A product as a reduction. XLA's own is several loops, and joins none with its operands'."""
+    (inner_left, inner_right), (batch_left, batch_right) = numbers
+    shape = (*result.shape, *(left.shape[axis] for axis in inner_left))
+    summed = tuple(range(result.ndim, len(shape)))
+
+    def spread(array: Array, batch: Any, inner: Any, first: int) -> Array:
+        free = [axis for axis in range(array.ndim) if axis not in (*batch, *inner)]
+        places = (*range(len(batch)), *range(first, first + len(free)), *summed)
+        ordered = array.transpose(*batch, *free, *inner).astype(result.dtype)
+        return lax.broadcast_in_dim(ordered, shape, places)
+
+    terms = spread(left, batch_left, inner_left, len(batch_left))
+    terms *= spread(right, batch_right, inner_right, left.ndim - len(inner_left))
+    if terms.size < LIBRARY_SIZE and not _is_one_loop(summed, terms):
+        return lax.reduce_sum(terms, summed)
+    return reduction("reduce_sum", summed, terms)
 
 
 def _cumsum(axis: int, reverse: bool, array: Array) -> Array:

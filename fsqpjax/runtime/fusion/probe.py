@@ -4,7 +4,7 @@ import functools
 import logging
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -52,11 +52,16 @@ def marks_work() -> bool:
     return answer
 
 
+def operation_key(equation: core.JaxprEqn) -> Hashable:
+    """The same for equations that do the same to inputs of the same types."""
+    params = key_of(list(equation.params.items()))
+    return equation.primitive, tuple(shapes_of(equation.invars)), params
+
+
 def is_kept(equation: core.JaxprEqn) -> bool:
     """Whether XLA makes its own code for an operation that we do not know."""
-    shapes = tuple(shapes_of(equation.invars))
-    verdicts = _verdicts(equation.primitive)
-    if (key := (shapes, key_of(list(equation.params.items())))) not in verdicts:
+    shapes, verdicts = shapes_of(equation.invars), _verdicts(equation.primitive)
+    if (key := operation_key(equation)) not in verdicts:
         alone = functools.partial(equation.primitive.bind, **equation.params)
         verdicts[key] = _asked(lambda: not HANDED_OVER.search(_compiled(alone, *shapes).as_text()))
         if not verdicts[key]:

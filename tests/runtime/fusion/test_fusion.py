@@ -15,13 +15,21 @@ PROGRAMS = {
     "batched product": lambda a: jnp.einsum(
         "bij,bkj->bki", a.reshape(10, 7, 70), a.reshape(10, 7, 70)
     ),
+    "small products": lambda a: (
+        a[:9, :40] @ a[0, :40], a[0, :5] @ a[:5, :6], a[0] @ a[1], jnp.outer(a[0], a[1]),
+        jnp.einsum("ijk,j", a[:4, :30].reshape(4, 5, 6), a[0, :5]),
+        jnp.einsum("ijk,kjl", a[:3, :4].reshape(3, 2, 2), a[:2, :10].reshape(2, 2, 5)),
+    ),
+    "reductions of one loop": lambda a: (
+        (a > 2).any(0), (a > -2).all(1), a[:3].sum(), a.at[5, 40].set(jnp.nan).max(1), a[0].min(),
+    ),
     "reductions": lambda a: (a.sum(), a.max(0), a.min(1), (1 + a / 99).prod()),
     "scatters": lambda a: (a.at[PLACES].add(a[:4], mode="drop"), a.at[PLACES[:2], 5].set(0.0)),
     "cumsum": lambda a: (jnp.cumsum(a, 1), lax.cumsum(a, 0, reverse=True)),
     "triangle": lambda a: lax.linalg.triangular_solve(
         a + 30 * np.eye(70), a[:, :3], left_side=True
     ),
-}
+}  # fmt: skip
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
@@ -31,6 +39,12 @@ def test_restated_operations_fuse_and_keep_their_values(name):
     assert "xla_cpu_small_call" in program.lower(a).as_text()
     for ours, theirs in zip(program(a), jax.tree.leaves(PROGRAMS[name](a)), strict=True):
         assert_allclose(ours, theirs, atol=1e-10)
+
+
+def test_a_reduction_of_middling_length_is_one_loop():
+    a = jnp.ones((3, 100))
+    program = jax.jit(fused(jax.make_jaxpr(lambda a: (a.sum(1), (a > 0).all(1)))(a)))
+    assert "reduce-window(" not in program.lower(a).compile().as_text()
 
 
 def is_fused(function):
