@@ -15,6 +15,7 @@ from jax.flatten_util import ravel_pytree
 from scipy import optimize
 
 import fsqpjax as fq
+from experiments import peers
 
 with open(Path(__file__).with_name("hock_schittkowski.csv")) as file:
     TABLE = {row["name"]: row for row in csv.DictReader(file)}
@@ -89,20 +90,11 @@ class Case:
     def slsqp(self, x0, units):
         """SciPy's result, with exact gradients."""
 
-        def part(order, index, sign=1):
-            return lambda y: sign * np.array(self._evaluate(y, units)[order][index])
+        def at(y):
+            return [[np.array(rows) for rows in (f, g, h)] for f, h, g in self._evaluate(y, units)]
 
-        forms = [("eq", 1, units.equalities), ("ineq", 2, units.inequalities)]
-        constraints = [
-            {"type": kind, "fun": part(0, index, -1), "jac": part(1, index, -1)}
-            for kind, index, rows in forms
-            if rows.size
-        ]
-        bounds = optimize.Bounds(*(side * units.variables for side in self.bounds))
-        return optimize.minimize(
-            part(0, 0), x0 * units.variables, jac=part(1, 0), constraints=constraints,
-            bounds=bounds, method="SLSQP", options={"ftol": 1e-10, "maxiter": 500},
-        )  # fmt: skip
+        start, box = x0 * units.variables, tuple(side * units.variables for side in self.bounds)
+        return peers.slsqp(peers.Plain.of(at, start, box), start, ftol=1e-10, maxiter=500)
 
     def judge(self, x, dtype="float64"):
         """Whether `x` reaches the known optimum, and whether it is a KKT point at all.

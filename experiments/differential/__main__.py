@@ -18,13 +18,14 @@ def differences(seeds):
                 check(program)
             except Exception as error:
                 found.append(f"{seed} {check.__name__} {names}: {str(error).strip()[:200]!r}")
+    print(*found, f"ran {seeds[0]} to {seeds[-1]}", sep="\n", flush=True)
     return found
 
 
 def main(count=10_000):
     chunks = [range(start, min(start + CHUNK, count)) for start in range(0, count, CHUNK)]
     found = sum(in_parallel(differences, chunks), [])
-    print(*found, f"{len(found)} differences in {count} programs", sep="\n")
+    print(f"{len(found)} differences in {count} programs")
     return bool(found)
 
 

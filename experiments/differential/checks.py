@@ -1,5 +1,7 @@
 """Each check raises `AssertionError` if its subject differs from plain JAX on a program."""
 
+import functools
+
 import jax
 import numpy as np
 from jax import lax
@@ -22,20 +24,26 @@ def _assert_same(ours, plain):
     assert_allclose(ours, plain, rtol=1e-12, atol=1e-12)
 
 
+@functools.lru_cache(1)
+def _plain(program):
+    return np.array(jax.jit(lambda x, k: lax.map(lambda member: program(*member), (x, k)))(X, K))
+
+
+@functools.lru_cache(1)
 def _stated(program):
     return build(lambda x, k: x[0], X[0], (K[0],), fq.Equality(program), None)[0]
 
 
 def fusion(program):
     closed = jax.make_jaxpr(program)(X[1], K[1])
-    _assert_same(jax.jit(fused(closed))(X[1], K[1])[0], jax.jit(program)(X[1], K[1]))
+    _assert_same(jax.jit(fused(closed))(X[1], K[1])[0], _plain(program)[1])
 
 
 def lockstep(program):
     function = _stated(program).constraints[0].function
     closed = jax.make_jaxpr(lambda x, k: function(x, None, (k,)))(X[0], K[0])
     (together,) = jax.jit(lambda x, k: in_lockstep(closed, MEMBERS, x, k))(X, K)
-    _assert_same(together, lax.map(lambda member: program(*member), (X, K)))
+    _assert_same(together, _plain(program))
 
 
 def readings(program):
@@ -47,10 +55,17 @@ def readings(program):
     weights = np.random.default_rng(0).uniform(1, 2, block.size)
 
     def derivatives(x, k):
-        hessian = jax.hessian(lambda x: weights @ program(x, k))(x)
-        return jax.jacfwd(program)(x, k), hessian
+        def total(x):
+            return weights @ program(x, k)
 
-    found = jax.jit(lambda: lax.map(lambda member: derivatives(*member), (X + 0.01, K)))()
+        hessian = jax.hessian(total)(x)
+        jacobian, gradient = jax.jacfwd(program)(x, k), jax.grad(total)(x)
+        # JAX's two modes disagree about an index that breaks its promise to be in range.
+        return jax.numpy.allclose(weights @ jacobian, gradient, 1e-2, 1e-2), jacobian, hessian
+
+    agree, *found = jax.jit(lambda: lax.map(lambda member: derivatives(*member), (X + 0.01, K)))()
+    if not np.all(agree):
+        return
     for order, true in enumerate(map(np.nan_to_num, found), 1):
         pattern = side.nonzeros(jax.ShapeDtypeStruct((N,), X.dtype), order).toarray()
         assert not np.any((true != 0) & ~pattern), f"the pattern of order {order} lacks an entry"

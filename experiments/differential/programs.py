@@ -53,7 +53,7 @@ def movement(rng):
 
 
 def reduction(rng):
-    shape, dtype = pick(rng, [(3, 8), (63, 65), (64, 64), (2, 2100)]), pick(rng, DTYPES)
+    shape, dtype = pick(rng, [(3, 8), (3, 33), (63, 65), (64, 64), (2, 2100)]), pick(rng, DTYPES)
     function, axis = pick(rng, [jnp.sum, jnp.max, jnp.min, jnp.any]), pick(rng, [None, 0, 1])
     top = pick(rng, [0, 2])  # so that every entry may be false
     return lambda v, k: function(shaped(jnp.minimum(v, top), shape, dtype), axis)
@@ -62,7 +62,7 @@ def reduction(rng):
 def product(rng):
     b, rows, inner, columns = pick(rng, [
         (1, 1, 4100, 1), (1, 1, 9, 7), (1, 3, 4, 5), (1, 9, 8, 9), (1, 12, 9, 6), (3, 2, 5, 2),
-        (1, 1, 513, 512), (2, 1, 6, 1),
+        (1, 1, 513, 512), (2, 1, 6, 1), (1, 1, 40, 12), (1, 13, 40, 1),
     ])  # fmt: skip
     left, form = pick(rng, DTYPES), pick(rng, ["bij,bjk->bik", "bij,bjk->kbi"])
     right = pick(rng, [left, "float32", "float64"])

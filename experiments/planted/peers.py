@@ -6,7 +6,8 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize
+
+from experiments import peers
 
 MAX_ITER = 1000
 
@@ -47,54 +48,23 @@ class _Posed:
             self.last = y.copy(), jax.tree.map(np.array, _evaluate(self.family, self.draw, y))
         return self.last[1]
 
-    def objective(self, y):
-        return self.at(y)[0][0]
-
-    def gradient(self, y):
-        return self.at(y)[1][0]
-
-    def constraints(self, y):
-        return np.concatenate(self.at(y)[0][1:])
-
-    def jacobian(self, y):
-        return np.concatenate(self.at(y)[1][1:])
+    def plain(self):
+        return peers.Plain.of(self.at, self.y0, (self.lower, self.upper))
 
     def hessian(self, y, multipliers, factor):
-        matrix = _lagrangian_hessian(self.family, self.draw, y, np.append(factor, multipliers))
-        return np.array(matrix)[np.tril_indices(y.size)]
+        return _lagrangian_hessian(self.family, self.draw, y, np.append(factor, multipliers))
 
 
 def slsqp(family, draw):
     """The point, and whether success was reported."""
     posed = _Posed(family, draw)
-    constraints = [
-        {
-            "type": kind,
-            "fun": lambda y, i=i: -posed.at(y)[0][i],
-            "jac": lambda y, i=i: -posed.at(y)[1][i],
-        }
-        for i, kind in ((1, "ineq"), (2, "eq"))
-        if posed.at(posed.y0)[0][i].size
-    ]
     with warnings.catch_warnings(action="ignore"):
-        result = optimize.minimize(
-            posed.objective, posed.y0, jac=posed.gradient, constraints=constraints, method="SLSQP",
-            bounds=optimize.Bounds(posed.lower, posed.upper), options={"maxiter": MAX_ITER},
-        )  # fmt: skip
+        result = peers.slsqp(posed.plain(), posed.y0, maxiter=MAX_ITER)
     return result.x[: draw.x0.size], result.success
 
 
 def ipopt(family, draw):
     """Likewise, with exact Hessians."""
-    import cyipopt
-
     posed = _Posed(family, draw)
-    _, g, h = posed.at(posed.y0)[0]
-    least = np.append(np.full(g.size, -np.inf), np.zeros(h.size))
-    solver = cyipopt.Problem(
-        posed.y0.size, least.size, posed, posed.lower, posed.upper, least, np.zeros(least.size)
-    )
-    for option, value in {"print_level": 0, "sb": "yes", "max_iter": MAX_ITER}.items():
-        solver.add_option(option, value)
-    y, result = solver.solve(posed.y0)
-    return y[: draw.x0.size], result["status"] == 0
+    y, success = peers.ipopt(posed.plain(), posed.hessian, posed.y0, max_iter=MAX_ITER)
+    return y[: draw.x0.size], success

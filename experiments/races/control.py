@@ -4,11 +4,10 @@ import jax
 import numpy as np
 
 import fsqpjax as fq
+from experiments import peers
 from experiments.examples import optimal_control as model
 from experiments.measure import is_right, on_one_core
-from experiments.races import peers
 from experiments.races.record import in_turn, our_sides, print_races, summary
-from fsqpjax.extras import require
 
 MEMBERS = 8
 X0 = np.zeros(3 * model.STEPS)
@@ -26,48 +25,25 @@ def plain(start):
     return peers.Plain(f, df, h=h, dh=dh, bounds=model.BOUNDS)
 
 
-class Ipopt:
-    """With exact Hessians and the true sparsity."""
+def patterns():
+    """The true sparsity, for IPOPT."""
+    rng = np.random.default_rng(0)
+    x, start, weights = (rng.normal(size=k) for k in (X0.size, 2, 2 * model.STEPS))
+    return np.nonzero(plain(start).dh(x)), np.nonzero(np.tril(HESSIAN(x, start, 1.0, weights)))
 
-    def __init__(self):
-        x, start, weights = (
-            np.random.default_rng(0).normal(size=k) for k in (X0.size, 2, 2 * model.STEPS)
-        )
-        self.in_jacobian = np.nonzero(plain(start).dh(x))
-        self.in_hessian = np.nonzero(np.tril(HESSIAN(x, start, 1.0, weights)))
 
-    def __call__(self, start):
-        self.start, self.problem, rows = start, plain(start), np.zeros(2 * model.STEPS)
-        self.objective, self.gradient, self.constraints = (
-            self.problem.f,
-            self.problem.df,
-            self.problem.h,
-        )
-        solver = require("cyipopt", "bench").Problem(
-            X0.size, rows.size, self, *model.BOUNDS, rows, rows
-        )
-        solver.add_option("print_level", 0)
-        solver.add_option("sb", "yes")
-        return solver.solve(X0)[0]
+def ipopt(start, sparsity):
+    def hessian(x, weights, factor):
+        return HESSIAN(x, start, factor, weights)
 
-    def jacobianstructure(self):
-        return self.in_jacobian
-
-    def jacobian(self, x):
-        return self.problem.dh(x)[self.in_jacobian]
-
-    def hessianstructure(self):
-        return self.in_hessian
-
-    def hessian(self, x, weights, factor):
-        return np.array(HESSIAN(x, self.start, factor, weights))[self.in_hessian]
+    return peers.ipopt(plain(start), hessian, X0, sparsity)[0]
 
 
 def race():
-    starts, ipopt = model.random_starts(MEMBERS), Ipopt()
+    starts, sparsity = model.random_starts(MEMBERS), patterns()
     sides, compiling = our_sides(lambda xs, method: model.solve(xs, method).x, starts, fq.SQP)
     sides |= {
-        "IPOPT": lambda: [ipopt(start) for start in starts],
+        "IPOPT": lambda: [ipopt(start, sparsity) for start in starts],
         "SciPy": lambda: [peers.scipy_slsqp(plain(start), X0) for start in starts],
     }
 

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import fsqpjax as fq
+from experiments import peers
 from experiments.examples import optimal_control
-from experiments.races import control, large, large_problems, peers, sparse_problems
+from experiments.races import control, large, large_problems, sparse_problems
 from experiments.races.models import MODELS
 from experiments.races.small import starts_for
 from experiments.races.small_problems import SMALL

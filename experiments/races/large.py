@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import fsqpjax as fq
+from experiments import peers
 from experiments.measure import is_right, on_one_core
-from experiments.races import large_problems, peers
+from experiments.races import large_problems
 from experiments.races.record import in_turn, our_sides, print_races, summary
 from fsqpjax import problems
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from experiments.races.peers import Plain
+from experiments.peers import Plain
 
 
 def epigraph(xp, rows, size, bounds=None):

@@ -21,10 +21,10 @@ class Race(NamedTuple):
 
 
 def our_sides(solve, inputs, kind=fq.FSQP):
-    """`solve(inputs, method=...)` by default and with BFGS; and seconds to compile the first."""
+    """`solve(inputs, method=...)` by default and with no second derivatives; and compile time."""
     (exact, compiling), (bfgs, _) = (
         compiled(functools.partial(solve, method=method), inputs)
-        for method in (kind(), kind(hessian="bfgs"))
+        for method in (kind(), kind(second_derivatives=False))
     )
     return {"fsqpjax": lambda: exact(inputs), "BFGS": lambda: bfgs(inputs)}, compiling
 

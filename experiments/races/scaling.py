@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import fsqpjax as fq
+from experiments import peers
 from experiments.measure import compiled, geometric_mean, on_one_core, print_table, save, timed
-from experiments.races import large_problems, peers
+from experiments.races import large_problems
 from experiments.races.small import starts_for
 from experiments.races.small_problems import SMALL
 from fsqpjax import problems

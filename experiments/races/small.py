@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import fsqpjax as fq
+from experiments import peers
 from experiments.measure import compiled, is_right, on_one_core, print_table, timed
-from experiments.races import peers
 from experiments.races.record import Race, in_turn, our_sides, print_races, summary
 from experiments.races.small_problems import SMALL
 from fsqpjax import problems

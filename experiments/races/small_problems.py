@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from experiments.races.peers import Plain
+from experiments.peers import Plain
 
 
 def on_floats(function):

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import linalg, optimize
 
+from experiments import peers
+
 TOLERANCE = {"float32": 1e-3, "float64": 1e-6}  # in f, beside max(1, |f|), and in each row
 NEARBY = 0.1  # how far a search for a lower point may go, in each variable
 NUDGES = 4
@@ -86,20 +88,12 @@ class Judge:
         slopes = self.at(x0)[1][2]
         order = linalg.qr(slopes.T, mode="r", pivoting=True)[1] if slopes.size else []
         kept = order[: np.linalg.matrix_rank(slopes)] if slopes.size else []
-        constraints = [
-            {
-                "type": kind,
-                "fun": lambda x, i=i, rows=rows: -self.at(x)[0][i][rows],
-                "jac": lambda x, i=i, rows=rows: -self.at(x)[1][i][rows],
-            }
-            for i, kind, rows in ((1, "ineq", slice(None)), (2, "eq", kept))
-            if self.at(x0)[0][i][rows].size
-        ]
+
+        def independent(x):
+            return [(f, g, h[np.array(kept, int)]) for f, g, h in self.at(x)]
+
         with warnings.catch_warnings(action="ignore"):
-            found = optimize.minimize(
-                lambda x: self.at(x)[0][0], np.clip(x0, *box), jac=lambda x: self.at(x)[1][0],
-                method="SLSQP", bounds=optimize.Bounds(*box), constraints=constraints,
-                options={"ftol": 1e-12, "maxiter": 40},
-            )  # fmt: skip
+            stated = peers.Plain.of(independent, x0, tuple(box))
+            found = peers.slsqp(stated, np.clip(x0, *box), ftol=1e-12, maxiter=40)
         # At the apex of a cone, a violation of 1e-14 already buys 1e-7.
         return found.fun if self.violation(found.x) <= 1e-14 * max(1, abs(centre).max()) else np.inf

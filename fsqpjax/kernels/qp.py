@@ -335,7 +335,8 @@ def resume(qp: TiltedQP, active: ActiveSet) -> QPSolution:
         noise = (entry(s.tolerance, s.row) + length * inherited) * jnp.where(stuck, 16.0, 1.0)
         # Other rows may meet at this vertex and pass on less of their rounding, so they are tried.
         noise = jnp.where(s.slight & ~stuck, 4 * entry(s.strict, s.row), noise)
-        excused = dependent & (jnp.abs(s.violation) <= noise) & (s.dual == 0)
+        is_active = jnp.any(s.basis.rows == s.row)  # so its violation can only be rounding
+        excused = dependent & ((jnp.abs(s.violation) <= noise) | is_active) & (s.dual == 0)
         swap = dependent & ~excused & ~stuck
         shift = jnp.where(swap, sign * distance, 0.0)
         free = first_max(s.basis.rows == EMPTY)

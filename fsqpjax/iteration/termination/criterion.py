@@ -135,7 +135,8 @@ def _with_true_curvature(
     verdict = verdict._replace(spent=verdict.spent & ~hidden, hidden=hidden)
     irregular = verdict.passes & is_irregular(model, kkt.duals, curvature, shift, parted)
     trusted = verdict.passes & ~irregular & (same_duals | _balance_as_well(model, kkt, slight))
-    step = newton.step * (newton.decrease > TOO_STIFF * (kkt.decrease + kkt.gap))
+    missed = newton.decrease > TOO_STIFF * (kkt.decrease + kkt.gap)
+    step = newton.step * (missed & (kkt.gradient @ newton.step < 0))  # it may turn past a saddle
     return Termination(
         duals=kkt.duals,
         optimality=jnp.max(error / model.radius),

@@ -8,7 +8,7 @@ from jax import Array
 
 from fsqpjax.iteration.merit import Judgement, Merit
 from fsqpjax.iteration.protocols import AcceptanceRule
-from fsqpjax.iteration.rounding import ALLOWANCE
+from fsqpjax.iteration.rounding import AFFINE_ROUNDING, ALLOWANCE
 from fsqpjax.iteration.types import Direction, LocalModel
 from fsqpjax.kernels.numerics import ratio
 from fsqpjax.model.block import Block
@@ -66,12 +66,17 @@ class ExactPenalty(FeasibleDescent):
 
         before = self.cost(model, direction, penalty, model.current.violations)
 
+        # The stand-in for an infinite slope gives multipliers that would magnify mere rounding.
+        off = model.current.violations > AFFINE_ROUNDING * model.current.noise
+        unpriced = model.current.singular & ~jnp.any(off)
+
         def judge(trial: Point, t: Array) -> Judgement:
-            change = phase.value(trial) - model.level
-            change += violation(trial.values) - before
+            rise = phase.value(trial) - model.level
+            change = rise + (violation(trial.values) - before)
             allowed = armijo(merit, t, model, direction)
             allowed = jnp.where(jnp.any(phase.soft), allowed, jnp.minimum(allowed, 0.0))
-            return Judgement((change <= allowed) & stays_near(model, trial), change, penalty)
+            passed = (change <= allowed) & stays_near(model, trial) & ~(unpriced & (rise > 0))
+            return Judgement(passed, change, penalty)
 
         slope = objective_slope(model, direction)
         slope += violation(model.linearised(direction.d)) - before

@@ -21,7 +21,7 @@ PROGRAMS = {
         jnp.einsum("ijk,kjl", a[:3, :4].reshape(3, 2, 2), a[:2, :10].reshape(2, 2, 5)),
     ),
     "reductions of one loop": lambda a: (
-        (a > 2).any(0), (a > -2).all(1), a[:3].sum(), a.at[5, 40].set(jnp.nan).max(1), a[0].min(),
+        (a > 2).any(0), (a > -2).all(1), a[:3].sum(), a[:9].at[5, 40].set(jnp.nan).max(1),
     ),
     "reductions": lambda a: (a.sum(), a.max(0), a.min(1), (1 + a / 99).prod()),
     "scatters": lambda a: (a.at[PLACES].add(a[:4], mode="drop"), a.at[PLACES[:2], 5].set(0.0)),

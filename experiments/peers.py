@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,15 @@ class Plain:
     h: Callable | None = None
     dh: Callable | None = None
     bounds: tuple | None = None
+
+    @staticmethod
+    def of(at, x0, bounds):
+        """From `at(x)`, which gives (f, g, h) and their derivatives. g or h may be empty."""
+
+        def part(order, i):
+            return (lambda x: at(x)[order][i]) if np.size(at(x0)[0][i]) else None
+
+        return Plain(*(part(order, i) for i in range(3) for order in range(2)), bounds)
 
     def violation(self, x):
         parts = [self.g(x) if self.g else [], np.abs(self.h(x)) if self.h else [], [0.0]]
@@ -72,6 +82,11 @@ def exchange(make, grid, everywhere, x0, tolerance):
 
 
 def scipy_slsqp(problem, x0, tolerance=TOLERANCE):
+    return slsqp(problem, x0, ftol=tolerance, maxiter=500).x
+
+
+def slsqp(problem, x0, **options):
+    """SciPy's whole result."""
     constraints = []
     if problem.g:
         constraints.append(
@@ -83,8 +98,39 @@ def scipy_slsqp(problem, x0, tolerance=TOLERANCE):
     return optimize.minimize(
         problem.f, x0, jac=problem.df, constraints=constraints, method="SLSQP",
         bounds=problem.bounds and optimize.Bounds(*problem.box(x0.size)),
-        options={"ftol": tolerance, "maxiter": 500},
-    ).x  # fmt: skip
+        options=options,
+    )  # fmt: skip
+
+
+def ipopt(problem, hessian, x0, patterns=None, **options):
+    """The end point, and whether IPOPT reported success.
+
+    `hessian(x, weights, factor)` is that of the Lagrangian, with the rows of g before those of h.
+    `patterns` are the places of the Jacobian's entries, and of the Hessian's lower triangle.
+    """
+    sides = [side for side in ((problem.g, problem.dg), (problem.h, problem.dh)) if side[0]]
+    least = np.concatenate([
+        np.full(len(rows(x0)) if rows else 0, limit)
+        for rows, limit in ((problem.g, -np.inf), (problem.h, 0.0))
+    ])  # fmt: skip
+    whole = np.nonzero(np.ones((least.size, x0.size))), np.tril_indices(x0.size)
+    in_jacobian, in_hessian = patterns or whole
+    callbacks = SimpleNamespace(
+        objective=problem.f,
+        gradient=problem.df,
+        constraints=lambda x: np.concatenate([x[:0], *(rows(x) for rows, _ in sides)]),
+        jacobian=lambda x: np.vstack([x[None][:0], *(d(x) for _, d in sides)])[in_jacobian],
+        jacobianstructure=lambda: in_jacobian,
+        hessian=lambda *point: np.array(hessian(*point))[in_hessian],
+        hessianstructure=lambda: in_hessian,
+    )
+    solver = require("cyipopt", "bench").Problem(
+        x0.size, least.size, callbacks, *problem.box(x0.size), least, np.zeros(least.size)
+    )
+    for option, value in ({"print_level": 0, "sb": "yes"} | options).items():
+        solver.add_option(option, value)
+    x, result = solver.solve(x0)
+    return x, result["status"] == 0
 
 
 def nlopt_slsqp(problem, like):
