@@ -12,7 +12,9 @@ from experiments.differential.programs import N
 from fsqpjax.functions.code import FORWARD, REVERSE
 from fsqpjax.model.build import build
 from fsqpjax.runtime.fusion.loops import fused
+from fsqpjax.runtime.interpreted.run import Workload
 from fsqpjax.runtime.lockstep.queue import in_lockstep
+from fsqpjax.runtime.tiers import Tiers
 from fsqpjax.sparse.problem import statements
 
 MEMBERS = 3
@@ -37,6 +39,15 @@ def _stated(program):
 def fusion(program):
     closed = jax.make_jaxpr(program)(X[1], K[1])
     _assert_same(jax.jit(fused(closed))(X[1], K[1])[0], _plain(program)[1])
+
+
+def interpreted(program, *inputs):
+    """The leaves of its result, with NumPy for every operation that has a rule."""
+    return Tiers(program).interpreted(jax.make_jaxpr(program)(*inputs), list(inputs), Workload())
+
+
+def interpreter(program):
+    _assert_same(interpreted(program, X[1], K[1])[0], _plain(program)[1])
 
 
 def lockstep(program):
@@ -72,4 +83,4 @@ def readings(program):
         assert block.code.degree >= order or not true.any(), "the degree is too low"
 
 
-CHECKS = fusion, lockstep, readings
+CHECKS = fusion, interpreter, lockstep, readings

@@ -79,7 +79,7 @@ class Code:
         programs = [self.jaxpr] + ([] if isinstance(gradient, Exception) else [gradient.jaxpr])
         return not any(map(talks_to_other_devices, programs))
 
-    @property
+    @functools.cached_property
     def kinks(self) -> set[str]:
         return kinks(self.jaxpr, {self.jaxpr.invars[0]})
 
@@ -103,6 +103,11 @@ class Code:
         """The outer and the inner mode for a Hessian, if JAX has one."""
         usable = (modes for modes in SECOND_ORDER if self.allows(modes[1]) and self.allows(*modes))
         return next(usable, None) if self.is_batchable else None
+
+    @property
+    def second_order_at_peaks(self) -> tuple[Mode, Mode] | None:
+        """A peak in t that moves with x takes two more derivatives, in forward mode."""
+        return self.second_order if self.allows(FORWARD, FORWARD, of=(X, T)) else None
 
     @functools.cached_property
     def is_batchable(self) -> bool:

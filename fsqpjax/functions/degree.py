@@ -10,6 +10,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax.extend import core
 
+from fsqpjax.functions.jaxprs import scan_parts
+
 LINEAR = frozenset({
     "add", "add_any", "broadcast_in_dim", "concatenate", "copy", "cumsum", "neg", "pad",
     "reduce_sum", "reshape", "rev", "slice", "split", "squeeze", "stack", "sub", "tile",
@@ -66,14 +68,11 @@ def _of_operation(equation: core.JaxprEqn, degrees: list[float]) -> float:
 
 def _of_scan(equation: core.JaxprEqn, degrees: list[float]) -> list[float]:
     """Follow the carry until its degrees settle, as those of linear dynamics do."""
-    unknown = [UNKNOWN] * len(equation.outvars)
-    if not {"num_consts", "num_carry"} <= equation.params.keys():
-        return unknown
-    first, count = equation.params["num_consts"], equation.params["num_carry"]
+    first, count, _ = map(len, scan_parts(equation, degrees))
     for _ in range(2 * count + 1):
         results = _of_program(equation.params["jaxpr"].jaxpr, degrees)
         carry = list(map(max, degrees[first : first + count], results))
         if carry == degrees[first : first + count]:
             return carry + results[count:]
         degrees = degrees[:first] + carry + degrees[first + count :]
-    return unknown
+    return [UNKNOWN] * len(equation.outvars)

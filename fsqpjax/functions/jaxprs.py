@@ -42,6 +42,25 @@ def is_user_call(equation: core.JaxprEqn) -> bool:
     return equation.primitive.name == "jit" and equation.params["name"] == USER_CALL
 
 
+def called(equation: core.JaxprEqn) -> core.ClosedJaxpr | None:
+    """The program that gives the equation's values, if it only calls one on its operands."""
+    where = (CALLS | {"custom_vmap_call": "call", "by_platform": "jaxpr"}).get(
+        equation.primitive.name
+    )
+    program = equation.params[where] if where else None
+    return (
+        program if program is None or hasattr(program, "consts") else core.ClosedJaxpr(program, ())
+    )
+
+
+def bound(equation: core.JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    """The equation's results for these operands, in JAX."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return list(results) if primitive.multiple_results else [results]
+
+
 def inside(equation: core.JaxprEqn) -> list[core.JaxprEqn]:
     """Every equation of the programs that it calls."""
     return [e for j in core.jaxprs_in_params(equation.params) for e in equations(j)]
@@ -59,6 +78,13 @@ def scan_parts(equation: core.JaxprEqn, inputs: Sequence[Any]) -> tuple[list[Any
         fixed, carried = equation.params["num_consts"], equation.params["num_carry"]
     cuts = (0, fixed), (fixed, fixed + carried), (fixed + carried, None)
     return tuple(list(inputs[start:stop]) for start, stop in cuts)
+
+
+def while_parts(equation: core.JaxprEqn, inputs: Sequence[Any]) -> tuple[Any, ...]:
+    """The constants of a while loop's test, those of its body, and its carry."""
+    first = equation.params["cond_nconsts"]
+    second = first + equation.params["body_nconsts"]
+    return inputs[:first], inputs[first:second], inputs[second:]
 
 
 def scatter_places(params: Any, shape: Any, where: Any, updates: tuple[int, ...]) -> jax.Array:

@@ -5,7 +5,7 @@ position per row in its interval. Each index is a site. Rows are ordered by site
 entry of `g`.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fsqpjax.functions.boundary import Outline
 from fsqpjax.functions.code import Code, Mode
 from fsqpjax.functions.tracing import Traced
 from fsqpjax.kernels.numerics import take
@@ -116,6 +117,15 @@ class Block:
     def second_order(self) -> tuple[Mode, Mode] | None:
         """The modes that give the Hessian of `exact_values`, if there are any."""
         return self.code.second_order
+
+    def outlined(self, number: int) -> "Block":
+        """The block with an outline in place of its function, which is the problem's `number`."""
+        code, modes = self.code, None if self.affine else self.second_order
+        # The solver only asks whether a function is affine or quadratic.
+        outline: Any = Outline(
+            number, code.output, min(max(code.degree, 1), 3), frozenset(code.kinks), modes, modes
+        )
+        return replace(self, function=Traced((), outline))
 
     def gather(self, rows: Array, index_set: IndexSet) -> Any:
         """Multipliers of `rows` (size,) in the shape of the statement's values."""

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fsqpjax.functions.code import FORWARD, REVERSE, Mode, T, X
+from fsqpjax.functions.code import FORWARD, REVERSE, Mode, T
 from fsqpjax.kernels.numerics import epsilon, first_max, indices
 from fsqpjax.model.block import Block, Data, IndexSet, static
 
@@ -70,8 +70,7 @@ class IntervalBlock(Block):
 
     @property
     def second_order(self) -> tuple[Mode, Mode] | None:
-        """A peak that moves with x takes two more derivatives, in forward mode."""
-        return self.code.second_order if self.code.allows(FORWARD, FORWARD, of=(X, T)) else None
+        return self.code.second_order_at_peaks
 
     def select(self, x: Array, data: Data, index_set: IndexSet) -> IndexSet:
         """Sample every cell, then polish its worst sample by safeguarded Newton steps."""

@@ -1,6 +1,5 @@
 """A whole problem as one vector of m rows: the objectives first, then the constraints `c <= 0`."""
 
-import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -10,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fsqpjax.functions.boundary import Filling, across
 from fsqpjax.functions.layout import Layout
 from fsqpjax.kernels.control import when
 from fsqpjax.kernels.matrix import Matrix
-from fsqpjax.kernels.numerics import finite
-from fsqpjax.model.block import Block, Data, GridBlock, IndexSet, static
+from fsqpjax.kernels.numerics import finite, take
+from fsqpjax.model import rows as user
+from fsqpjax.model.block import Block, Data, IndexSet, static
 from fsqpjax.model.working_set import SampledBlock, with_working_set
 
 
@@ -39,7 +40,7 @@ def _is_sampled(block: Block) -> bool:
 class Problem:
     objectives: tuple[Block, ...]
     constraints: tuple[Block, ...]
-    data: Data  # the arrays in `args`
+    data: Data  # the arrays in `args`; None in an outline
     lower: Array  # (n,)
     upper: Array  # (n,)
     layout: Layout = static()
@@ -215,12 +216,11 @@ class Problem:
         split, p = len(self.objectives), int(self.is_objective.sum())
 
         def rows(blocks: tuple[Block, ...], index_set: tuple[IndexSet, ...]) -> Any:
-            index_set = tuple(
-                b.select(x, self.data, s) for b, s in zip(blocks, index_set, strict=True)
+            like = index_set, _rows_like(blocks, x)
+            index_set, values = across(user.renewed, like, blocks, self.data, x, index_set)
+            live = _join(
+                [b.live(s) for b, s in zip(blocks, index_set, strict=True)], np.zeros(0, bool)
             )
-            pairs = list(zip(blocks, index_set, strict=True))
-            values = _join([b.values(x, self.data, s) for b, s in pairs], x[:0])
-            live = _join([b.live(s) for b, s in pairs], jnp.zeros(0, bool))
             return index_set, jnp.where(live, values, -1.0), live
 
         sets_c, values_c, live_c = rows(self.constraints, index_set[split:])
@@ -243,51 +243,47 @@ class Problem:
 
     def revalue(self, point: Point, *, everything: bool = False) -> Point:
         """The same point with its working sets, or with `everything`, evaluated again."""
-
-        def values(block: Block, index_set: IndexSet) -> Array:
-            return block.values(point.x, self.data, index_set)
-
         sampled = self.mask(lambda block: everything or isinstance(block, SampledBlock))
         live = jnp.concatenate(
             [b.live(s) for b, s in zip(self.blocks, point.index_set, strict=True)]
         )
-        new = self.per_row(values, point)
+        new = self.per_row(user.values, point)
         live = live & jnp.isfinite(new) & (point.feasible | ~self.is_objective)
         return point._replace(
             values=jnp.where(sampled, jnp.where(live, new, -1.0), point.values),
             live=jnp.where(sampled, live, point.live),
         )
 
-    def per_row(
-        self, compute: Callable[[Block, IndexSet], Array], point: Point, *trailing: int
-    ) -> Array:
-        """Stack `compute(block, sites)` to (m, *trailing). Objectives not feasible give zeros."""
-        split, p = len(self.objectives), int(self.is_objective.sum())
-        pairs = list(zip(self.blocks, point.index_set, strict=True))
-        objectives = when(
-            point.feasible,
-            lambda: jnp.concatenate([compute(*pair) for pair in pairs[:split]]),
-            jnp.zeros((p, *trailing), point.x.dtype),
+    def per_row(self, method: Callable[..., Array], point: Point, *trailing: int) -> Array:
+        """(m, *trailing) by a `method` of `rows.py`. Objectives not feasible give zeros."""
+        split, x = len(self.objectives), point.x
+
+        def of_side(blocks: tuple[Block, ...], index_set: tuple[IndexSet, ...]) -> Array:
+            return across(method, _rows_like(blocks, x, *trailing), blocks, self.data, x, index_set)
+
+        absent = jnp.zeros_like(_rows_like(self.objectives, x, *trailing))
+        own = when(
+            point.feasible, lambda: of_side(self.objectives, point.index_set[:split]), absent
         )
-        return jnp.concatenate([objectives, *(compute(*pair) for pair in pairs[split:])])
+        return jnp.concatenate([own, of_side(self.constraints, point.index_set[split:])])
 
     def jacobian(self, point: Point) -> Matrix:
         """(m, n), with zeros in the rows that are not live."""
-        x = point.x
-        rows = self.per_row(
-            lambda block, index_set: block.jacobian(x, self.data, index_set), point, x.size
-        )
-        return jnp.where(point.live[:, None], rows, 0.0)
+        return jnp.where(point.live[:, None], self.per_row(user.jacobian, point, point.x.size), 0.0)
+
+    def peaks_along(self, block: SampledBlock, x: Array, index_set: Array, step: Array) -> IndexSet:
+        """A working set, with the peaks of its rows' linearisation along `step` (n,)."""
+        return across(user.peaks_along, index_set, (block,), self.data, x, index_set, step)
 
     def affine_terms(self, x: Array, index_set: tuple[IndexSet, ...]) -> Array:
         """(m,) the size of the terms in each affine row without a grid; else 0."""
-
-        def of_block(block: Block, at: IndexSet) -> Array:
-            if type(block) is not Block or not block.affine:
-                return jnp.zeros(block.size, x.dtype)
-            return jnp.abs(block.jacobian(x, self.data, at)) @ jnp.abs(x)
-
-        return jnp.concatenate(list(map(of_block, self.blocks, index_set)))
+        blocks = tuple(block for block in self.blocks if type(block) is Block and block.affine)
+        if not blocks:
+            return jnp.zeros(self.size, x.dtype)
+        like, nowhere = _rows_like(blocks, x, x.size), (None,) * len(blocks)
+        terms = jnp.abs(across(user.jacobian, like, blocks, self.data, x, nowhere)) @ jnp.abs(x)
+        chosen = self.mask(lambda block: type(block) is Block and block.affine)
+        return jnp.where(chosen, take(terms, jnp.asarray(np.cumsum(chosen) - 1, jnp.int32)), 0.0)
 
     def lacks_entries(self, point: Point, jacobian: Matrix, scale: Array, due: Array) -> Array:
         """Whether the `jacobian` at a feasible point, if a check is `due`, misses a true slope."""
@@ -298,38 +294,40 @@ class Problem:
 
         Of an objective over a grid, only the `active` rows (n + 1,) have any weight.
         """
-        zero, split = jnp.zeros((point.x.size,) * 2, point.x.dtype), len(self.objectives)
-        terms: list[Any] = []
-        for i, ((block, span), at) in enumerate(zip(self.spans(), point.index_set, strict=True)):
-            if i < split and type(block) is GridBlock and block.points > active.size:
-                terms.append((block, *block.narrowed(weights[span], active - span.start)))
-            else:
-                terms.append((block, at, weights[span]))
+        x, split, p = point.x, len(self.objectives), int(self.is_objective.sum())
+        zero = jnp.zeros((x.size, x.size), x.dtype)
 
-        def hessian(terms: list[Any]) -> Array:
-            by_modes: dict[Any, list[Any]] = {}
-            for term in terms:
-                if not term[0].affine:
-                    by_modes.setdefault(term[0].second_order, []).append(term)
+        def hessian(blocks: tuple[Block, ...], *arrays: Any) -> Array:
+            if all(block.affine for block in blocks):
+                return zero
+            return across(user.hessian, zero, blocks, self.data, x, *arrays)
 
-            def total(group: list[Any], x: Array) -> Any:
-                return sum(jnp.sum(w * b.exact_values(x, self.data, at)) for b, at, w in group)
-
-            parts = [
-                outer(inner(functools.partial(total, group)))(point.x)
-                for (outer, inner), group in by_modes.items()
-            ]
-            return finite(functools.reduce(jnp.add, parts)) if parts else zero
-
-        of_constraints = hessian(terms[split:])
-        of_objectives = when(point.feasible, lambda: hessian(terms[:split]), zero)
+        of_constraints = hessian(self.constraints, point.index_set[split:], weights[p:], None)
+        own = self.objectives, point.index_set[:split], weights[:p], active
+        of_objectives = when(point.feasible, lambda: hessian(*own), zero)
         return of_objectives + of_constraints, of_constraints
 
     def exact_values(self, x: Array, index_set: tuple[IndexSet, ...]) -> Array:
         """(m,) every row, fit for higher derivatives. Only for a point that was feasible."""
-        pairs = zip(self.blocks, index_set, strict=True)
-        return jnp.concatenate([x[:0], *(b.exact_values(x, self.data, at) for b, at in pairs)])
+        return user.exact_values(self.blocks, self.data, x, index_set)
+
+    def outlined(self) -> "tuple[Problem, Filling] | None":
+        """The problem with only outlines of its functions, and those; or None if it needs more."""
+        if self.has_effects:
+            return None
+        blocks, split = [b.outlined(i) for i, b in enumerate(self.blocks)], len(self.objectives)
+        outline = replace(
+            self,
+            objectives=tuple(blocks[:split]),
+            constraints=tuple(blocks[split:]),
+            data=None,  # type: ignore[arg-type]
+        )
+        return outline, Filling({i: b.function for i, b in enumerate(self.blocks)}, self.data)
 
 
-def _join(parts: list[Array], empty: Array) -> Array:
+def _rows_like(blocks: tuple[Block, ...], x: Array, *trailing: int) -> Any:
+    return jax.ShapeDtypeStruct((sum(block.size for block in blocks), *trailing), x.dtype)
+
+
+def _join(parts: list[Array], empty: Any) -> Array:
     return jnp.concatenate(parts) if parts else empty

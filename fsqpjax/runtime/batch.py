@@ -18,10 +18,12 @@ from fsqpjax.iteration.outcome import with_whole_variables
 from fsqpjax.model.statements import Objective
 from fsqpjax.results.solution import Solution
 from fsqpjax.runtime.driver import Driver, Task
+from fsqpjax.runtime.interpreted.run import Workload
 from fsqpjax.runtime.members import prepare_members
-from fsqpjax.runtime.minimize import rationed, solve
-from fsqpjax.runtime.programs import Program, is_plain, on_cpu
+from fsqpjax.runtime.minimize import solve
+from fsqpjax.runtime.programs import Program, is_plain
 from fsqpjax.runtime.progress import ProgressBar
+from fsqpjax.runtime.tiers import is_on_host, on_cpu
 
 CHUNK_ENTRIES = 1 << 30  # a rough cap on the numbers that one chunk holds, per device
 CPU_CHUNK, CPU_CHUNK_ENTRIES = 4096, 1 << 26  # a CPU gains nothing from more
@@ -80,7 +82,7 @@ def solve_members(
     flags = tuple(jax.tree.leaves(mapped))
     size = len(leaves[flags.index(True)])
     eager = not is_tracing(leaves)
-    placed = not all(map(_is_on_host, leaves))
+    placed = not all(map(is_on_host, leaves))
     threaded = eager and not placed and on_cpu() and mesh is None and driver.callback is None
     workers = _cores() if threaded else 1
     split = mesh is None and any(any(explicit_axes(leaf)) for leaf in leaves)
@@ -91,10 +93,7 @@ def solve_members(
     bar = ProgressBar(size) if progress else None
     if eager and not placed and mesh is None and chunk < size:
         return _from_host(solver, task, chunk, workers, bar)
-    plan = _Plan(solver, chunk, bar)
-    if bar is not None:
-        return _on_device(plan, *solver.parted(task))
-    return rationed(_on_device, plan, driver, task, solver.parted)
+    return _on_device(_Plan(solver, chunk, bar), *solver.parted(task), workload=Workload(size))
 
 
 @dataclass(frozen=True)
@@ -133,6 +132,10 @@ class _Plan(NamedTuple):
     @property
     def watched(self) -> bool:
         return self.solver.watched
+
+    @property
+    def mesh(self) -> Mesh | None:
+        return self.solver.mesh
 
 
 @Program
@@ -179,10 +182,9 @@ def _from_host(
     def one_chunk(start: int) -> Any:
         chosen = np.minimum(start + np.arange(chunk), size - 1)
         members = jax.tree.map(lambda leaf: leaf[chosen], own)
-        leaves = [s if o is None else o for o, s in zip(members, shared, strict=True)]
         with jax.enable_x64(x64), jax.default_device(device):  # each is local to a thread
-            part, left = solver.structure.unflatten(leaves), -(-(size - start) // chunk)
-            solutions = rationed(_solve_chunk, solver, solver.driver, part, solver.parted, left)
+            ahead = Workload(size - start, calls=-(-(size - start) // chunk))
+            solutions = _solve_chunk(solver, members, shared, workload=ahead)
         leaves, structure = jax.tree.flatten(solutions)
         with allocating:
             if not results:
@@ -220,14 +222,6 @@ def _released(leaf: Any, mesh: Mesh) -> Any:
     if leaf.is_fully_addressable and not is_key(leaf):
         return np.asarray(leaf)
     return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec()))
-
-
-def _is_on_host(leaf: Any) -> bool:
-    """Whether threads may take their chunks of it, and leave the results on the default device."""
-    if isinstance(leaf, jax.core.Tracer) or not getattr(leaf, "committed", False):
-        return True
-    host = {jax.local_devices(backend="cpu")[0]}
-    return on_cpu() and leaf.devices() == host and not explicit_axes(leaf)
 
 
 def _cores() -> int:

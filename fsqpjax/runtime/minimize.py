@@ -1,20 +1,19 @@
 """Solving one problem."""
 
-from collections.abc import Callable, Hashable
 from typing import Any
 
-import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from fsqpjax.derivatives.implicit import differentiable
 from fsqpjax.functions.layout import PyTree
-from fsqpjax.iteration.outcome import with_whole_variables
+from fsqpjax.iteration.outcome import Outcome, with_whole_variables
 from fsqpjax.methods.method import Method
+from fsqpjax.model.problem import Problem
 from fsqpjax.model.statements import Constraints, Objective
 from fsqpjax.results.solution import Solution
 from fsqpjax.runtime.driver import Callback, Driver, Task
 from fsqpjax.runtime.options import MAX_ITER, prepare
-from fsqpjax.runtime.programs import Program
+from fsqpjax.runtime.programs import Program, is_eagerly_transformed
 from fsqpjax.runtime.schedule import scheduled
 
 
@@ -60,30 +59,25 @@ def minimize(
         objective, x0, args, constraints=constraints, bounds=bounds, method=method, tol=tol,
         max_iter=max_iter, warm_start=warm_start, callback=callback, history=history,
     )  # fmt: skip
-    return with_whole_variables(
-        rationed(solve, driver, driver, task, lambda task: (task,)), task.problem.layout
-    )
+    if is_eagerly_transformed(task):  # in two parts, so that no derivative repeats the solve
+        solution = _answer(None, task.problem, task.x0, _outcome(driver, lax.stop_gradient(task)))
+    else:
+        solution = solve(driver, task)
+    return with_whole_variables(solution, task.problem.layout)
 
 
-@Program
-def solve(driver: Driver, task: Task) -> Solution:
-    outcome = scheduled(driver.solve, lax.stop_gradient(task))
-    return differentiable(task.problem, task.x0, outcome).solution(task.problem)
+def _solve(driver: Driver, task: Task) -> Solution:
+    return _as_answer(None, task.problem, task.x0, _iterated(driver, lax.stop_gradient(task)))
 
 
-def rationed(
-    program: Program[Solution], static: Hashable, driver: Driver, task: Task,
-    inputs: Callable[[Task], tuple[Any, ...]], repeats: float = 1,
-) -> Solution:  # fmt: skip
-    """Call `program` on the `inputs` of a task, and leave cheap code if it has many iterations."""
-    if driver.callback is not None or task.problem.has_effects:  # they would show a second start
-        return program(static, *inputs(task))
+def _iterated(driver: Driver, task: Task) -> Outcome:
+    return scheduled(driver.solve, task)
 
-    def limited(max_iter: Any) -> tuple[Any, ...]:
-        count: Any = np.asarray(max_iter, np.int32) if isinstance(max_iter, int) else max_iter
-        return inputs(task._replace(limits=task.limits._replace(max_iter=count)))
 
-    def used(solution: Solution) -> int:
-        return int(np.asarray(solution.iterations).max(initial=0))
+def _as_answer(_: None, problem: Problem, x0: Array, outcome: Outcome) -> Solution:
+    return differentiable(problem, x0, outcome).solution(problem)
 
-    return program.rationed(static, limited, task.limits.max_iter, used, repeats)
+
+solve = Program(_solve, shared=True)
+_outcome = Program(_iterated, shared=True, transformable=True)
+_answer = Program(_as_answer, transformable=True)

@@ -4,26 +4,27 @@ import functools
 import sys
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
+import numpy as np
+from jax.extend import core
 from jax.sharding import Mesh
 
-from fsqpjax.functions.layout import is_tracing
+from fsqpjax.functions.boundary import Filling
+from fsqpjax.functions.layout import is_tracing, namespace
 from fsqpjax.functions.sharding import unchecked
+from fsqpjax.functions.signature import Identity
 from fsqpjax.kernels.numerics import full_precision
-from fsqpjax.runtime.tiers import Tiers
+from fsqpjax.model.problem import Problem
+from fsqpjax.runtime.eager import Call
+from fsqpjax.runtime.interpreted.run import Workload
+from fsqpjax.runtime.tiers import Tiers, may_interpret, on_cpu
 
 T = TypeVar("T")
 
 MAX_PROGRAMS = 64
-
-
-def on_cpu(arrays: Any = ()) -> bool:
-    """Whether a plain call on these arrays runs on a CPU: where they were put, or by default."""
-    placed = (leaf for leaf in jax.tree.leaves(arrays) if getattr(leaf, "committed", False))
-    device = next((d for leaf in placed for d in leaf.devices()), jax.default_device.value)
-    return getattr(device, "platform", device or jax.default_backend()) == "cpu"
+ONE_SOLVE = Workload()
 
 
 def is_plain(arrays: Any, mesh: Mesh | None = None) -> bool:
@@ -33,43 +34,67 @@ def is_plain(arrays: Any, mesh: Mesh | None = None) -> bool:
     return on_cpu(arrays) if mesh is None else mesh.devices.flat[0].platform == "cpu"
 
 
+def is_eagerly_transformed(arrays: Any) -> bool:
+    """Whether a call is under `grad` or `vmap` alone, and on a CPU with no mesh."""
+    if namespace(arrays) is np or is_tracing(()):
+        return False
+    return on_cpu() and jax.sharding.get_abstract_mesh().empty
+
+
 @dataclass(frozen=True)
 class Program(Generic[T]):
     """Like `jax.jit` with a static first argument, but only the latest programs are kept.
 
-    A plain call on a CPU starts on cheap code. If `static.watched`, compiling is announced.
+    A plain call on a CPU is interpreted at first. If `static.watched`, compiling is announced.
     """
 
     function: Callable[..., T]
+    shared: bool = False  # it transforms no function of the user's, so their outlines will do
+    transformable: bool = False  # under `grad` it has little work to repeat: see eager.py
 
-    def __call__(self, static: Hashable, *arrays: Any) -> T:
-        entry = self.entry(static, *arrays)
+    def __call__(self, static: Hashable, *arrays: Any, workload: Workload = ONE_SOLVE) -> T:
+        tiers = self.entry(static, *arrays)
         with jax.disable_jit(False):
-            return entry.tiers(*arrays) if is_plain(arrays) else entry.jitted(*arrays)
+            if self.transformable and is_eagerly_transformed(arrays):
+                closed, structure = _traced(tiers, arrays)
+                return structure.unflatten(_call(Identity(closed))(*jax.tree.leaves(arrays)))
+            if not is_plain(arrays):
+                return tiers.optimised(*arrays)
+            if tiers.has_paid:
+                return tiers.at_full_speed(*arrays)
+            if not may_interpret(jax.tree.leaves(arrays)) or getattr(static, "mesh", None):
+                return tiers.cheaply(*arrays)
+            arrays, filling = _outlined(arrays) if self.shared else (arrays, None)
+            closed, structure = _traced(self.entry(static, *arrays), arrays)
+            results = tiers.interpreted(closed, jax.tree.leaves(arrays), workload, filling)
+            return structure.unflatten(results)
 
-    def rationed(
-        self, static: Hashable, limited: Callable[[Any], tuple[Any, ...]], limit: Any,
-        used: Callable[[T], int], repeats: float = 1,
-    ) -> T:  # fmt: skip
-        """The call on `limited(limit)`, for a function that may be run again: see `Tiers`."""
-        arrays = limited(limit)
-        if not is_plain(arrays):
-            return self(static, *arrays)
-        with jax.disable_jit(False):
-            return self.entry(static, *arrays).tiers.rationed(limited, int(limit), used, repeats)
-
-    def entry(self, static: Hashable, *arrays: Any) -> "Entry":
+    def entry(self, static: Hashable, *arrays: Any) -> Tiers:
         leaves, structure = jax.tree.flatten(arrays)
         return _entry(self, static, structure, tuple(map(jax.typeof, leaves)))
 
 
-class Entry(NamedTuple):
-    jitted: Any
-    tiers: Tiers
+def _traced(tiers: Tiers, arrays: tuple[Any, ...]) -> tuple[core.ClosedJaxpr, Any]:
+    """The program, which JAX keeps for as long as its settings stay; and its result's structure."""
+    traced = tiers.optimised.trace(*arrays)
+    return traced.jaxpr, traced.out_tree
+
+
+def _outlined(arrays: tuple[Any, ...]) -> tuple[tuple[Any, ...], Filling | None]:
+    """The arguments, with the outline of their one problem if it has one."""
+    nodes, structure = jax.tree.flatten(arrays, is_leaf=lambda node: isinstance(node, Problem))
+    (place,) = (i for i, node in enumerate(nodes) if isinstance(node, Problem))
+    nodes[place], filling = nodes[place].outlined() or (nodes[place], None)
+    return jax.tree.unflatten(structure, nodes), filling
 
 
 @functools.lru_cache(maxsize=MAX_PROGRAMS)
-def _entry(program: Program[Any], static: Hashable, *types: Hashable) -> Entry:
+def _call(program: Identity) -> Call:
+    return Call(program.value)
+
+
+@functools.lru_cache(maxsize=MAX_PROGRAMS)
+def _entry(program: Program[Any], static: Hashable, *types: Hashable) -> Tiers:
     """A new function for each key, since JAX frees a function's programs along with it."""
 
     def call(*arrays: Any) -> Any:
@@ -80,5 +105,4 @@ def _entry(program: Program[Any], static: Hashable, *types: Hashable) -> Entry:
             print("Compiling...", file=sys.stderr, flush=True)
 
     call.__name__ = call.__qualname__ = program.function.__name__.lstrip("_")
-    jitted = jax.jit(call)
-    return Entry(jitted, Tiers(call, jitted, announce))
+    return Tiers(call, announce)

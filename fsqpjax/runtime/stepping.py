@@ -79,7 +79,7 @@ def step_on_host(state: SolverState, resolution: Callable[[np.ndarray], Any]) ->
     return replace(state, _progress=_advance(state._driver, task, state._progress))
 
 
-@Program
+@functools.partial(Program, shared=True)
 def _advance(driver: Driver, task: Task, progress: Progress) -> Progress:
     def one_iteration(task: Task, progress: Progress) -> Progress:
         return driver.advance(task, progress, 1)
@@ -87,12 +87,12 @@ def _advance(driver: Driver, task: Task, progress: Progress) -> Progress:
     return scheduled(one_iteration, *lax.stop_gradient((task, progress)))
 
 
-@Program
+@functools.partial(Program, shared=True)
 def _begin(driver: Driver, task: Task) -> Progress:
     return driver.begin(lax.stop_gradient(task))
 
 
-@Program
+@functools.partial(Program, shared=True)
 def _solution(batch_axes: int, state: SolverState) -> Solution:
     if batch_axes:
         return jax.vmap(functools.partial(_solution, batch_axes - 1))(state)

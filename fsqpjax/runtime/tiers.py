@@ -1,86 +1,106 @@
-"""Cheaply compiled code first, and optimised code once the time spent running has paid for it."""
+"""A plain call on a CPU is interpreted, until the time spent has paid for optimising it whole."""
 
+import functools
+import math
 import threading
 import time
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable
+from typing import Any
 
 import jax
+import numpy as np
+from jax.extend import core
 
-T = TypeVar("T")
+from fsqpjax.functions.boundary import Filling
+from fsqpjax.functions.jaxprs import equations
+from fsqpjax.functions.layout import is_key
+from fsqpjax.functions.sharding import explicit_axes
+from fsqpjax.functions.signature import Identity
+from fsqpjax.runtime.interpreted.native import CHEAP
+from fsqpjax.runtime.interpreted.run import OPTIMISING, Account, Run, Workload
+from fsqpjax.runtime.interpreted.translation import Translation, as_input
 
-CHEAP: dict[str, Any] = {
-    "xla_backend_optimization_level": 0,
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
-}
-if jax.__version_info__ < (0, 11):
-    CHEAP["xla_cpu_use_fusion_emitters"] = False
-
-# Optimising takes about so many times as long as the cheap compilation. Waiting that long before
-# paying for it is never more than twice as slow as knowing the future.
-PRICE = 3.0
-REHEARSAL = 2  # units of work in a first run, whose time says how many more can be afforded
+MAX_TRANSLATIONS = 64
 
 
 class Tiers:
     """One function, for plain calls with one signature. Threads may share it."""
 
-    def __init__(self, function: Callable[..., Any], optimised: Any, announce: Callable[[], None]):
-        self._announce = announce
-        self._cheap: Any = jax.jit(function, compiler_options=CHEAP)
-        self._optimised, self._compiling = optimised, threading.Lock()
-        self._credit: float | None = None  # seconds that the cheap code may still run
-        self._pace = 0.0  # its seconds for a unit of work
+    def __init__(self, function: Callable[..., Any], announce: Callable[[], None] = lambda: None):
+        self.optimised, self._function, self._announce = jax.jit(function), function, announce
+        self._accounts: dict[Hashable, Account] = {}
+        self._spent, self._price = 0.0, math.inf  # seconds without optimised code, and for it
+        self._compiling, self._announced = threading.Lock(), False
 
-    def __call__(self, *arrays: Any) -> Any:
-        return self._timed(*arrays)[0]
+    @property
+    def has_paid(self) -> bool:
+        return self._spent > self._price
 
-    def rationed(
-        self, limited: Callable[[int], tuple[Any, ...]], limit: int, used: Callable[[T], int],
-        repeats: float = 1,
-    ) -> T:  # fmt: skip
-        """The result for `limited(limit)`, such that one long run is not left on cheap code.
+    def interpreted(
+        self, closed: core.ClosedJaxpr, leaves: list[Any], workload: Workload,
+        filling: Filling | None = None,
+    ) -> list[Any]:  # fmt: skip
+        """The results of its program `closed`, which may have holes."""
+        program, length = _translated(Identity(closed))
+        run = Run(self._accounts, filling, workload, self._announce)
+        began = run.clock()
+        with np.errstate(all="ignore"):
+            results = program(run, *map(as_input, leaves, closed.in_avals))
+        self._spent += run.clock() - began
+        self._price = OPTIMISING * run.price(length, has_holes=True)
+        # A result may be a view of an input, or of a constant.
+        return jax.device_put(
+            [result if is_key(result) else np.array(result) for result in results]
+        )
 
-        A compiled loop cannot be interrupted, so its work is capped at what the credit buys, for
-        this call and its `repeats`. If it has `used` all that, it starts again.
-        """
-        cap = 0
-        while self._cheap is not None:
-            last, credit = cap, self._credit
-            cap = int(credit / (self._pace * repeats)) if credit and self._pace else REHEARSAL
-            if cap < min(max(2 * last, REHEARSAL), limit):
-                self._optimise(limited(limit))
-                break
-            result, seconds = self._timed(*limited(min(cap, limit)))
-            self._pace = seconds / (used(result) + 1)
-            if cap >= limit or used(result) < cap:
-                return result
-        return self._optimised(*limited(limit))
-
-    def _timed(self, *arrays: Any) -> tuple[Any, float]:
-        if self._credit is None:
-            with self._compiling:
-                if self._credit is None:
-                    self._credit = PRICE * self._compile(self._cheap, arrays)
-        elif self._credit <= 0:
-            self._optimise(arrays)
-        if (cheap := self._cheap) is None:
-            return self._optimised(*arrays), 0.0
-        start = time.perf_counter()
-        result = jax.block_until_ready(cheap(*arrays))
-        seconds = time.perf_counter() - start
-        self._credit -= seconds
-        return result, seconds
-
-    def _optimise(self, arrays: tuple[Any, ...]) -> None:
+    def cheaply(self, *arrays: Any) -> Any:
+        """The call on cheaply compiled code, for arrays that must stay where they are."""
         with self._compiling:
-            if self._cheap is not None:
-                self._compile(self._optimised, arrays)
-                self._cheap = None
+            if self._price == math.inf:
+                self._announce()
+                lowered, start = self._cheap.lower(*arrays), time.perf_counter()
+                lowered.compile()
+                self._price = OPTIMISING * (time.perf_counter() - start)
+        start = time.perf_counter()
+        result = jax.block_until_ready(self._cheap(*arrays))
+        self._spent += time.perf_counter() - start
+        return result
 
-    def _compile(self, jitted: Any, arrays: tuple[Any, ...]) -> float:
-        """The seconds that XLA took. JAX keeps the code for the call that follows."""
-        self._announce()
-        lowered, start = jitted.lower(*arrays), time.perf_counter()
-        lowered.compile()
-        return time.perf_counter() - start
+    def at_full_speed(self, *arrays: Any) -> Any:
+        if not self._announced:
+            with self._compiling:
+                if not self._announced:
+                    self._announce()
+                    self.optimised.lower(*arrays).compile()
+                    self._announced = True
+        return self.optimised(*arrays)
+
+    @functools.cached_property
+    def _cheap(self) -> Any:
+        return jax.jit(self._function, compiler_options=CHEAP)
+
+
+def on_cpu(arrays: Any = ()) -> bool:
+    """Whether a plain call on these arrays runs on a CPU: where they were put, or by default."""
+    placed = (leaf for leaf in jax.tree.leaves(arrays) if getattr(leaf, "committed", False))
+    device = next((d for leaf in placed for d in leaf.devices()), jax.default_device.value)
+    return getattr(device, "platform", device or jax.default_backend()) == "cpu"
+
+
+def is_on_host(leaf: Any) -> bool:
+    """Whether NumPy may take this array over, and leave the results on the default device."""
+    if isinstance(leaf, jax.core.Tracer) or not getattr(leaf, "committed", False):
+        return True
+    host = {jax.local_devices(backend="cpu")[0]}
+    return on_cpu() and leaf.devices() == host and not explicit_axes(leaf)
+
+
+def may_interpret(leaves: list[Any]) -> bool:
+    """JAX's checks for NaN would object to those that the solver masks."""
+    checked = jax.debug_nans.value or jax.debug_infs.value
+    return not checked and all(map(is_on_host, leaves)) and jax.sharding.get_abstract_mesh().empty
+
+
+@functools.lru_cache(maxsize=MAX_TRANSLATIONS)
+def _translated(program: Identity) -> tuple[Translation, int]:
+    return Translation(program.value), sum(1 for _ in equations(program.value.jaxpr))

@@ -23,6 +23,7 @@ from fsqpjax.results.solution import Solution
 from fsqpjax.results.status import Status
 from fsqpjax.runtime.batch import flat_mesh, solve_members
 from fsqpjax.runtime.driver import Driver, Task
+from fsqpjax.runtime.interpreted.run import Workload
 from fsqpjax.runtime.options import MAX_ITER, prepare
 from fsqpjax.runtime.programs import Program, is_plain
 from fsqpjax.runtime.progress import ProgressBar
@@ -129,35 +130,25 @@ def mlsl(
     rounds = -(-int(max_solves) // each)
     plan = _Plan(driver, each, rounds, int(max_minima), mesh, bool(progress), each * rounds)
     goal = real_array(-np.inf if target is None else target, "target", task.x0.dtype)
-
-    def limited(rounds: int) -> tuple[Any, ...]:
-        return task, region, key, goal, state, np.int32(rounds)
-
-    def used(end: SearchState) -> int:
-        return int(end.rounds) - (0 if state is None else int(state.rounds))
-
-    if batch is None and not is_plain(limited(0), mesh):
-        return SearchResult(_by_platform(plan, *limited(0)[:-1]), problem.layout)
-    if progress or problem.has_effects:  # they would show a second start
-        return SearchResult(_search(plan, *limited(plan.rounds)), problem.layout)
-    return SearchResult(_search.rationed(plan, limited, plan.rounds, used), problem.layout)
+    arrays = task, region, key, goal, state
+    if batch is None and not is_plain(arrays, mesh):
+        return SearchResult(_by_platform(plan, *arrays), problem.layout)
+    ahead = Workload(min(plan.room, LEAST_SOLVES) if target is None else 1)
+    return SearchResult(_search(plan, *arrays, workload=ahead), problem.layout)
 
 
 @Program
 def _by_platform(plan: _Plan, *arrays: Any) -> SearchState:
     """The search as planned on a CPU, and in wide rounds on an accelerator."""
-
-    def search(plan: _Plan) -> SearchState:
-        return _search(plan, *arrays, np.int32(plan.rounds))
-
-    return platform_dependent(cpu=lambda: search(plan), default=lambda: search(plan.widened()))
+    return platform_dependent(
+        cpu=lambda: _search(plan, *arrays), default=lambda: _search(plan.widened(), *arrays)
+    )
 
 
 @Program
 def _search(
-    plan: _Plan, task: Task, region: Region, key: Array, target: Array, state: SearchState | None,
-    rounds: Array,
-) -> SearchState:  # fmt: skip
+    plan: _Plan, task: Task, region: Region, key: Array, target: Array, state: SearchState | None
+) -> SearchState:
     problem, widths = task.problem, region.widths(task.problem)
     distance = functools.partial(region.distance, problem)
     same = min(epsilon(widths) ** 0.25, 1e-3) * norm(widths)
@@ -202,7 +193,7 @@ def _search(
 
     def going(state: SearchState) -> Array:
         reached = (state.solves > 0) & state.best.success & (state.best.fun <= target)
-        return (state.rounds < first.rounds + rounds) & ~state.complete & ~reached
+        return (state.rounds < first.rounds + plan.rounds) & ~state.complete & ~reached
 
     if state is None:
         shapes = jax.eval_shape(solve_from, jnp.zeros((plan.batch, widths.size), widths.dtype))

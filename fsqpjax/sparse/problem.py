@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fsqpjax.functions.boundary import apart
 from fsqpjax.kernels.cholesky import inverse_cholesky
 from fsqpjax.kernels.control import when
 from fsqpjax.kernels.matrix import Matrix, Operator, Sparse, by_row
@@ -37,6 +38,9 @@ class SparseProblem(Problem):
     def no_active_rows(self) -> Array:
         """The sparse QP marks each of its rows."""
         return jnp.full(self.size + 2 * self.layout.size * self.bounded, -1, jnp.int32)
+
+    def outlined(self) -> None:
+        """Its solver is made for its patterns."""
 
     def tied(self, scale: Array) -> Array:
         """Each family of variables takes its geometric mean, and others stay among those.
@@ -83,7 +87,8 @@ class SparseProblem(Problem):
         sides = list(pairs)[int(lone.any()) :]
 
         def differs() -> Array:
-            true = jax.grad(lambda x: sum(w @ side.values(x) for side, w in sides))(point.x)
+            gradient = jax.grad(lambda x: sum(w @ side.values(x) for side, w in sides))
+            true = apart(lambda: gradient(point.x))
             least = epsilon(scale) ** 0.5 * jnp.max(weights @ abs(jacobian) * scale)
             return jnp.any(jnp.abs(true - weights @ jacobian) * scale > least)
 
@@ -110,11 +115,13 @@ class SparseProblem(Problem):
             return Sparse(first + second, pattern), Sparse(second, pattern)
 
         def of_constraints(vector: Array) -> Array:
-            return finite(constraints.hessian_product(x, theirs)(vector))
+            return finite(apart(lambda: constraints.hessian_product(x, theirs)(vector)))
 
         def product(vector: Array) -> Array:
-            first = guarded(lambda: finite(objectives.hessian_product(x, own)(vector)), vector)
-            return first + of_constraints(vector)
+            def of_objectives() -> Array:
+                return finite(apart(lambda: objectives.hessian_product(x, own)(vector)))
+
+            return guarded(of_objectives, vector) + of_constraints(vector)
 
         diagonal = estimated_diagonal(product, x)
         return Operator(product, diagonal), Operator(of_constraints, diagonal)

@@ -192,7 +192,7 @@ def test_a_flag_in_args_is_passed_as_it_is(flag):
 def test_old_programs_are_freed():
     scaled = programs.Program(lambda factor, x: factor * x)
     scaled(-1, 1.0)
-    first = weakref.ref(scaled.entry(-1, 1.0).jitted.__wrapped__)
+    first = weakref.ref(scaled.entry(-1, 1.0).optimised.__wrapped__)
     for factor in range(programs.MAX_PROGRAMS):
         scaled.entry(factor, 1.0)
     gc.collect()

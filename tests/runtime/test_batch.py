@@ -87,10 +87,12 @@ def test_two_processes_on_loopback():
 
 
 def test_the_threads_keep_the_callers_default_device(monkeypatch):
-    devices, true = [], batch.rationed
+    devices, true = [], batch._solve_chunk
     monkeypatch.setattr(batch, "_cores", lambda: 2)
     monkeypatch.setattr(
-        batch, "rationed", lambda *a: devices.append(jax.default_device.value) or true(*a)
+        batch,
+        "_solve_chunk",
+        lambda *a, **k: devices.append(jax.default_device.value) or true(*a, **k),
     )
     with jax.default_device(jax.devices()[1]):
         solutions = fq.minimize_batch(lambda x: (x - 1) ** 2, np.arange(8.0))

@@ -1,6 +1,7 @@
 """The dual active-set subproblem solver, with its working sets and its elastic mode."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -205,10 +206,8 @@ def _renew_working_sets(
             kept, renumbered = block.keep(index_set[i], rows - span.start)
             index_set[i], rows = kept, renumbered + span.start
 
-            def peaks(block: SampledBlock = block, kept: Array = kept) -> Any:
-                return block.select(point.x, problem.data, kept, step)
-
             if step is not None:
+                peaks: Any = partial(problem.peaks_along, block, point.x, kept, step)
                 is_objective = i < len(problem.objectives)
                 index_set[i] = when(point.feasible, peaks, kept) if is_objective else peaks()
             if sides is not None and block.ahead:

@@ -22,9 +22,10 @@ from fsqpjax.functions.jaxprs import (
     with_params,
     without_tracers,
 )
+from fsqpjax.functions.signature import operation_key
 from fsqpjax.runtime.fusion.marking import marked
 from fsqpjax.runtime.fusion.plain_forms import RESTATED, plain_form
-from fsqpjax.runtime.fusion.probe import is_kept, marks_work, operation_key
+from fsqpjax.runtime.fusion.probe import is_kept, marks_work
 
 Run = tuple[bool, list[core.JaxprEqn]]  # whether its equations fit a kernel
 

@@ -4,7 +4,7 @@ import functools
 import logging
 import re
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from fsqpjax.functions.jaxprs import shapes_of
-from fsqpjax.functions.signature import key_of
+from fsqpjax.functions.signature import operation_key
 from fsqpjax.runtime.fusion.marking import MARK, marked
 from fsqpjax.runtime.fusion.plain_forms import LIBRARY_SIZE, reduction
 
@@ -50,12 +50,6 @@ def marks_work() -> bool:
             stacklevel=2,
         )
     return answer
-
-
-def operation_key(equation: core.JaxprEqn) -> Hashable:
-    """The same for equations that do the same to inputs of the same types."""
-    params = key_of(list(equation.params.items()))
-    return equation.primitive, tuple(shapes_of(equation.invars)), params
 
 
 def is_kept(equation: core.JaxprEqn) -> bool:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.extend import core
 
-from fsqpjax.functions.jaxprs import ELEMENTWISE, MOST_PLACES, scatter_places, shapes_of
+from fsqpjax.functions.jaxprs import ELEMENTWISE, MOST_PLACES, bound, scatter_places, shapes_of
 from fsqpjax.functions.layout import is_key
 from fsqpjax.sparse.pattern.incidence import Incidence, gathered, merged, selected, spread, union
 
@@ -66,11 +66,7 @@ def shape_of(variable: Any) -> tuple[int, ...]:
 def evaluated(equation: core.JaxprEqn, values: list[Any]) -> list[Any]:
     if (form := MOVES.get(equation.primitive.name)) and not any(map(is_key, values)):
         return [form(list(map(np.asarray, values)), equation.params, shape_of(equation.outvars[0]))]
-    results = equation.primitive.bind(
-        *values, **equation.primitive.get_bind_params(equation.params)
-    )
-    results = results if equation.primitive.multiple_results else [results]
-    return [result if is_key(result) else np.asarray(result) for result in results]
+    return [v if is_key(v) else np.asarray(v) for v in bound(equation, values)]
 
 
 def numbered(variables: Sequence[Any]) -> list[np.ndarray]:

@@ -11,8 +11,10 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from fsqpjax.functions.boundary import apart
 from fsqpjax.functions.code import FORWARD
 from fsqpjax.kernels.matrix import Pattern
+from fsqpjax.model import rows as user
 from fsqpjax.model.block import Block, Data, IndexSet
 from fsqpjax.sparse.pattern.colouring import Colouring
 from fsqpjax.sparse.pattern.dependence import dependence
@@ -36,9 +38,8 @@ class Statements(NamedTuple):
 
     def values(self, x: Array, exact: bool = False) -> Array:
         """(size,) If `exact`, they are fit for higher derivatives."""
-        pairs = zip(self.blocks, self.index_set, strict=True)
-        rows = ((b.exact_values if exact else b.values)(x, self.data, at) for b, at in pairs)
-        return jnp.concatenate([x[:0], *rows])
+        method = user.exact_values if exact else user.values
+        return method(self.blocks, self.data, x, self.index_set)
 
     def gradient(self, x: Array, weights: Array) -> Array:
         """(n,) of the curved rows, summed with these `weights`."""
@@ -60,6 +61,9 @@ class Statements(NamedTuple):
 
     def jacobian(self, x: Array, colouring: Colouring, exact: bool = False) -> Array:
         """Its entries."""
+        return apart(lambda: self._entries(x, colouring, exact))
+
+    def _entries(self, x: Array, colouring: Colouring, exact: bool) -> Array:
         function = functools.partial(self.values, exact=exact)
         values, pull_back = jax.vjp(function, x)
 
@@ -114,7 +118,7 @@ class Structure:
 
     def hessian_entries(self, side: int, statements: Statements, x: Array, weights: Array) -> Array:
         product = statements.hessian_product(x, weights)
-        return self.second[side].entries(product, product, x.dtype)
+        return apart(lambda: self.second[side].entries(product, product, x.dtype))
 
 
 def structure_of(
