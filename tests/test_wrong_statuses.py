@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import fsqpjax as fq
+from experiments.planted import draws
+from experiments.planted.families import FAMILIES as PLANTED
 from experiments.typed import tuned
 from experiments.typed.family import FREE, Family, split, square
 
@@ -55,7 +57,7 @@ ROWS = {
     ),
     "the manual's 1-norm": Row(BUDGET, (IDENTITY, [1.1, -0.1, -0.3]), ZEROS, [0.9, 0, -0.1]),
     "weakly active rows": Row(BUDGET, (IDENTITY, [2, -2, 3]), ZEROS, [0, 0, 1], iterations=9),
-    "a weak vertex": Row(BUDGET, (IDENTITY, [-2, 1, 0]), ZEROS, [-1, 0, 0], iterations=3),
+    "a weak vertex": Row(BUDGET, (IDENTITY, [-2, 1, 0]), ZEROS, [-1, 0, 0], iterations=9),
     "a minimum of 0": Row(BUDGET, (TRIDIAGONAL, [0, 0.02, 0.13]), ZEROS, [0, 0.02, 0.13]),
     "no first step": Row(LASSO, [0.5, 2.5, 2], ZEROS, [0, 1.5, 1], 7.25),
     "no first step, with ties": Row(LASSO, [1, -1, 4], ZEROS, [0, 0, 3], 9),
@@ -174,3 +176,31 @@ def test_a_limit_on_a_double_eigenvalue_is_called_a_kink():
         assert solution.fun == pytest.approx(-3, abs=1e-6)
     else:
         assert "kink in constraints[0]" in solution.message and "noise" not in solution.message
+
+
+@pytest.mark.parametrize("dtype", [F32, F64])
+def test_two_steps_reach_a_weak_vertex_though_rounding_breaks_a_row(dtype):
+    row = ROWS["a weak vertex"]
+    solution = row.family.solve(fq.FSQP(), False, *as_arrays((row.p, row.x0), dtype), max_iter=2)
+    assert_right(row, solution.x, solution.fun, 1e-5)
+
+
+def planted_draw(name, dtype, number, method):
+    """Whether one draw of a planted family is solved."""
+    family = PLANTED[name]
+    batch = draws.with_variations(family, draws.draws(family, 250, dtype, 2))
+    solution = draws.solve(family, method, jax.tree.map(lambda leaf: leaf[number], batch))
+    one = jax.tree.map(lambda leaf: leaf[number : number + 1], batch)
+    return draws.verdicts(family, one, solution.x[None], solution.success[None])[0].all()
+
+
+def test_a_newton_step_that_turns_uphill_is_not_added():
+    assert planted_draw("valley", "float64", 428, fq.FSQP())
+
+
+def test_an_infinite_slope_does_not_make_the_penalty_method_cycle():
+    assert planted_draw("divergence", "float32", 99, fq.SQP())
+
+
+def test_an_active_row_does_not_enter_the_qp_again():
+    assert planted_draw("assignment", "float32", 237, fq.FSQP())

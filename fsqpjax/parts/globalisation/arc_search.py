@@ -25,8 +25,8 @@ MAX_TRIALS = 80
 LONGEST_STEP = 100.0  # in scales: a nearly linear model must not send the user's code far afield
 GREATEST_CORRECTION = 0.7  # beside the step; a longer one shows that the step is too long
 SHORT_OF_ROW = 0.99  # of the way to a row that a step broke, so that the step always shortens
-FAINT_TRIALS = 8  # for a step whose gain the objective cannot show, though its gradient may
-LUCKY_TRIALS = 4  # of those, the ones that are hardly shorter than the last
+FAINT_TRIALS = 12  # for a step whose gain the objective cannot show, though its gradient may
+LUCKY_TRIALS = 4  # of those hardly shorten it; the rest must, or a curved valley passes for level
 NEAR_MISSES = 2  # after so many, affine rows that were not declared so are allowed their rounding
 
 
@@ -52,6 +52,7 @@ class Arc(NamedTuple):
 class Rejection(NamedTuple):
     excess: Array  # (m,) of each row over what is allowed
     feasible: Array  # so it was the merit that failed
+    near_miss: Array  # only rounding broke the rows, which a shorter step would not mend
 
 
 @dataclass(frozen=True)
@@ -123,7 +124,7 @@ class ArcSearch(Globalisation):
         arc = arc._replace(
             step=step, near_misses=arc.near_misses + near_miss, running=jnp.bool_(False)
         )
-        rejection = Rejection(excess, feasible)
+        rejection = Rejection(excess, feasible, near_miss & (arc.near_misses <= NEAR_MISSES))
         retry = ~accepted & (trial.fun != -jnp.inf)
         return when(retry, lambda: self.retry(model, direction, merit, arc, rejection), arc)
 
@@ -131,7 +132,12 @@ class ArcSearch(Globalisation):
         self, model: LocalModel, direction: Direction, merit: Merit, arc: Arc, rejection: Rejection
     ) -> Arc:
         """Correct the arc if that promises to help, or else shorten the step."""
-        problem, phase, step, (excess, feasible) = model.problem, model.phase, arc.step, rejection
+        problem, phase, step, (excess, feasible, _) = (
+            model.problem,
+            model.phase,
+            arc.step,
+            rejection,
+        )
         trial, broken = step.point, (excess > 0) & phase.enforced
         correction, kept, cut, qp_steps = self.next_trial(model, direction, merit, arc, rejection)
         # A correction that takes the arc out of an affine row is given up.
@@ -174,7 +180,7 @@ class ArcSearch(Globalisation):
         too_curved = jnp.maximum(too_curved, room_in_broken_rows(model, rejection))
         undefined = jnp.where(step.trials == 1, TO_BOUNDARY, 0.25)
         cut = jnp.where(rejection.feasible, interpolated, too_curved)
-        cut = jnp.where(kept, 1.0, jnp.where(trial.finite, cut, undefined))
+        cut = jnp.where(kept | rejection.near_miss, 1.0, jnp.where(trial.finite, cut, undefined))
         return correction, kept, cut, qp_steps
 
     def next_correction(
@@ -185,7 +191,7 @@ class ArcSearch(Globalisation):
         if problem.size == 1:  # there is no row to bend the step round
             return arc.correction, jnp.full_like(step.t, jnp.inf), jnp.int32(0)
         error, wanted = measured_error(
-            model, direction, merit, arc.correction, step.point, step.t, *rejection
+            model, direction, merit, arc.correction, step.point, step.t, *rejection[:2]
         )
         if self.smooth_merit:
             wanted &= direction.probe | ~rejection.feasible
