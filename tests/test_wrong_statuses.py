@@ -186,21 +186,22 @@ def test_two_steps_reach_a_weak_vertex_though_rounding_breaks_a_row(dtype):
 
 
 def planted_draw(name, dtype, number, method):
-    """Whether one draw of a planted family is solved."""
+    """Whether one draw of a planted family is solved, and in how many iterations."""
     family = PLANTED[name]
     batch = draws.with_variations(family, draws.draws(family, 250, dtype, 2))
     solution = draws.solve(family, method, jax.tree.map(lambda leaf: leaf[number], batch))
     one = jax.tree.map(lambda leaf: leaf[number : number + 1], batch)
-    return draws.verdicts(family, one, solution.x[None], solution.success[None])[0].all()
+    solved, _ = draws.verdicts(family, one, solution.x[None], solution.success[None])
+    return solved.all(), solution.iterations
 
 
 def test_a_newton_step_that_turns_uphill_is_not_added():
-    assert planted_draw("valley", "float64", 428, fq.FSQP())
+    assert planted_draw("valley", "float64", 428, fq.FSQP())[0]
 
 
 def test_an_infinite_slope_does_not_make_the_penalty_method_cycle():
-    assert planted_draw("divergence", "float32", 99, fq.SQP())
+    assert planted_draw("divergence", "float32", 99, fq.SQP())[1] < 50
 
 
 def test_an_active_row_does_not_enter_the_qp_again():
-    assert planted_draw("assignment", "float32", 237, fq.FSQP())
+    assert planted_draw("assignment", "float32", 237, fq.FSQP())[0]

@@ -14,8 +14,10 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+import fsqpjax as fq
 from experiments.measure import announced, geometric_mean, print_table, timed, use_float64
 from experiments.races.jobs import BATCHES, FIRST, JOBS, KINDS, OTHERS, REAL
 
@@ -29,7 +31,7 @@ def measure(name, how):
     make, *arguments = JOBS[name]
     job = make(*arguments)
     solve = jax.jit(job.solve) if how == "jit" else job.solve
-    jax.block_until_ready(jax.numpy.zeros(1) + 1)  # both sides start with a running backend
+    jax.block_until_ready(jnp.zeros(1) + 1)  # both sides start with a running backend
     first, solution = timed(lambda: solve(job.x0), 1)
     assert np.all(solution.success), name
     end = time.perf_counter() + WARM_UP * (how == "long")
@@ -59,6 +61,47 @@ def called_in(tree, cores, module, name, *arguments):
     return json.loads(output.splitlines()[-1])
 
 
+def _hs100(shift, x0):
+    problem = fq.problems.hs100()
+    return fq.minimize(
+        lambda x: problem.objective(x) + shift(x), x0, constraints=problem.constraints
+    )
+
+
+def first_answer(name):
+    """Seconds for a plain call that is none of the jobs."""
+    use_float64()
+    from scipy import optimize
+
+    x0, disc = np.array(fq.problems.hs100().x0, float), lambda x: x @ x - 2
+    rows = {"type": "ineq", "fun": lambda x: -disc(x)}
+    calls = {
+        "tiny": lambda: fq.minimize(jnp.sum, np.zeros(2), constraints=fq.Inequality(disc)),
+        "the SciPy route": lambda: optimize.minimize(
+            optimize.rosen, np.zeros(4), jac=optimize.rosen_der, constraints=rows,
+            method=fq.scipy_method,
+        ).x,
+        "another objective": lambda: _hs100(lambda x: jnp.sin(x @ np.arange(7.0)), x0),
+        "jax.grad": lambda: jax.grad(lambda p: _hs100(lambda x: p * x[0], x0).x[0])(1.0),
+    }  # fmt: skip
+    jax.block_until_ready(_hs100(jnp.sum, x0) if name == "another objective" else jnp.zeros(1) + 1)
+    return timed(calls[name], 1)[0]
+
+
+def first_answers(old_tree, cores):
+    """For each such call, how many times sooner it ends."""
+    rows = []
+    for name in announced(["tiny", "the SciPy route", "another objective", "jax.grad"]):
+        sides = [(old_tree, cores[:1]), (ROOT, cores[-1:])]
+        with ThreadPoolExecutor(2 if len(cores) > 1 else 1) as pool:
+            calls = [
+                pool.submit(called_in, *side, __name__, "first_answer", name) for side in sides
+            ]
+        rows.append((name, *(call.result() for call in calls)))
+    print_table("First answers, s", ["call", "release", "now"], rows)
+    return [(f"first plain call: {name}", old / new) for name, old, new in rows]
+
+
 def in_new_process(tree, cores, name, how):
     return called_in(tree, cores, __name__, "measure", name, how)
 
@@ -85,7 +128,8 @@ def compared(old_tree, cores, names, how):
 def release():
     cores = sorted(os.sched_getaffinity(0))[:2] if hasattr(os, "sched_getaffinity") else []
     with release_tree() as tree:
-        plain = compared(tree, cores, [*FIRST, "1024 of hs100"], "plain")
+        plain = compared(tree, cores, [*FIRST, "1024 of hs100", "a sparse trajectory"], "plain")
+        others = first_answers(tree, cores)
         jitted = compared(tree, cores, [*FIRST, *BATCHES, *OTHERS, *REAL, *KINDS], "jit")
 
     def mean(ratios, names, which):
@@ -95,6 +139,7 @@ def release():
         ("first plain call", mean(plain, FIRST, 0)),
         ("first plain call of hs100", plain["hs100"][0]),
         ("first plain call of a batch", plain["1024 of hs100"][0]),
+        *others,
         ("first call under jit", mean(jitted, FIRST, 0)),
         ("first call of a batch under jit", mean(jitted, BATCHES, 0)),
         ("first call of a real model under jit", mean(jitted, REAL, 0)),

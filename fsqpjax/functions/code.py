@@ -84,6 +84,10 @@ class Code:
         return kinks(self.jaxpr, {self.jaxpr.invars[0]})
 
     @functools.cached_property
+    def length(self) -> int:
+        return sum(1 for _ in equations(self.jaxpr))
+
+    @functools.cached_property
     def degree(self) -> float:
         """At least its degree as a polynomial in x."""
         return degree(self.jaxpr)

@@ -297,14 +297,18 @@ class Problem:
         x, split, p = point.x, len(self.objectives), int(self.is_objective.sum())
         zero = jnp.zeros((x.size, x.size), x.dtype)
 
-        def hessian(blocks: tuple[Block, ...], *arrays: Any) -> Array:
+        def hessian(due: Array, blocks: tuple[Block, ...], *arrays: Any) -> Array:
             if all(block.affine for block in blocks):
                 return zero
-            return across(user.hessian, zero, blocks, self.data, x, *arrays)
+            return when(
+                due, lambda: across(user.hessian, zero, blocks, self.data, x, *arrays), zero
+            )
 
-        of_constraints = hessian(self.constraints, point.index_set[split:], weights[p:], None)
-        own = self.objectives, point.index_set[:split], weights[:p], active
-        of_objectives = when(point.feasible, lambda: hessian(*own), zero)
+        (own, theirs), sites = (weights[:p], weights[p:]), point.index_set
+        of_constraints = hessian(
+            jnp.any(theirs != 0), self.constraints, sites[split:], theirs, None
+        )
+        of_objectives = hessian(point.feasible, self.objectives, sites[:split], own, active)
         return of_objectives + of_constraints, of_constraints
 
     def exact_values(self, x: Array, index_set: tuple[IndexSet, ...]) -> Array:

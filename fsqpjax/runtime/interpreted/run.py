@@ -17,7 +17,6 @@ import numpy as np
 from jax.extend import core
 
 from fsqpjax.functions.boundary import Filling
-from fsqpjax.functions.jaxprs import equations
 from fsqpjax.runtime.interpreted import native
 from fsqpjax.runtime.interpreted.loops import SHORT_LOOP, Loop
 
@@ -53,12 +52,12 @@ class Run:
         self, accounts: dict[Hashable, Account], filling: Filling | None, workload: Workload,
         announce: Callable[[], None],
     ):  # fmt: skip
-        self.accounts, self.filling, self.workload = accounts, filling, workload
+        self.accounts, self.filling, self.workload = accounts, jax.device_put(filling), workload
         self.announce, self.errors = announce, np.geterr()
         self._idle = self._in_cheap_code = 0.0  # seconds
         self._holes: dict[int, tuple[Any, Filling]] = {}
         functions = filling.functions.values() if filling else ()
-        self._hidden = DERIVATIVES * sum(len(list(equations(f.code.jaxpr))) for f in functions)
+        self._hidden = DERIVATIVES * sum(function.code.length for function in functions)
 
     def clock(self) -> float:
         """Seconds, not counting those that optimised code would not have saved."""
@@ -116,14 +115,11 @@ class Run:
         return price if 2 * loop.length > loop.enclosing else 2 * price - account.spent
 
     def _compiled(self, loop: Loop, account: Account, inputs: Any, state: Any) -> Any:
-        spent, done = 0.0, 0
-        while loop.goes_on(self, inputs, state):
-            arguments = (
-                self.filling,
-                np.int32(np.clip(SLICE / account.pace, 1, 2**30)),
-                inputs,
-                state,
-            )
+        """The compiled test says when the loop has ended, since NumPy's may round another way."""
+        spent, done, trips, most = 0.0, 0, 1, 1
+        while trips == most:
+            most = int(np.clip(SLICE / account.pace, 1, 2**30))
+            arguments = self.filling, np.int32(most), inputs, state
             # A first slice is too short to show the pace.
             share = (1 + loop.left(state) / done) * self.workload.calls if spent > SLICE / 4 else 0
             if (first := account.code is None) or spent * share > account.price:
@@ -131,7 +127,8 @@ class Run:
             start = time.perf_counter()
             trips, *state = native.on_host(account.code(*arguments))
             seconds = time.perf_counter() - start
-            account.pace, done, spent = seconds / max(trips, 1), done + int(trips), spent + seconds
+            done, spent = done + int(trips), spent + seconds
+            account.pace = seconds / trips if trips else account.pace
             if account.price == math.inf:
                 self._idle += seconds
             else:
