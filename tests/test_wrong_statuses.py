@@ -205,3 +205,11 @@ def test_an_infinite_slope_does_not_make_the_penalty_method_cycle():
 
 def test_an_active_row_does_not_enter_the_qp_again():
     assert planted_draw("assignment", "float32", 237, fq.FSQP())[0]
+
+
+def test_a_constant_does_not_make_a_curved_valley_pass_for_level():
+    family = PLANTED["valley"]
+    batch = draws.varied(family, draws.draws(family, 250, "float32", 2))
+    solutions = jax.jit(jax.vmap(functools.partial(draws.solve, family, fq.FSQP())))(batch)
+    solved, false = draws.verdicts(family, batch, solutions.x, solutions.success)
+    assert solved.mean() > 0.98 and not false.any()

@@ -28,7 +28,6 @@ SWITCHES = {
     "arc_search.FAINT_TRIALS": 0,
     "arc_search.GREATEST_CORRECTION": 1e30,
     "arc_search.LONGEST_STEP": INF,
-    "arc_search.LUCKY_TRIALS": 1000,
     "arc_search.NEAR_MISSES": 1000,
     "arc_search.SHORT_OF_ROW": 0.0,
     "convexify.FIRST_SHIFT": 1.0,

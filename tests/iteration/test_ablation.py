@@ -18,7 +18,6 @@ NEEDED_BY = {
     "arc_search.FAINT_TRIALS": (("float32", "FSQP"), "valley"),
     "arc_search.GREATEST_CORRECTION": (DOUBLE, "cones"),
     "arc_search.LONGEST_STEP": (GENERAL, "product from zero"),
-    "arc_search.LUCKY_TRIALS": (("float32", "FSQP"), "valley"),
     "convexify.FIRST_SHIFT": (DOUBLE, "saddle_in_a_box"),
     "convexify.null_projector": (DOUBLE, "cones"),
     "correction.MAX_CORRECTIONS": (DOUBLE, "cones"),
