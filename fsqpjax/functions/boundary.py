@@ -33,7 +33,11 @@ class Outline:
     degree: float
     kinks: frozenset[str]
     second_order: tuple[Mode, Mode] | None
-    second_order_at_peaks: tuple[Mode, Mode] | None
+
+    @property
+    def second_order_at_peaks(self) -> tuple[Mode, Mode] | None:
+        """An outline holds its block's modes, which already allow for any peaks."""
+        return self.second_order
 
 
 class Filling(NamedTuple):

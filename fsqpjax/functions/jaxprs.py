@@ -22,6 +22,7 @@ CALLS = {
     "jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr",
 }  # fmt: skip
+ALL_CALLS = CALLS | {"custom_vmap_call": "call", "by_platform": "jaxpr"}  # the solver's own too
 MOST_PLACES = 1 << 24  # that float32 can number
 USER_CALL = "user_function"  # JAX keeps the name of a call through derivatives and `vmap`
 KINKED = {"abs": "abs", "eig": "spectrum", "eigh": "spectrum", "svd": "spectrum"} | dict.fromkeys(
@@ -44,13 +45,10 @@ def is_user_call(equation: core.JaxprEqn) -> bool:
 
 def called(equation: core.JaxprEqn) -> core.ClosedJaxpr | None:
     """The program that gives the equation's values, if it only calls one on its operands."""
-    where = (CALLS | {"custom_vmap_call": "call", "by_platform": "jaxpr"}).get(
-        equation.primitive.name
-    )
-    program = equation.params[where] if where else None
-    return (
-        program if program is None or hasattr(program, "consts") else core.ClosedJaxpr(program, ())
-    )
+    if (where := ALL_CALLS.get(equation.primitive.name)) is None:
+        return None
+    program = equation.params[where]
+    return program if hasattr(program, "consts") else core.ClosedJaxpr(program, ())
 
 
 def bound(equation: core.JaxprEqn, operands: Sequence[Any]) -> list[Any]:

@@ -123,7 +123,7 @@ class Block:
         code, modes = self.code, None if self.affine else self.second_order
         # The solver only asks whether a function is affine or quadratic.
         outline: Any = Outline(
-            number, code.output, min(max(code.degree, 1), 3), frozenset(code.kinks), modes, modes
+            number, code.output, min(max(code.degree, 1), 3), frozenset(code.kinks), modes
         )
         return replace(self, function=Traced((), outline))
 

@@ -277,12 +277,15 @@ class Problem:
 
     def affine_terms(self, x: Array, index_set: tuple[IndexSet, ...]) -> Array:
         """(m,) the size of the terms in each affine row without a grid; else 0."""
-        blocks = tuple(block for block in self.blocks if type(block) is Block and block.affine)
+
+        def counts(block: Block) -> bool:
+            return type(block) is Block and block.affine
+
+        blocks, chosen = tuple(filter(counts, self.blocks)), self.mask(counts)
         if not blocks:
             return jnp.zeros(self.size, x.dtype)
         like, nowhere = _rows_like(blocks, x, x.size), (None,) * len(blocks)
         terms = jnp.abs(across(user.jacobian, like, blocks, self.data, x, nowhere)) @ jnp.abs(x)
-        chosen = self.mask(lambda block: type(block) is Block and block.affine)
         return jnp.where(chosen, take(terms, jnp.asarray(np.cumsum(chosen) - 1, jnp.int32)), 0.0)
 
     def lacks_entries(self, point: Point, jacobian: Matrix, scale: Array, due: Array) -> Array:

@@ -132,12 +132,8 @@ class ArcSearch(Globalisation):
         self, model: LocalModel, direction: Direction, merit: Merit, arc: Arc, rejection: Rejection
     ) -> Arc:
         """Correct the arc if that promises to help, or else shorten the step."""
-        problem, phase, step, (excess, feasible, _) = (
-            model.problem,
-            model.phase,
-            arc.step,
-            rejection,
-        )
+        problem, phase, step = model.problem, model.phase, arc.step
+        excess, feasible, _ = rejection
         trial, broken = step.point, (excess > 0) & phase.enforced
         correction, kept, cut, qp_steps = self.next_trial(model, direction, merit, arc, rejection)
         # A correction that takes the arc out of an affine row is given up.

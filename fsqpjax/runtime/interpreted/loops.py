@@ -94,20 +94,16 @@ class Scan(Loop):
         return state[0] < self.trips
 
     def trip(self, run: Any, inputs: Arrays, state: Arrays) -> Arrays:
-        (fixed, _, sequences), (place, carry, stacks) = (
-            scan_parts(self.equation, inputs),
-            self._parts(state),
-        )
+        fixed, _, sequences = scan_parts(self.equation, inputs)
+        place, carry, stacks = self._parts(state)
         results = self.body(run, *fixed, *carry, *(sequence[place] for sequence in sequences))
         for stack, result in zip(stacks, results[self.carried :], strict=True):
             stack[place] = result
         return [state[0] + 1, *results[: self.carried], *stacks]
 
     def resumed(self, filling: Filling | None, most: Array, inputs: Arrays, state: Arrays) -> Any:
-        (fixed, _, sequences), body = (
-            scan_parts(self.equation, inputs),
-            self.equation.params["jaxpr"],
-        )
+        fixed, _, sequences = scan_parts(self.equation, inputs)
+        body = self.equation.params["jaxpr"]
         trips = jnp.minimum(most, self.trips - state[0])
 
         def trip(now: list[Any]) -> list[Any]:
