@@ -1,5 +1,6 @@
 """Timing and reporting, shared by the experiments."""
 
+import gc
 import multiprocessing
 import os
 import statistics
@@ -76,7 +77,7 @@ def save(figure, name):
 
 def on_one_core(function, *arguments):
     """Call `function` in a new process that has one core from its start, where the OS allows."""
-    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+    cores = _cores()
     try:
         if cores:
             os.sched_setaffinity(0, {min(cores)})
@@ -96,14 +97,22 @@ def in_parallel(function, items):
     if jax.__version_info__ < (0, 11):
         flags += " --xla_cpu_use_fusion_emitters=false"
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}"
-    with _pool(min(os.cpu_count(), 8)) as pool:
+    with _pool(min(len(_cores()) or os.cpu_count(), 8)) as pool:
         return list(pool.map(_then_release, [function] * len(items), items))
 
 
 def _then_release(function, item):
+    # Tracing makes millions of small objects, and lowering records a stack for each operation.
+    gc.set_threshold(200_000, 50, 100)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     result = function(item)
     jax.clear_caches()
     return result
+
+
+def _cores():
+    """Those that this process may use, or none if the OS does not say."""
+    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set()
 
 
 def _pool(workers):

@@ -1,14 +1,15 @@
 """Each check raises `AssertionError` if its subject differs from plain JAX on a program."""
 
 import functools
+import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from numpy.testing import assert_allclose
 
 import fsqpjax as fq
-from experiments.differential.programs import N
+from experiments.differential.programs import N, draw
 from fsqpjax.functions.code import FORWARD, REVERSE
 from fsqpjax.model.build import build
 from fsqpjax.runtime.fusion.loops import fused
@@ -22,13 +23,16 @@ X = np.random.default_rng(0).integers(-4, 5, (MEMBERS, N)) / 2
 K = np.arange(MEMBERS, dtype=np.int32)
 
 
-def _assert_same(ours, plain):
-    assert_allclose(ours, plain, rtol=1e-12, atol=1e-12)
+def _assert_same(ours, program, members):
+    """With JAX operation by operation, which compiles least; or under `jit`, which rounds less."""
 
+    def compare(function):
+        assert_allclose(ours, [function(X[i], K[i]) for i in members], rtol=1e-12, atol=1e-12)
 
-@functools.lru_cache(1)
-def _plain(program):
-    return np.array(jax.jit(lambda x, k: lax.map(lambda member: program(*member), (x, k)))(X, K))
+    try:
+        compare(lambda x, k: program(jnp.asarray(x), jnp.asarray(k)))
+    except AssertionError:
+        compare(jax.jit(program))
 
 
 @functools.lru_cache(1)
@@ -38,7 +42,7 @@ def _stated(program):
 
 def fusion(program):
     closed = jax.make_jaxpr(program)(X[1], K[1])
-    _assert_same(jax.jit(fused(closed))(X[1], K[1])[0], _plain(program)[1])
+    _assert_same(jax.jit(fused(closed))(X[1], K[1]), program, [1])
 
 
 def interpreted(program, *inputs):
@@ -47,14 +51,14 @@ def interpreted(program, *inputs):
 
 
 def interpreter(program):
-    _assert_same(interpreted(program, X[1], K[1])[0], _plain(program)[1])
+    _assert_same(interpreted(program, X[1], K[1]), program, [1])
 
 
 def lockstep(program):
     function = _stated(program).constraints[0].function
     closed = jax.make_jaxpr(lambda x, k: function(x, None, (k,)))(X[0], K[0])
     (together,) = jax.jit(lambda x, k: in_lockstep(closed, MEMBERS, x, k))(X, K)
-    _assert_same(together, _plain(program))
+    _assert_same(together, program, range(MEMBERS))
 
 
 def readings(program):
@@ -65,17 +69,16 @@ def readings(program):
         return  # the sparse path does not take it
     weights = np.random.default_rng(0).uniform(1, 2, block.size)
 
-    def derivatives(x, k):
-        def total(x):
-            return weights @ program(x, k)
+    def values_and_gradient(x, k):
+        values, pull = jax.vjp(lambda x: program(x, k), x)
+        (gradient,) = pull(weights)
+        return (values, gradient), gradient
 
-        hessian = jax.hessian(total)(x)
-        jacobian, gradient = jax.jacfwd(program)(x, k), jax.grad(total)(x)
-        # JAX's two modes disagree about an index that breaks its promise to be in range.
-        return jax.numpy.allclose(weights @ jacobian, gradient, 1e-2, 1e-2), jacobian, hessian
-
-    agree, *found = jax.jit(lambda: lax.map(lambda member: derivatives(*member), (X + 0.01, K)))()
-    if not np.all(agree):
+    derivatives = jax.jit(jax.jacfwd(values_and_gradient, has_aux=True))
+    members = (derivatives(x + 0.01, k) for x, k in zip(X, K, strict=True))
+    found, gradients = jax.tree.map(lambda *each: np.array(each), *members)
+    # JAX's two modes disagree about an index that breaks its promise to be in range.
+    if not np.allclose(weights @ found[0], gradients, 1e-2, 1e-2):
         return
     for order, true in enumerate(map(np.nan_to_num, found), 1):
         pattern = side.nonzeros(jax.ShapeDtypeStruct((N,), X.dtype), order).toarray()
@@ -84,3 +87,19 @@ def readings(program):
 
 
 CHECKS = fusion, interpreter, lockstep, readings
+TURNS = fusion, interpreter, lockstep, fusion, interpreter, readings  # two serve most calls
+
+
+def differences(seeds):
+    """How many of these programs differ. Each meets one check."""
+    found = 0
+    for seed in seeds:
+        (program, names), check = draw(seed), TURNS[seed % len(TURNS)]
+        try:
+            check(program)
+        except Exception as error:
+            found += 1
+            print(f"{seed} {check.__name__} {names}: {str(error).strip()[:200]!r}", flush=True)
+        if seed % 100 == 99:
+            print(f"ran up to {seed}", file=sys.stderr, flush=True)
+    return found

@@ -110,6 +110,8 @@ def window(rng):
 
     def moved(v, k):
         table, at = shaped(v, (size,)), (start(k)[0],)
+        if writes and size > np.iinfo(at[0].dtype).max:  # or plain JAX 0.10 clamps it wrongly
+            at = (at[0].astype("uint16"),)
         if writes:
             return lax.dynamic_update_slice(table, -shaped(v, (width,)), at)
         return lax.dynamic_slice(table, at, (width,))

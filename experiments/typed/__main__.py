@@ -1,23 +1,13 @@
-"""Both default methods on every family, in both dtypes. Name other methods to run them in float64.
-
-A family with affine rows is run twice: with them declared, and not.
-"""
+"""Both default methods on every family, in both dtypes. Name other methods to run them in float64."""
 
 import sys
 
 import numpy as np
 
 from experiments.measure import in_parallel, print_table
-from experiments.reliability import METHODS
-from experiments.typed.report import FAMILIES, HELD_OUT, results
+from experiments.typed.report import FAMILIES, HELD_OUT, run
 
 DEFAULTS = [(label, dtype) for label in ("FSQP", "SQP-l1") for dtype in ("float64", "float32")]
-
-
-def run(job):
-    name, label, dtype = job
-    ways = (False, True)[: 1 + FAMILIES[name].has_affine_rows]
-    return np.hstack([results(name, dtype, METHODS[label], declared) for declared in ways])
 
 
 def cell(solved, false, iterations, _):

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 import fsqpjax as fq
+from experiments.reliability import METHODS
 from experiments.typed.held_out import HELD_OUT
 from experiments.typed.judge import TOLERANCE, Judge
 from experiments.typed.manual import MANUAL
@@ -48,3 +49,10 @@ def results(name, dtype, method, declared, count=DRAWS, seed=SEED):
     with jax.enable_x64(dtype == "float64"):
         solutions = jax.jit(jax.vmap(functools.partial(family.solve, method, declared)))(p, x0)
     return judged(family, p, solutions)
+
+
+def run(job):
+    """A family with affine rows is run twice: with them declared, and not."""
+    name, label, dtype = job
+    ways = (False, True)[: 1 + FAMILIES[name].has_affine_rows]
+    return np.hstack([results(name, dtype, METHODS[label], declared) for declared in ways])

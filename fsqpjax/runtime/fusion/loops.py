@@ -37,20 +37,20 @@ SHORTEST_RUN, LONGEST_RUN, HEAVY = 10, 1000, 300_000
 PLAIN = ELEMENTWISE | {
     "argmax", "argmin", "bitcast_convert_type", "broadcast_in_dim", "closed_call", "concatenate",
     "cond", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "dynamic_slice",
-    "dynamic_update_slice", "gather", "iota", "jit", "pad", "reshape",
-    "retype", "rev", "scan", "slice", "split", "squeeze", "stack", "tile", "transpose", "unstack",
-    "while",
+    "dynamic_update_slice", "gather", "iota", "jit", "pad", "reshape", "retype", "rev", "scan",
+    "slice", "split", "squeeze", "stack", "tile", "transpose", "unstack", "while",
 }  # fmt: skip
 
 
-def fused(closed: core.ClosedJaxpr) -> Callable[..., list[Array]]:
-    """The program as a function, with its largest fusable parts marked."""
+def fused(closed: core.ClosedJaxpr, cheap: bool = False) -> Callable[..., list[Array]]:
+    """The program as a function, with its largest fusable parts marked. It may be `cheap` code."""
     if os.environ.get("FSQPJAX_FUSE") == "0" or not marks_work():
         return core.jaxpr_as_fun(closed)
+    restate = _restating(cheap)
     if not all(map(_fits_a_kernel, closed.jaxpr.eqns)):
-        return core.jaxpr_as_fun(_in_runs(closed))
+        return core.jaxpr_as_fun(_in_runs(restate, closed))
     # One traced constant would make `jit` pass them all behind the back of `marked`.
-    program, traced = without_tracers(rewritten(closed, _restating()))
+    program, traced = without_tracers(rewritten(closed, restate))
     return functools.partial(marked(core.jaxpr_as_fun(program)), *traced)
 
 
@@ -82,18 +82,18 @@ def _vary_by_device(variables: Any) -> bool:
     return any(v.aval.mat.varying for v in variables if hasattr(v.aval, "mat"))
 
 
-def _in_runs(value: Any) -> Any:
+def _in_runs(restate: Rewrite, value: Any) -> Any:
     """`value`, with a kernel for each run of equations that fit one, in any programs in it."""
     if isinstance(value, core.Jaxpr):
         runs = list(_runs(value.eqns))
         return value.replace(eqns=[
             equation
             for i, (fits, run) in enumerate(runs)
-            for equation in _fused_run(value, run, runs[i + 1 :], fits)
+            for equation in _fused_run(restate, value, run, runs[i + 1 :], fits)
         ])  # fmt: skip
     if isinstance(value, core.ClosedJaxpr):
-        return value.replace(jaxpr=_in_runs(value.jaxpr))
-    return tuple(map(_in_runs, value)) if type(value) is tuple else value
+        return value.replace(jaxpr=_in_runs(restate, value.jaxpr))
+    return tuple(_in_runs(restate, v) for v in value) if type(value) is tuple else value
 
 
 def _runs(eqns: list[core.JaxprEqn]) -> Iterator[Run]:
@@ -110,10 +110,10 @@ def _runs(eqns: list[core.JaxprEqn]) -> Iterator[Run]:
 
 
 def _fused_run(
-    whole: core.Jaxpr, run: list[core.JaxprEqn], later: list[Run], fits: bool
+    restate: Rewrite, whole: core.Jaxpr, run: list[core.JaxprEqn], later: list[Run], fits: bool
 ) -> list[core.JaxprEqn]:
     if not fits:
-        return [with_params(equation, _in_runs) for equation in run]
+        return [with_params(equation, functools.partial(_in_runs, restate)) for equation in run]
     part: Any = part_of(whole, run, [equation for _, other in later for equation in other])
     looping = any(equation.primitive.name in ("while", "scan") for equation in run)
     if not (part.invars and part.outvars and (looping or sum(map(length_of, run)) >= SHORTEST_RUN)):
@@ -121,16 +121,16 @@ def _fused_run(
     if _vary_by_device([*part.invars, *part.outvars]):
         return run
     template = run[0].replace(invars=part.invars, outvars=part.outvars)
-    kernel = functools.partial(jax.core.eval_jaxpr, rewritten(part, _restating()), ())
+    kernel = functools.partial(jax.core.eval_jaxpr, rewritten(part, restate), ())
     return [replaced(template, marked(kernel))]
 
 
-def _restating() -> Rewrite:
+def _restating(cheap: bool) -> Rewrite:
     """Equal operations share one restated call, which is then traced and lowered once."""
     calls: dict[Any, core.JaxprEqn] = {}
 
     def restated(equation: core.JaxprEqn) -> core.JaxprEqn:
-        form = equation.primitive.name in RESTATED and plain_form(equation)
+        form = equation.primitive.name in RESTATED and plain_form(equation, cheap)
         if not callable(form):
             return descended(equation, restated)
         if (key := operation_key(equation)) not in calls:

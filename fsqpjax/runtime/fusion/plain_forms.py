@@ -38,8 +38,11 @@ REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
 RESTATED = {*REDUCTIONS, "dot_general", "cumsum", "scatter", "scatter-add", "triangular_solve"}
 
 
-def plain_form(equation: core.JaxprEqn) -> Form | bool:
-    """The operation restated; or True if it is plain at these shapes, False if it cannot be."""
+def plain_form(equation: core.JaxprEqn, cheap: bool = False) -> Form | bool:
+    """The operation restated; or True if it is plain at these shapes, False if it cannot be.
+
+    In `cheap` code LLVM vectorises no sum, so XLA's own products with a vector are the faster.
+    """
     name, params = equation.primitive.name, equation.params
     operands: list[Any] = [variable.aval for variable in equation.invars]
     if name in REDUCTIONS:
@@ -51,9 +54,9 @@ def plain_form(equation: core.JaxprEqn) -> Form | bool:
     if not _is_tested(equation):
         return False
     if name == "dot_general":
-        return _product(
-            params["dimension_numbers"], operands[0], operands[1], equation.outvars[0].aval
-        )
+        left, right, result = *operands, equation.outvars[0].aval
+        small = 0 if cheap else SMALL_MATRIX
+        return _product(params["dimension_numbers"], left, right, result, small)
     if name == "cumsum" and operands[0].shape[params["axis"]] <= 4 * LARGEST_FACTOR:
         return functools.partial(_cumsum, params["axis"], params["reverse"])
     if name in ("scatter", "scatter-add") and 0 < operands[0].size < MOST_PLACES:
@@ -105,8 +108,8 @@ def reduction(name: str, axes: tuple[int, ...], operand: Array) -> Array:
     return lax.reduce((operand, jnp.zeros(operand.shape, bool)), (first, False), paired, axes)[0]
 
 
-def _product(numbers: Any, left: Any, right: Any, result: Any) -> Form | bool:
-    """XLA keeps large products with a vector. Others become loops of those, or reductions."""
+def _product(numbers: Any, left: Any, right: Any, result: Any, small: int) -> Form | bool:
+    """XLA keeps products with a vector, unless `small`. Others become loops of those, or sums."""
     (inner_left, inner_right), (batch_left, batch_right) = numbers
     if left.size == 0 or right.size == 0:
         return True
@@ -117,7 +120,7 @@ def _product(numbers: Any, left: Any, right: Any, result: Any) -> Form | bool:
     by_vector = batch == 1 and min(rows, columns) == 1
     if work > LARGEST_PRODUCT * (8 if batch == 1 and not by_vector else 1):
         return False
-    if by_vector and work > SMALL_MATRIX and (max(rows, columns) > 1 or inner < LIBRARY_SIZE):
+    if by_vector and work > small and (max(rows, columns) > 1 or inner < LIBRARY_SIZE):
         return True
     if by_vector or batch > 1 or inner <= SHORT_SUM:
         return functools.partial(_sum_of_terms, numbers, result)

@@ -30,7 +30,7 @@ def jitted(function: Callable[..., Any], name: str, *, cheap: bool, fuse: bool =
         if not fuse:
             return function(*inputs)
         closed: core.ClosedJaxpr = jax.make_jaxpr(function)(*inputs)
-        return fused(closed)(*jax.tree.leaves(inputs))
+        return fused(closed, cheap)(*jax.tree.leaves(inputs))
 
     call.__name__ = call.__qualname__ = name
     return jax.jit(call, compiler_options=CHEAP if cheap else None)

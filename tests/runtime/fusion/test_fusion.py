@@ -32,10 +32,12 @@ PROGRAMS = {
 }  # fmt: skip
 
 
-@pytest.mark.parametrize("name", PROGRAMS)
-def test_restated_operations_fuse_and_keep_their_values(name):
+@pytest.mark.parametrize(
+    ("name", "cheap"), [*((n, False) for n in PROGRAMS), ("small products", True)]
+)
+def test_restated_operations_fuse_and_keep_their_values(name, cheap):
     a = jnp.asarray(np.random.default_rng(0).normal(size=(70, 70)))
-    program = jax.jit(fused(jax.make_jaxpr(PROGRAMS[name])(a)))
+    program = jax.jit(fused(jax.make_jaxpr(PROGRAMS[name])(a), cheap))
     assert "xla_cpu_small_call" in program.lower(a).as_text()
     for ours, theirs in zip(program(a), jax.tree.leaves(PROGRAMS[name](a)), strict=True):
         assert_allclose(ours, theirs, atol=1e-10)
