@@ -1,4 +1,4 @@
-"""Both default methods on every family, in both dtypes. Name other methods to run them in float64."""
+"""Both default methods on every family, in both dtypes. Name other methods to run in float64."""
 
 import sys
 

@@ -21,6 +21,7 @@ from fsqpjax.sparse.pattern import structure
 from fsqpjax.sparse.problem import SparseProblem
 
 N = 200
+ONCE_DIFFERED = [683]  # the gradient of a slice from an 8-bit start
 SPARSE = fq.SQP(linear_algebra="sparse")
 
 
@@ -29,7 +30,7 @@ def problem_of(objective, x0, *args, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(2 * len(MAKERS)))
+@pytest.mark.parametrize("seed", [*range(2 * len(MAKERS)), *ONCE_DIFFERED])
 def test_random_programs(seed):
     for check in CHECKS:
         check(draw(seed)[0])

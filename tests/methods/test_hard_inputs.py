@@ -254,3 +254,26 @@ def test_global_budget():
     result = fq.mlsl(jnp.sum, jax.random.key(0), bounds=(np.zeros(2), 1000))
     assert_at(result, 0)
     assert result.complete and len(result.minima.fun) == 1
+
+
+def test_a_linear_objective_takes_a_short_first_step_between_curved_rows():
+    """Problem 97 of Hock and Schittkowski. A long one lands by another minimum, of 4.07."""
+    slopes = np.array([
+        [17.1, 38.2, 204.2, 212.3, 623.4, 1495.5], [17.9, 36.8, 113.9, 169.7, 337.8, 1385.2],
+        [0, -273, 0, -70, -819, 0], [159.9, -311, 0, 587, 391, 2198],
+    ])  # fmt: skip
+    pairs = np.array([[0, 2, 3, 3, 4, 0], [2, 4, 4, 5, 5, 5]])
+    losses = np.array([
+        [169, 3580, 3810, 18500, 24300, 0], [139, 0, 2450, 16600, 17200, 0],
+        [0, 0, -26000, 0, 0, 0], [0, 0, 0, 0, 0, 14000],
+    ])  # fmt: skip
+    needs = np.array([32.97, 25.12, -29.08, -78.02])
+    solution = fq.minimize(
+        lambda x: x @ np.array([4.3, 31.8, 63.3, 15.8, 68.5, 4.7]),
+        np.zeros(6),
+        constraints=fq.Inequality(
+            lambda x: needs - slopes @ x + losses @ (x[pairs[0]] * x[pairs[1]])
+        ),
+        bounds=(0, np.array([0.31, 0.046, 0.068, 0.042, 0.028, 0.0134])),
+    )
+    assert solution.success and solution.fun == pytest.approx(3.1358091)

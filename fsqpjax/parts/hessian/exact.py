@@ -103,7 +103,13 @@ def lacks_curvature(model: LocalModel) -> Array:
 
 def missing_curvature(model: LocalModel, matrix: Matrix) -> Array:
     """(n,) what stands in for that share, on the diagonal of the scaled Hessian (n, n)."""
-    short = FIRST_CURVATURE * model.scales.objective - jnp.abs(diagonal_of(matrix))
+    problem, phase = model.problem, model.phase
+    stand_in = FIRST_CURVATURE * model.scales.objective
+    if problem.is_curved.any() and all(block.is_flat for block in problem.objectives):
+        # That share is then all the curvature, and a long step would leave rows that must hold.
+        walled = phase.optimising & jnp.any(phase.hard & problem.is_curved)
+        stand_in = jnp.where(walled, model.scales.objective, stand_in)
+    short = stand_in - jnp.abs(diagonal_of(matrix))
     return lacks_curvature(model) * jnp.maximum(short, 0.0)
 
 

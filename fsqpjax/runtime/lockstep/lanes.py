@@ -17,6 +17,7 @@ from fsqpjax.functions.jaxprs import (
     inside,
     length_of,
     scan_parts,
+    while_parts,
 )
 from fsqpjax.runtime.lockstep.dataflow import callee, varying_in_scan
 from fsqpjax.runtime.lockstep.forms import BY_AXIS, RESHAPING, lane_form, spread
@@ -92,19 +93,18 @@ class Lanes:
         return results, mask & ~inner.active if inner.active is not mask else jnp.zeros_like(mask)
 
     def _while(self, equation: core.JaxprEqn, values: list[Any], own: list[bool]) -> list[Array]:
-        params = equation.params
-        tested, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        params, (of_test, of_body, start) = equation.params, while_parts(equation, values)
 
         def going(carry: list[Array], running: Array) -> Array:
-            return running & Lanes(running).run(params["cond_jaxpr"], *values[:tested], *carry)[0]
+            return running & Lanes(running).run(params["cond_jaxpr"], *of_test, *carry)[0]
 
         def trip(loop: Any) -> Any:
             carry, running, active = loop
-            new, late = self._within(running, params["body_jaxpr"], *values[tested:fixed], *carry)
+            new, late = self._within(running, params["body_jaxpr"], *of_body, *carry)
             carry = chosen(running, new, carry)
             return carry, going(carry, running & ~late), active & ~late
 
-        first = self.whole(values[fixed:], equation.outvars)
+        first = self.whole(start, equation.outvars)
         loop = first, going(first, self.active), self.active
         carry, running, active = lax.while_loop(lambda loop: self._quorate(loop[1]), trip, loop)
         self.active = active & ~running

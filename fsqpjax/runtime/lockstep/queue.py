@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from fsqpjax.functions.jaxprs import length_of, part_of
+from fsqpjax.functions.jaxprs import length_of, part_of, while_parts
 from fsqpjax.kernels.numerics import indices
 from fsqpjax.runtime.lockstep.dataflow import peak_bytes, varying
 from fsqpjax.runtime.lockstep.lanes import Lanes, chosen
@@ -92,25 +92,28 @@ def _queued(loop: core.JaxprEqn, inputs: list[Any], size: int, width: int) -> li
     So the lanes hold members of much the same age, which need much the same work.
     """
     params, own = loop.params, _are_own(inputs, loop.invars)
-    tested, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    start = while_parts(loop, inputs)[2]
     table = _Table([v.aval for v in loop.outvars])
 
     def turn(state: tuple[list[Array], _Queue]) -> tuple[list[Array], _Queue]:
         rows, queue = state
         seated = indices(width) < queue.length
         members = queue.members[(queue.head + indices(width)) % size]
-        pairs = zip(inputs[:fixed], own[:fixed], strict=True)
-        given = [_to_lanes(x[members]) if has else x for x, has in pairs]
+        pairs = list(zip(inputs, own, strict=True))
+        of_test, of_body = (
+            [_to_lanes(x[members]) if has else x for x, has in constants]
+            for constants in while_parts(loop, pairs)[:2]
+        )
         carry = table.unpacked([x[members] for x in rows])
 
         def going(carry: list[Array]) -> Array:
-            return seated & Lanes(seated).run(params["cond_jaxpr"], *given[:tested], *carry)[0]
+            return seated & Lanes(seated).run(params["cond_jaxpr"], *of_test, *carry)[0]
 
         # With nobody waiting for a lane, putting a member off would gain nothing.
         patient = queue.stuck | (queue.length <= width)
         due = going(carry)
         lanes = Lanes(due, jnp.where(patient, 1, max(1, width // QUORUM)))
-        new = lanes.whole(lanes.run(params["body_jaxpr"], *given[tested:], *carry), loop.outvars)
+        new = lanes.whole(lanes.run(params["body_jaxpr"], *of_body, *carry), loop.outvars)
         carry = chosen(lanes.active, new, carry)
 
         places = jnp.where(seated, members, size + indices(width))
@@ -125,7 +128,7 @@ def _queued(loop: core.JaxprEqn, inputs: list[Any], size: int, width: int) -> li
             2 * jnp.sum(lanes.active) < jnp.sum(due),
         )
 
-    first = table.packed(list(map(_to_lanes, _for_everyone(inputs[fixed:], loop.outvars, size))))
+    first = table.packed(list(map(_to_lanes, _for_everyone(start, loop.outvars, size))))
     queue = _Queue(indices(size), jnp.int32(0), jnp.int32(size), jnp.bool_(False))
     rows = lax.while_loop(lambda state: state[1].length > 0, turn, (first, queue))[0]
     return list(map(_to_members, table.unpacked(rows)))

@@ -14,7 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from fsqpjax.functions.jaxprs import CALLS, differentiated, length_of, scan_parts, shapes_of
+from fsqpjax.functions.jaxprs import (
+    CALLS,
+    differentiated,
+    length_of,
+    scan_parts,
+    shapes_of,
+    while_parts,
+)
 from fsqpjax.sparse.pattern.dependence_rules import (
     Rule,
     Value,
@@ -120,9 +127,8 @@ def _cond(equation: core.JaxprEqn, inputs: list[Value]) -> list[Incidence]:
 
 
 def _while(equation: core.JaxprEqn, inputs: list[Value]) -> list[Incidence]:
-    params = equation.params
-    tested, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-    return _repeated(params["body_jaxpr"], inputs[tested:fixed], inputs[fixed:], [])
+    _, fixed, first = while_parts(equation, inputs)
+    return _repeated(equation.params["body_jaxpr"], fixed, first, [])
 
 
 def _repeated(

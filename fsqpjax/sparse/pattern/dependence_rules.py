@@ -173,6 +173,8 @@ def _indexed(equation: core.JaxprEqn, inputs: list[Value]) -> list[Incidence]:
 def _updated(equation: core.JaxprEqn, inputs: list[Value]) -> list[Incidence]:
     (places, known) = _places(equation, inputs, 2)
     (whole, part) = map(shape_of, equation.invars[:2])
+    # On its own, XLA clamps a narrow start to a limit that has overflowed its dtype.
+    places = [np.asarray(p, np.int32) if np.asarray(p).itemsize < 4 else p for p in places]
     (numbers,) = evaluated(equation, [*numbered(equation.invars[:2]), *places])
     on = selected(_stacked(equation.invars[:2], inputs[:2]), numbers)
     axes = [
