@@ -30,7 +30,7 @@ KINDS = {
 # Operations; and copies of the objective and the constraint, those inside derivatives included.
 PINNED = {
     "no constraints": (2980, 5, 0), "bounds": (4227, 5, 0), "inequalities": (4816, 5, 5),
-    "equalities": (5192, 5, 5), "grid": (5484, 7, 10), "sparse": (9122, 5, 6),
+    "equalities": (5192, 5, 5), "grid": (5484, 7, 10), "sparse": (9360, 5, 6),
     "gradient": (5567, 9, 5),
 }  # fmt: skip
 

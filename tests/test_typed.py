@@ -45,3 +45,10 @@ def test_the_judge_tells_a_minimum_from_a_saddle_a_near_miss_and_a_violation(
 ):
     judge = Judge(report.FAMILIES[name], p, len(minimum))
     assert [judge.is_minimum(np.array(x, float), 1e-6) for x in (minimum, other)] == [True, False]
+
+
+@SLOW
+@pytest.mark.parametrize("name", ["blending", "water_filling"])
+def test_the_sparse_path_copes_with_dependent_active_rows(name):
+    """At a saddle where more rows hold than there are variables, and on a set with no interior."""
+    assert report.results(name, "float64", fq.SQP(linear_algebra="sparse"), True).solved.all()

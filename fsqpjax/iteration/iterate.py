@@ -36,6 +36,7 @@ def iterate(
     stopping_limits = parts.stopping.limits(limits)
     test = termination_test(model, direction, seen, stopping_limits)
     done, direction = parts.stopping.decide(model, direction, test, limits, state.stall)
+    direction = parts.subproblem.for_probe(model, direction)
     capped = state.iterations >= limits.max_iter
 
     # The globalisation looks for a point that the acceptance rule passes.

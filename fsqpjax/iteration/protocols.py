@@ -60,6 +60,9 @@ class SubproblemSolver(Protocol):
     ) -> Direction:
         """The direction inside `model.box`, given the one that is `free` of it."""
 
+    def for_probe(self, model: LocalModel, direction: Direction) -> Direction:
+        """The direction, with active rows on which its step can be corrected if it is a probe."""
+
     def postpones(self, model: LocalModel, direction: Direction, found: Duals) -> Array:
         """Whether to form the Hessian again with the multipliers `found`, before any step."""
 

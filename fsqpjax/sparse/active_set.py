@@ -11,9 +11,9 @@ from fsqpjax.iteration.curvature import Quadratic
 from fsqpjax.iteration.subproblem import build_subproblem
 from fsqpjax.iteration.types import Direction, Duals, Limits, Linearisation, LocalModel, Step
 from fsqpjax.kernels.cholesky import MAX_CANDIDATES
-from fsqpjax.kernels.control import blank, choose
+from fsqpjax.kernels.control import blank, choose, when
 from fsqpjax.kernels.matrix import with_entries
-from fsqpjax.kernels.numerics import finite
+from fsqpjax.kernels.numerics import epsilon, finite
 from fsqpjax.model.problem import Problem
 from fsqpjax.parts.hessian.convexify import SHIFT_GROWTH, first_shift
 from fsqpjax.parts.subproblem.active_set import DualActiveSet
@@ -44,6 +44,18 @@ class SparseActiveSet(DualActiveSet):
     def first_active_set(self, problem: Problem, current: Linearisation) -> Array:
         """None, since it holds the equalities unasked."""
         return problem.no_active_rows
+
+    def for_probe(self, model: LocalModel, direction: Direction) -> Direction:
+        """Let go of the inequalities that a probe leaves, since they may depend on the others."""
+        if not model.problem.is_curved.any():
+            return direction
+        solution, qp = direction.solution, direction.subproblem.qp
+        step, normal = direction.d - solution.d, solution.face.qp
+        rate = qp.extend(qp.a @ step, step, -step) / normal.lengths
+        left = rate < -(epsilon(step) ** 0.5) * jnp.max(jnp.abs(step) / normal.unit[:-1])
+        held = (solution.sides == HELD) & ~(left & (normal.low == 0) & ~normal.objective)
+        face = when(direction.probe, lambda: holding(normal, held), solution.face)
+        return direction._replace(solution=solution._replace(face=face))
 
     def postpones(self, model: LocalModel, direction: Direction, found: Duals) -> Array:
         """Without the curvature of its equalities, a step would crumple a long chain of them."""

@@ -72,8 +72,8 @@ def second_order(
         level = newton.flat & (room > 0) & (s.found.curvature == 0)
         found = choose(down | level, WayDown(room * entry(ways, better), curvature), s.found)
 
-        # A way that is all but level, or that is cut very short, may hide a better one.
-        clear = level | (-curvature > jnp.maximum(2 * least, epsilon(curvature) ** 0.5 * variation))
+        # A way that is level or nearly so, or that is cut very short, may hide a better one.
+        clear = -curvature > jnp.maximum(2 * least, epsilon(curvature) ** 0.5 * variation)
         widen, blocked = first & has_weak, (-newton.curvature / 2 > least) & (room < 1)
         again = ~blocked & jnp.any(s.rows != strong) & ~first
         rows = jnp.where(

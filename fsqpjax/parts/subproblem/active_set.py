@@ -55,6 +55,10 @@ class DualActiveSet(SubproblemSolver):
         """The equalities, so that every null space is taken along them."""
         return _equalities(problem, current)
 
+    def for_probe(self, model: LocalModel, direction: Direction) -> Direction:
+        """Its active rows are independent, so any correction can be made on them."""
+        return direction
+
     def postpones(self, model: LocalModel, direction: Direction, found: Duals) -> Array:
         return jnp.bool_(False)
 

@@ -69,7 +69,9 @@ def interior_point(qp: SparseQP, ceiling: Array) -> Interior:
         )
         closed = jnp.sum(slack * room) <= accuracy * size + jnp.abs(y) @ qp.tolerance
         closed |= jnp.sum(slack * room) <= (eps * qp.sigma) ** 2
-        holds = jnp.abs(dy) / qp.penalty <= accuracy**0.75 * jnp.max(jnp.abs(w)) + qp.tolerance
+        # Rows with no room between them may leave w = 0, and multipliers that never settle.
+        longest = jnp.maximum(jnp.max(jnp.abs(w)), eps * qp.sigma)
+        holds = jnp.abs(dy) / qp.penalty <= accuracy**0.75 * longest + qp.tolerance
         solved = closed & (left <= accuracy) & jnp.all(holds)
         # Farkas's lemma, for the last change of the multipliers.
         ray = jnp.clip(dy, jnp.where(has[0], 0.0, -jnp.inf), jnp.where(has[1], 0.0, jnp.inf))
