@@ -102,6 +102,28 @@ def first_answers(old_tree, cores):
     return [(f"first plain call: {name}", old / new) for name, old, new in rows]
 
 
+def times_of_calls(name, seconds):
+    """When each of a run of plain calls ends, for so many `seconds`."""
+    use_float64()
+    make, *arguments = JOBS[name]
+    job, ends = make(*arguments), [0.0]
+    jax.block_until_ready(jnp.zeros(1) + 1)
+    while ends[-1] < seconds:
+        ends.append(ends[-1] + timed(lambda: job.solve(job.x0), 1)[0])
+    return ends[1:]
+
+
+def worst_run_of_calls(cores, name="hs100"):
+    """The most that a run of plain calls takes, over the better of NumPy alone and `jit` alone."""
+    first, warm, *_ = in_new_process(ROOT, cores[:1], name, "jit")
+    ends = np.array(called_in(ROOT, cores[:1], __name__, "times_of_calls", name, 2.5 * first))
+    later = np.arange(ends.size)
+    # A plain call's own overhead is no fault of the schedule, so the compiled side has it too.
+    pace = max(warm, np.median(np.diff(ends)[-20:]))
+    alone = np.minimum(ends[0] + later * np.median(np.diff(ends)[:5]), first + later * pace)
+    return float(np.max(ends / alone))
+
+
 def in_new_process(tree, cores, name, how):
     return called_in(tree, cores, __name__, "measure", name, how)
 
@@ -148,6 +170,7 @@ def release():
         ("other warm solves", mean(jitted, FIRST | OTHERS | REAL | KINDS, 1)),
     ]
     rows = [(work, RELEASE, ratio) for work, ratio in rows]
+    rows.append(("any run of plain calls", "the better schedule", 1 / worst_run_of_calls(cores)))
     if len(cores) == 2:
         one, two = (in_new_process(ROOT, cores[:k], "20,000 of hs100", "long")[1] for k in (1, 2))
         rows.append(("minimize_batch on two cores", "one core", one / two))

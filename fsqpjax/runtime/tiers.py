@@ -16,7 +16,7 @@ from fsqpjax.functions.jaxprs import equations
 from fsqpjax.functions.layout import is_key
 from fsqpjax.functions.sharding import explicit_axes
 from fsqpjax.functions.signature import Identity
-from fsqpjax.runtime.interpreted.native import CHEAP
+from fsqpjax.runtime.interpreted.native import CHEAP, seconds_to_compile
 from fsqpjax.runtime.interpreted.run import OPTIMISING, Account, Run, Workload
 from fsqpjax.runtime.interpreted.translation import Translation, as_input
 
@@ -47,7 +47,8 @@ class Tiers:
         with np.errstate(all="ignore"):
             results = program(run, *map(as_input, leaves, closed.in_avals))
         self._spent += run.clock() - began
-        self._price = OPTIMISING * run.price(length, has_holes=True)
+        measured = (a.price for a in list(self._accounts.values()) if not a.is_optimised)
+        self._price = max([OPTIMISING * run.price(length, has_holes=True), *measured])
         # A result may be a view of an input, or of a constant.
         return jax.device_put(
             [result if is_key(result) else np.array(result) for result in results]
@@ -58,9 +59,7 @@ class Tiers:
         with self._compiling:
             if self._price == math.inf:
                 self._announce()
-                lowered, start = self._cheap.lower(*arrays), time.perf_counter()
-                lowered.compile()
-                self._price = OPTIMISING * (time.perf_counter() - start)
+                self._price = OPTIMISING * seconds_to_compile(self._cheap, *arrays)
         start = time.perf_counter()
         result = jax.block_until_ready(self._cheap(*arrays))
         self._spent += time.perf_counter() - start

@@ -1,6 +1,7 @@
 """What XLA compiles for an interpreted program: the user's functions, odd operations, and loops."""
 
 import functools
+import time
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -34,6 +35,13 @@ def jitted(function: Callable[..., Any], name: str, *, cheap: bool, fuse: bool =
 
     call.__name__ = call.__qualname__ = name
     return jax.jit(call, compiler_options=CHEAP if cheap else None)
+
+
+def seconds_to_compile(code: Any, *inputs: Any) -> float:
+    """Those that XLA takes. JAX keeps the result for the call that follows."""
+    lowered, start = code.lower(*inputs), time.perf_counter()
+    lowered.compile()
+    return time.perf_counter() - start
 
 
 @functools.lru_cache(maxsize=MAX_CALLS)

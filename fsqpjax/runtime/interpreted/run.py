@@ -42,7 +42,8 @@ class Account:
 
     spent: float = 0.0  # seconds, over all its runs
     code: Any = None
-    price: float = 0.0  # of optimised code, which it has if this is inf
+    price: float = 0.0  # seconds for optimised code, once cheap code has shown that
+    is_optimised: bool = False
     pace: float = math.inf  # seconds for a trip of that code
     lock: Any = field(default_factory=threading.Lock)
 
@@ -54,17 +55,17 @@ class Run:
     ):  # fmt: skip
         self.accounts, self.filling, self.workload = accounts, jax.device_put(filling), workload
         self.announce, self.errors = announce, np.geterr()
-        self._idle = self._in_cheap_code = 0.0  # seconds
+        self._idle = self._in_cheap_code = self._making_cheap_code = 0.0  # seconds
         self._holes: dict[int, tuple[Any, Filling]] = {}
         functions = filling.functions.values() if filling else ()
         self._hidden = DERIVATIVES * sum(function.code.length for function in functions)
 
     def clock(self) -> float:
         """Seconds, not counting those that optimised code would not have saved."""
-        return time.perf_counter() - self._idle
+        return time.perf_counter() - self._idle + self._making_cheap_code
 
     def _interpreting(self) -> float:
-        return self.clock() - self._in_cheap_code
+        return time.perf_counter() - self._idle - self._in_cheap_code
 
     def price(self, length: int, has_holes: bool) -> float:
         """About the seconds to compile so many operations cheaply."""
@@ -122,14 +123,15 @@ class Run:
             arguments = self.filling, np.int32(most), inputs, state
             # A first slice is too short to show the pace.
             share = (1 + loop.left(state) / done) * self.workload.calls if spent > SLICE / 4 else 0
-            if (first := account.code is None) or spent * share > account.price:
+            has_paid = spent * share > account.price and not account.is_optimised
+            if (first := account.code is None) or has_paid:
                 self._compile(loop, account, arguments, cheap=first)
             start = time.perf_counter()
             trips, *state = native.on_host(account.code(*arguments))
             seconds = time.perf_counter() - start
             done, spent = done + int(trips), spent + seconds
             account.pace = seconds / trips if trips else account.pace
-            if account.price == math.inf:
+            if account.is_optimised:
                 self._idle += seconds
             else:
                 self._in_cheap_code += seconds
@@ -137,14 +139,14 @@ class Run:
 
     def _compile(self, loop: Loop, account: Account, arguments: Any, *, cheap: bool) -> None:
         with self._off_the_clock(), account.lock:
-            if account.code is not None if cheap else account.price == math.inf:
+            if account.code is not None if cheap else account.is_optimised:
                 return  # another thread has done it
             self.announce()
-            code = native.jitted(loop.resumed, "loop", cheap=cheap)
-            lowered, start = code.lower(*arguments), time.perf_counter()
-            lowered.compile()  # JAX keeps it for the call that follows
-            account.price = OPTIMISING * (time.perf_counter() - start) if cheap else math.inf
-            account.code = code
+            code, start = native.jitted(loop.resumed, "loop", cheap=cheap), time.perf_counter()
+            account.price = OPTIMISING * native.seconds_to_compile(code, *arguments)
+            account.code, account.is_optimised = code, not cheap
+            if cheap and loop.enclosing is None and loop.length > SOLVER_LENGTH:
+                self._making_cheap_code += time.perf_counter() - start
 
     @contextlib.contextmanager
     def _off_the_clock(self) -> Iterator[None]:
