@@ -17,7 +17,7 @@ LIBRARY_SIZE = 4096  # reductions of this many entries go to a library
 WINDOW = 32  # XLA cuts a longer axis into windows, which takes three loops in place of one
 LONGEST_SUM = 512  # of terms added in turn; beyond it, the windows' smaller rounding is worth more
 SHORT_SUM = 4  # terms, up to which any product is best written as a sum
-SMALL_MATRIX = 512  # entries, up to which a product with a vector is best written as a sum
+SMALL_MATRIX = 512  # multiplications, up to which any product is best written as a sum
 LARGEST_PRODUCT = 1 << 18  # multiplications, beyond which the library is worth its launch
 LARGEST_FACTOR = 128  # likewise the order of a triangular factor
 
@@ -122,7 +122,7 @@ def _product(numbers: Any, left: Any, right: Any, result: Any, small: int) -> Fo
         return False
     if by_vector and work > small and (max(rows, columns) > 1 or inner < LIBRARY_SIZE):
         return True
-    if by_vector or batch > 1 or inner <= SHORT_SUM:
+    if by_vector or batch > 1 or inner <= SHORT_SUM or work <= small:
         return functools.partial(_sum_of_terms, numbers, result)
 
     def arranged(array: Array, summed: Any) -> Array:
