@@ -5,6 +5,7 @@ import sys
 import numpy as np
 
 from experiments.measure import in_parallel, print_table
+from experiments.reliability import METHODS
 from experiments.typed.report import FAMILIES, HELD_OUT, run
 
 DEFAULTS = [(label, dtype) for label in ("FSQP", "SQP-l1") for dtype in ("float64", "float32")]
@@ -17,7 +18,8 @@ def cell(solved, false, iterations, _):
 def main(labels):
     columns = [(label, "float64") for label in labels] or DEFAULTS
     jobs = [(name, *column) for name in FAMILIES for column in columns]
-    found = dict(zip(jobs, in_parallel(run, jobs), strict=True))
+    stated = [(name, METHODS[label], dtype) for name, label, dtype in jobs]
+    found = dict(zip(jobs, in_parallel(run, stated), strict=True))
 
     def row(title, names):
         return title, *(cell(*np.hstack([found[n, *column] for n in names])) for column in columns)

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 import fsqpjax as fq
-from experiments.reliability import METHODS
 from experiments.typed.held_out import HELD_OUT
 from experiments.typed.judge import TOLERANCE, Judge
 from experiments.typed.manual import MANUAL
@@ -53,6 +52,6 @@ def results(name, dtype, method, declared, count=DRAWS, seed=SEED):
 
 def run(job):
     """A family with affine rows is run twice: with them declared, and not."""
-    name, label, dtype = job
+    name, method, dtype = job
     ways = (False, True)[: 1 + FAMILIES[name].has_affine_rows]
-    return np.hstack([results(name, dtype, METHODS[label], declared) for declared in ways])
+    return np.hstack([results(name, dtype, method, declared) for declared in ways])
