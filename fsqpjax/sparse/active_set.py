@@ -49,7 +49,8 @@ class SparseActiveSet(DualActiveSet):
         """Let go of the inequalities that a probe leaves, since they may depend on the others."""
         if not model.problem.is_curved.any():
             return direction
-        solution, qp = direction.solution, direction.subproblem.qp
+        solution: Any = direction.solution  # a `SparseSolution`
+        qp = direction.subproblem.qp
         step, normal = direction.d - solution.d, solution.face.qp
         rate = qp.extend(qp.a @ step, step, -step) / normal.lengths
         left = rate < -(epsilon(step) ** 0.5) * jnp.max(jnp.abs(step) / normal.unit[:-1])
