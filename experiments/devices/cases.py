@@ -1,5 +1,7 @@
 """The programs that are compiled for devices, in float32: each a function and its one input."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,6 +58,8 @@ def controllers(count):
 
 def decays(count):
     """Rates fitted through Diffrax, with its default adjoint."""
+    # Equinox raises by a host callback, which cannot be lowered for a device that is not there.
+    os.environ["EQX_ON_ERROR"] = "nan"
     diffrax = require("diffrax", "devices")
 
     def misfit(rate, end):
