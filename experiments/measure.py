@@ -77,7 +77,7 @@ def save(figure, name):
 
 def on_one_core(function, *arguments):
     """Call `function` in a new process that has one core from its start, where the OS allows."""
-    cores = _cores()
+    cores = usable_cores()
     try:
         if cores:
             os.sched_setaffinity(0, {min(cores)})
@@ -97,7 +97,7 @@ def in_parallel(function, items):
     if jax.__version_info__ < (0, 11):
         flags += " --xla_cpu_use_fusion_emitters=false"
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}"
-    with _pool(min(len(_cores()) or os.cpu_count(), 8)) as pool:
+    with _pool(min(len(usable_cores()) or os.cpu_count(), 8)) as pool:
         return list(pool.map(_then_release, [function] * len(items), items))
 
 
@@ -110,7 +110,7 @@ def _then_release(function, item):
     return result
 
 
-def _cores():
+def usable_cores():
     """Those that this process may use, or none if the OS does not say."""
     return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set()
 

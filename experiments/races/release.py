@@ -5,7 +5,6 @@ Each figure is from a new process on one core. With two cores, the two sides run
 
 import contextlib
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -18,7 +17,14 @@ import jax.numpy as jnp
 import numpy as np
 
 import fsqpjax as fq
-from experiments.measure import announced, geometric_mean, print_table, timed, use_float64
+from experiments.measure import (
+    announced,
+    geometric_mean,
+    print_table,
+    timed,
+    usable_cores,
+    use_float64,
+)
 from experiments.races.jobs import BATCHES, FIRST, JOBS, KINDS, OTHERS, REAL
 
 RELEASE, ROOT = "7c26785", Path(__file__).parents[2]
@@ -148,7 +154,7 @@ def compared(old_tree, cores, names, how):
 
 
 def release():
-    cores = sorted(os.sched_getaffinity(0))[:2] if hasattr(os, "sched_getaffinity") else []
+    cores = sorted(usable_cores())[:2]
     with release_tree() as tree:
         plain = compared(tree, cores, [*FIRST, "1024 of hs100", "a sparse trajectory"], "plain")
         others = first_answers(tree, cores)
