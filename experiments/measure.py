@@ -81,7 +81,7 @@ def on_one_core(function, *arguments):
     try:
         if cores:
             os.sched_setaffinity(0, {min(cores)})
-        with _pool(1) as pool:
+        with _pool(1, use_float64) as pool:
             return pool.submit(function, *arguments).result()
     finally:
         if cores:
@@ -97,14 +97,18 @@ def in_parallel(function, items):
     if jax.__version_info__ < (0, 11):
         flags += " --xla_cpu_use_fusion_emitters=false"
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}"
-    with _pool(min(len(usable_cores()) or os.cpu_count(), 8)) as pool:
+    with _pool(min(len(usable_cores()) or os.cpu_count(), 8), _for_counting) as pool:
         return list(pool.map(_then_release, [function] * len(items), items))
 
 
-def _then_release(function, item):
+def _for_counting():
+    use_float64()
     # Tracing makes millions of small objects, and lowering records a stack for each operation.
     gc.set_threshold(200_000, 50, 100)
     jax.config.update("jax_traceback_in_locations_limit", 0)
+
+
+def _then_release(function, item):
     result = function(item)
     jax.clear_caches()
     return result
@@ -115,10 +119,8 @@ def usable_cores():
     return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set()
 
 
-def _pool(workers):
-    return ProcessPoolExecutor(
-        workers, multiprocessing.get_context("spawn"), initializer=use_float64
-    )
+def _pool(workers, initializer):
+    return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), initializer)
 
 
 def use_float64():

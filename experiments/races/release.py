@@ -1,6 +1,6 @@
 """First calls and warm solves, against the last release checked out beside this code.
 
-Each figure is from a new process on one core. With two cores, the two sides run at the same time.
+Each figure is from a new process. Both sides take turns on one core, since cores may differ.
 """
 
 import contextlib
@@ -9,7 +9,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -31,13 +30,18 @@ RELEASE, ROOT = "7c26785", Path(__file__).parents[2]
 WARM_UP = 25  # seconds of plain calls, which pay for optimised code
 
 
-def measure(name, how):
-    """Seconds for the first call, a warm one and SciPy's; and the values. `how` may be "jit"."""
+def _job(name):
     use_float64()
     make, *arguments = JOBS[name]
     job = make(*arguments)
-    solve = jax.jit(job.solve) if how == "jit" else job.solve
     jax.block_until_ready(jnp.zeros(1) + 1)  # both sides start with a running backend
+    return job
+
+
+def measure(name, how):
+    """Seconds for the first call, a warm one and SciPy's; and the values. `how` may be "jit"."""
+    job = _job(name)
+    solve = jax.jit(job.solve) if how == "jit" else job.solve
     first, solution = timed(lambda: solve(job.x0), 1)
     assert np.all(solution.success), name
     end = time.perf_counter() + WARM_UP * (how == "long")
@@ -98,22 +102,15 @@ def first_answers(old_tree, cores):
     """For each such call, how many times sooner it ends."""
     rows = []
     for name in announced(["tiny", "the SciPy route", "another objective", "jax.grad"]):
-        sides = [(old_tree, cores[:1]), (ROOT, cores[-1:])]
-        with ThreadPoolExecutor(2 if len(cores) > 1 else 1) as pool:
-            calls = [
-                pool.submit(called_in, *side, __name__, "first_answer", name) for side in sides
-            ]
-        rows.append((name, *(call.result() for call in calls)))
+        sides = (called_in(t, cores[:1], __name__, "first_answer", name) for t in (old_tree, ROOT))
+        rows.append((name, *sides))
     print_table("First answers, s", ["call", "release", "now"], rows)
     return [(f"first plain call: {name}", old / new) for name, old, new in rows]
 
 
 def times_of_calls(name, seconds):
     """When each of a run of plain calls ends, for so many `seconds`."""
-    use_float64()
-    make, *arguments = JOBS[name]
-    job, ends = make(*arguments), [0.0]
-    jax.block_until_ready(jnp.zeros(1) + 1)
+    job, ends = _job(name), [0.0]
     while ends[-1] < seconds:
         ends.append(ends[-1] + timed(lambda: job.solve(job.x0), 1)[0])
     return ends[1:]
@@ -138,9 +135,8 @@ def compared(old_tree, cores, names, how):
     """For each job, how many times sooner the first call ends, and how much faster a warm one."""
     rows, ratios = [], {}
     for name in announced(names):
-        sides = [(old_tree, cores[:1], name, how), (ROOT, cores[-1:], name, how)]
-        with ThreadPoolExecutor(2 if len(cores) > 1 else 1) as pool:
-            old, (first, warm, peer, solves, fun) = pool.map(lambda s: in_new_process(*s), sides)
+        old = in_new_process(old_tree, cores[:1], name, how)
+        first, warm, peer, solves, fun = in_new_process(ROOT, cores[:1], name, how)
         assert fun <= old[-1] + 1e-5 * max(1, abs(fun)) or "signals" in name, (name, fun, old[-1])
         ratios[name] = old[0] / first, old[1] / warm
         even = int(solves * (first - warm) / (peer - warm)) + 1 if peer > warm else "never"

@@ -16,6 +16,7 @@ from fsqpjax.iteration.termination.first_order import bound_gaps
 from fsqpjax.iteration.types import Phase
 from fsqpjax.model.block import IndexSet
 from fsqpjax.model.problem import Problem
+from fsqpjax.results.memory import Packed
 from fsqpjax.results.solution import Iterate, Multipliers, Residuals, Solution
 from fsqpjax.results.status import Status
 
@@ -83,7 +84,7 @@ def outcome_of(problem: Problem, parts: Parts, state: State, history: Iterate | 
         iterations=state.iterations,
         stats=state.stats,
         history=history,
-        memory=WarmStart.of(state).packed(),
+        memory=Packed.of(WarmStart.of(state)),
         residuals=Residuals(stationarity, violation, complementarity),
         diagnosis=diagnose(problem, state, misread),
     )

@@ -150,8 +150,10 @@ def reformulate(
     optimising, restoring = phase == OPTIMISE, phase == RESTORE
     rows, hard = objective_rows(problem, phase, soft), ~problem.is_objective & ~soft
 
-    push = jnp.minimum(scales.variable, problem.upper - problem.lower) * state.bound_push
-    push *= (phase < OPTIMISE) & (state.bound_push > epsilon(x))
+    push = jnp.zeros_like(x)
+    if problem.bounded:
+        push = jnp.minimum(scales.variable, problem.upper - problem.lower) * state.bound_push
+        push *= (phase < OPTIMISE) & (state.bound_push > epsilon(x))
     if not problem.is_nonlinear.any():  # so there is only a projection, and the optimisation
         ones = jnp.ones_like(point.values)
         return state, PhaseProblem(

@@ -1,8 +1,7 @@
 """The state before the first iteration."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,6 +15,7 @@ from fsqpjax.iteration.types import Duals, Phase, Sizes
 from fsqpjax.kernels.numerics import epsilon, finite
 from fsqpjax.model.block import IndexSet
 from fsqpjax.model.problem import Problem
+from fsqpjax.results.memory import Packed
 from fsqpjax.results.solution import Stats
 from fsqpjax.results.status import Status
 
@@ -36,27 +36,15 @@ class WarmStart(NamedTuple):
         distance = jnp.maximum(state.sizes.distance, state.sizes.inherited)
         return WarmStart(usable, state.duals, state.point.index_set, state.memory, distance)
 
-    def packed(self) -> tuple[Any, ...]:
-        """As plain tuples, so that an exported `Solution` names no internal type."""
-
-        def plain(node: Any) -> Any:
-            return tuple(map(plain, node)) if isinstance(node, tuple) else node
-
-        return plain(self)
-
     @staticmethod
-    def unpacked(packed: Any, parts: Parts, problem: Problem) -> "WarmStart":
-        def types(tree: Any) -> tuple[object, ...]:
-            leaves, structure = jax.tree.flatten(tree)
-            return structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
-
+    def unpacked(packed: Packed, parts: Parts, problem: Problem) -> "WarmStart":
         cold = _cold(parts, problem)
-        if types(packed) != types(cold.packed()):
+        if not packed.fits(cold):
             raise ValueError(
                 "warm_start comes from a problem with other shapes, another dtype or another "
                 "method. To reuse only its point, pass warm_start.x as x0."
             )
-        return jax.tree.unflatten(jax.tree.structure(cold), jax.tree.leaves(packed))
+        return packed.unpacked(cold)
 
 
 def _cold(parts: Parts, problem: Problem) -> WarmStart:

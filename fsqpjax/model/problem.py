@@ -110,12 +110,12 @@ class Problem:
     @property
     def has_crossed_sides(self) -> Array:
         """Whether a bound or an affine row has sides with nothing between them."""
-        sides = [(self.lower, self.upper)] + [
+        sides = [(self.lower, self.upper)] * self.bounded + [
             (block.limits[..., 1, :], block.limits[..., 0, :])
             for block in self.constraints
             if block.affine and len(block.signs) == 2
         ]
-        return jnp.any(jnp.stack([
+        return jnp.any(jnp.array([
             jnp.any((low > high) | (low == jnp.inf) | (high == -jnp.inf)) for low, high in sides
         ]))  # fmt: skip
 
@@ -150,6 +150,8 @@ class Problem:
 
     def is_on_bound(self, x: Array) -> Array:
         """(n,) not counting variables that are fixed."""
+        if not self.bounded:
+            return jnp.zeros(x.shape, bool)
         return ((x <= self.lower) | (x >= self.upper)) & (self.lower < self.upper)
 
     @property

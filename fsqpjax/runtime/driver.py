@@ -20,6 +20,7 @@ from fsqpjax.kernels.control import choose
 from fsqpjax.kernels.numerics import with_entry
 from fsqpjax.methods.method import Method
 from fsqpjax.model.problem import Problem
+from fsqpjax.results.memory import Packed
 from fsqpjax.results.solution import Iterate
 from fsqpjax.results.status import Status
 from fsqpjax.runtime.progress import log
@@ -35,7 +36,7 @@ class Task(NamedTuple):
     problem: Problem
     x0: Array  # (n,)
     limits: Limits
-    warm: tuple[Any, ...] | None  # a packed `WarmStart`
+    warm: Packed | None  # a `WarmStart`
 
 
 class Progress(NamedTuple):

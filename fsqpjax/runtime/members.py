@@ -47,7 +47,7 @@ def prepare_members(
         for start, shape in zip(variables, layout.shapes, strict=True)
     ]
 
-    warm_size = () if task.warm is None else np.shape(task.warm[0])
+    warm_size = () if task.warm is None else task.warm.batch_shape
     if warm_size not in ((), (size,)):
         raise ValueError(f"warm_start is a batch of {warm_size}, but there are {size} members.")
     return (

@@ -15,6 +15,7 @@ from fsqpjax.methods.fsqp import FSQP
 from fsqpjax.methods.method import Method
 from fsqpjax.model.build import build
 from fsqpjax.model.statements import Constraints, Objective
+from fsqpjax.results.memory import Packed
 from fsqpjax.results.solution import Solution
 from fsqpjax.runtime.driver import Callback, Driver, Task
 
@@ -74,13 +75,14 @@ def _read_tol(value: Any, dtype: Any) -> Array:
     return tol
 
 
-def _read_warm_start(solution: Any) -> tuple[Any, ...] | None:
+def _read_warm_start(solution: Any) -> Packed | None:
     if solution is not None and not isinstance(solution, Solution):
         raise TypeError(
             f"warm_start must be an earlier fq.Solution, got {type(solution).__name__}. "
             "To start from a point, pass it as x0."
         )
-    return None if solution is None else solution.memory
+    # One that an earlier version stored has no memory to use, and gives a cold start.
+    return solution.memory if solution and isinstance(solution.memory, Packed) else None
 
 
 def _hashable(callback: Any) -> Any:

@@ -24,7 +24,7 @@ from fsqpjax.functions.jaxprs import (
 )
 from fsqpjax.functions.signature import operation_key
 from fsqpjax.runtime.fusion.marking import marked
-from fsqpjax.runtime.fusion.plain_forms import RESTATED, plain_form
+from fsqpjax.runtime.fusion.plain_forms import RESTATED, plain_form, written_out
 from fsqpjax.runtime.fusion.probe import is_kept, marks_work
 
 Run = tuple[bool, list[core.JaxprEqn]]  # whether its equations fit a kernel
@@ -33,6 +33,9 @@ Run = tuple[bool, list[core.JaxprEqn]]  # whether its equations fit a kernel
 # so many entries on each trip that their launches are cheap beside it.
 SHORTEST_RUN, LONGEST_RUN, HEAVY = 10, 1000, 300_000
 
+# At every call XLA sets up three buffers for each reduction, which costs what running it written
+# out does over so many trips. A while loop is taken to make about eight.
+FEW_TRIPS, WHILE_TRIPS = 100, 8
 # These are not worth a probe each.
 PLAIN = ELEMENTWISE | {
     "argmax", "argmin", "bitcast_convert_type", "broadcast_in_dim", "closed_call", "concatenate",
@@ -46,11 +49,12 @@ def fused(closed: core.ClosedJaxpr, cheap: bool = False) -> Callable[..., list[A
     """The program as a function, with its largest fusable parts marked. It may be `cheap` code."""
     if os.environ.get("FSQPJAX_FUSE") == "0" or not marks_work():
         return core.jaxpr_as_fun(closed)
-    restate = _restating(cheap)
     if not all(map(_fits_a_kernel, closed.jaxpr.eqns)):
-        return core.jaxpr_as_fun(_in_runs(restate, closed))
+        return core.jaxpr_as_fun(_in_runs(_restating(cheap), closed))
     # One traced constant would make `jit` pass them all behind the back of `marked`.
-    program, traced = without_tracers(rewritten(closed, restate))
+    program, traced = without_tracers(
+        rewritten(closed, _restating(cheap, 0 if cheap else FEW_TRIPS))
+    )
     return functools.partial(marked(core.jaxpr_as_fun(program)), *traced)
 
 
@@ -125,16 +129,18 @@ def _fused_run(
     return [replaced(template, marked(kernel))]
 
 
-def _restating(cheap: bool) -> Rewrite:
+def _restating(cheap: bool, few_trips: int = 0) -> Rewrite:
     """Equal operations share one restated call, which is then traced and lowered once."""
     calls: dict[Any, core.JaxprEqn] = {}
 
-    def restated(equation: core.JaxprEqn) -> core.JaxprEqn:
-        form = equation.primitive.name in RESTATED and plain_form(equation, cheap)
-        if not callable(form):
-            return descended(equation, restated)
-        if (key := operation_key(equation)) not in calls:
+    def restated(trips: int, equation: core.JaxprEqn) -> core.JaxprEqn:
+        name = equation.primitive.name
+        rare = trips <= few_trips and written_out(equation)
+        if not callable(form := rare or (name in RESTATED and plain_form(equation, cheap))):
+            trips *= {"while": WHILE_TRIPS, "scan": equation.params.get("length", 1)}.get(name, 1)
+            return descended(equation, functools.partial(restated, trips))
+        if (key := (operation_key(equation), bool(rare))) not in calls:
             calls[key] = replaced(equation, form)
         return equation.replace(primitive=calls[key].primitive, params=calls[key].params)
 
-    return restated
+    return functools.partial(restated, 1)

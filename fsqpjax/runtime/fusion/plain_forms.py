@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from fsqpjax.functions.jaxprs import MOST_PLACES, scatter_places
+from fsqpjax.functions.jaxprs import MOST_PLACES, scatter_places, shapes_of
 from fsqpjax.kernels.numerics import entry, indices, with_entry
 
 LIBRARY_SIZE = 4096  # reductions of this many entries go to a library
 WINDOW = 32  # XLA cuts a longer axis into windows, which takes three loops in place of one
 LONGEST_SUM = 512  # of terms added in turn; beyond it, the windows' smaller rounding is worth more
 SHORT_SUM = 4  # terms, up to which any product is best written as a sum
+FEW_TERMS = 8  # of a reduction that may be written out
 SMALL_MATRIX = 512  # multiplications, up to which any product is best written as a sum
 LARGEST_PRODUCT = 1 << 18  # multiplications, beyond which the library is worth its launch
 LARGEST_FACTOR = 128  # likewise the order of a triangular factor
@@ -66,6 +67,17 @@ def plain_form(equation: core.JaxprEqn, cheap: bool = False) -> Form | bool:
         if upper and operands[0].size * operands[1].shape[1] <= LARGEST_FACTOR**3:
             return _back_substitution
     return False
+
+
+def written_out(equation: core.JaxprEqn) -> Form | None:
+    """A short reduction, term by term. That is a little slower, but needs no buffers."""
+    name = equation.primitive.name
+    if name not in REDUCTIONS or not _is_tested(equation):
+        return None
+    (operand,) = shapes_of(equation.invars)
+    if operand.ndim != 1 or not (equation.params["axes"] and 0 < operand.size <= FEW_TERMS):
+        return None
+    return lambda vector: functools.reduce(REDUCTIONS[name], jnp.unstack(vector))
 
 
 def _is_tested(equation: core.JaxprEqn) -> bool:

@@ -23,6 +23,10 @@ PROGRAMS = {
     "reductions of one loop": lambda a: (
         (a > 2).any(0), (a > -2).all(1), a[:3].sum(), a[:9].at[5, 40].set(jnp.nan).max(1),
     ),
+    "short reductions": lambda a: (
+        a[0, :8].sum(), a[1, :3].prod(), a[2, :5].min(), a[3, :4].at[1].set(jnp.nan).max(),
+        (a[4, :6] > 0).any(), (a[4, :6] > 0).all(), (a[5, :7] > 0).sum(), a[0, :1].max(),
+    ),
     "reductions": lambda a: (a.sum(), a.max(0), a.min(1), (1 + a / 99).prod()),
     "scatters": lambda a: (a.at[PLACES].add(a[:4], mode="drop"), a.at[PLACES[:2], 5].set(0.0)),
     "cumsum": lambda a: (jnp.cumsum(a, 1), lax.cumsum(a, 0, reverse=True)),
@@ -47,6 +51,13 @@ def test_a_reduction_of_middling_length_is_one_loop():
     a = jnp.ones((3, 100))
     program = jax.jit(fused(jax.make_jaxpr(lambda a: (a.sum(1), (a > 0).all(1)))(a)))
     assert "reduce-window(" not in program.lower(a).compile().as_text()
+
+
+@pytest.mark.parametrize(("trips", "reduces"), [(3, False), (1000, True)])
+def test_a_short_reduction_is_written_out_unless_it_runs_often(trips, reduces):
+    a = jnp.ones((trips, 5))
+    program = jax.jit(fused(jax.make_jaxpr(lambda a: lax.map(jnp.sum, a))(a)))
+    assert ("reduce" in program.lower(a).as_text()) == reduces
 
 
 def is_fused(function):
