@@ -16,6 +16,7 @@ from fsqpjax.kernels.matrix import Matrix
 from fsqpjax.kernels.numerics import finite, take
 from fsqpjax.model import rows as user
 from fsqpjax.model.block import Block, Data, IndexSet, static
+from fsqpjax.model.pool import PooledBlock, with_pool
 from fsqpjax.model.working_set import SampledBlock, with_working_set
 
 
@@ -33,6 +34,10 @@ class Point(NamedTuple):
 
 def _is_sampled(block: Block) -> bool:
     return isinstance(block, SampledBlock)
+
+
+def _has_table(block: Any) -> bool:
+    return isinstance(block, PooledBlock) and block.table is not None
 
 
 @jax.tree_util.register_dataclass
@@ -186,10 +191,41 @@ class Problem:
         )
 
     def with_working_sets(self, rule: str) -> "Problem":
-        def sampled(blocks: tuple[Block, ...]) -> tuple[Block, ...]:
-            return tuple(with_working_set(block, self.layout.size, rule) for block in blocks)
+        return self._with(lambda block: with_pool(with_working_set(block, self.layout.size, rule)))
 
-        objectives, constraints = sampled(self.objectives), sampled(self.constraints)
+    def tabulated(self, now: bool = False) -> "Problem":
+        """With a table for each fine grid. An outline has no functions to make one from."""
+        if self.data is None:
+            return self
+        return self._with(lambda b: b.tabulated(now) if isinstance(b, PooledBlock) else b)
+
+    def tentative(self, rows: Any) -> "Problem":
+        """Such that trials may look at the pools alone, of objectives and of these `rows` (m,)."""
+        free = {id(b) for b, span in self.spans() if (rows | self.is_objective)[span].all()}
+        return self._with(
+            lambda b: replace(b, tentative=True) if _has_table(b) and id(b) in free else b
+        )
+
+    @property
+    def has_tables(self) -> bool:
+        return any(map(_has_table, self.blocks))
+
+    @property
+    def is_tentative(self) -> bool:
+        return any(isinstance(block, PooledBlock) and block.tentative for block in self.blocks)
+
+    def marked(self, point: Point, on_pools: Array) -> Point:
+        """The point, with the mark that tells its trials to stay `on_pools`."""
+        index_set = tuple(
+            block.marked(at, on_pools) if isinstance(block, PooledBlock) and at is not None else at
+            for block, at in zip(self.blocks, point.index_set, strict=True)
+        )
+        return point._replace(index_set=index_set)
+
+    def _with(self, change: Callable[[Any], Block]) -> "Problem":
+        objectives, constraints = (
+            tuple(map(change, s)) for s in (self.objectives, self.constraints)
+        )
         return replace(self, objectives=objectives, constraints=constraints)
 
     def first_index_set(self) -> tuple[IndexSet, ...]:
@@ -273,9 +309,11 @@ class Problem:
         """(m, n), with zeros in the rows that are not live."""
         return jnp.where(point.live[:, None], self.per_row(user.jacobian, point, point.x.size), 0.0)
 
-    def peaks_along(self, block: SampledBlock, x: Array, index_set: Array, step: Array) -> IndexSet:
+    def priced(
+        self, block: SampledBlock, x: Array, index_set: Array, step: Array, whole: Array
+    ) -> Array:
         """A working set, with the peaks of its rows' linearisation along `step` (n,)."""
-        return across(user.peaks_along, index_set, (block,), self.data, x, index_set, step)
+        return across(user.priced, index_set, (block,), self.data, x, index_set, step, whole)
 
     def affine_terms(self, x: Array, index_set: tuple[IndexSet, ...]) -> Array:
         """(m,) the size of the terms in each affine row without a grid; else 0."""

@@ -31,9 +31,9 @@ def renewed(blocks: Blocks, data: Data, x: Array, last: IndexSets) -> tuple[Inde
     return index_set, values(blocks, data, x, index_set)
 
 
-def peaks_along(blocks: Any, data: Data, x: Array, index_set: IndexSet, step: Array) -> IndexSet:
+def priced(blocks: Any, data: Data, x: Array, index_set: Array, step: Array, whole: Array) -> Array:
     """The sites of one working set, with the peaks of its linearisation along `step` (n,)."""
-    return blocks[0].select(x, data, index_set, step)
+    return blocks[0].priced(x, data, index_set, step, whole)
 
 
 def jacobian(blocks: Blocks, data: Data, x: Array, index_set: IndexSets) -> Array:

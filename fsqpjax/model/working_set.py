@@ -12,7 +12,9 @@ The worst point of the whole grid is always among the peaks, so the working set 
 feasibility and the largest objective, however many local maximisers there are.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
+from functools import reduce
 from typing import Any
 
 import jax
@@ -55,53 +57,61 @@ class SampledBlock(GridBlock):
         ends = [0, self.points - 1][: self.spare]
         return jnp.array([-1] * (self.kept + self.segments + self.ahead) + ends, jnp.int32)
 
-    def live(self, index_set: IndexSet) -> Array:
+    def sites(self, index_set: IndexSet) -> Array:
+        """The banks that have rows."""
         assert index_set is not None
-        return super().live(index_set) & jnp.repeat(index_set >= 0, self.width)
+        return index_set[: self.size // self.width]
 
-    def select(
-        self, x: Array, data: Data, index_set: IndexSet, step: Array | None = None
-    ) -> IndexSet:
-        """Renew the peaks: those of the rows at `x`, or of their linearisation along `step`."""
-        assert index_set is not None
-        length = self.grid.shape[0] // self.segments
-        together = self.segments
+    def at(self, index_set: IndexSet) -> tuple[Array, Array]:
+        return super().at(self.sites(index_set))
+
+    def live(self, index_set: IndexSet) -> Array:
+        return super().live(index_set) & jnp.repeat(self.sites(index_set) >= 0, self.width)
+
+    def select(self, x: Array, data: Data, index_set: IndexSet) -> IndexSet:
+        """Renew the peaks."""
+        return self.with_peaks(index_set, self._peaks(x, data, None))
+
+    def priced(self, x: Array, data: Data, index_set: Array, step: Array, whole: Array) -> Array:
+        """Bring in the peaks of the rows' linearisation along `step` (n,), on the `whole` grid."""
+        return self.with_peaks(index_set, self._peaks(x, data, step), ahead=True)
+
+    def with_peaks(self, index_set: Any, peaks: Array, ahead: bool = False) -> Array:
+        return lax.dynamic_update_slice(index_set, peaks, (self.kept + self.ahead * ahead,))
+
+    def _peaks(self, x: Array, data: Data, step: Array | None) -> Array:
+        """(segments,)"""
+        length, together = -(-self.points // self.segments), self.segments
         while together * length > CHUNK and together % 2 == 0 and not self.maximisers_only:
             together //= 2
 
         def scan(start: Any) -> Array:
-            def chunk(array: Array) -> Array:
-                return lax.dynamic_slice_in_dim(array, start, together * length)
-
-            limits = chunk(self.limits) if self.limits.ndim == 3 else self.limits[None]
-            score = self._worst(x, data, chunk(self.grid), limits, step)
+            numbers = start + indices(together * length)
+            points, limits = GridBlock.at(self, numbers)
+            score = self.worst(lambda x, t: self.function(x, t, data), x, points, limits, step)
             if self.maximisers_only:
                 score = _left_local_maximisers(score)
             score = score.reshape(together, length)
-            peaks = jnp.minimum(
-                start + length * indices(together) + first_max(score), self.points - 1
-            )
+            peaks = jnp.minimum(numbers[::length] + first_max(score), self.points - 1)
             if self.maximisers_only:
                 return jnp.where(jnp.max(score, axis=1) > -jnp.inf, peaks, -1)
             return peaks
 
         starts = together * length * indices(self.segments // together)
-        peaks = scan(0) if together == self.segments else lax.map(scan, starts).ravel()
-        return lax.dynamic_update_slice(
-            index_set, peaks, (self.kept + self.ahead * (step is not None),)
-        )
+        return scan(0) if together == self.segments else lax.map(scan, starts).ravel()
 
-    def _worst(
-        self, x: Array, data: Data, points: Array, limits: Array, step: Array | None
-    ) -> Array:
+    def worst(
+        self, function: Callable[[Array, Any], Array], x: Array, points: Any, limits: Array,
+        step: Array | None,
+    ) -> Array:  # fmt: skip
         """(points,) the largest row at each point, with NaN counted as largest."""
 
         def evaluate(x: Array) -> Array:
-            return self.code.map(lambda t: self.function(x, t, data), points)
+            return self.code.map(lambda t: function(x, t), points)
 
-        def slope(t: Array) -> Array:
+        def slope(t: Any) -> Array:
             assert step is not None
-            return self.code.jacobian(lambda x: self.function(x, t, data), x) @ step
+            return self.code.jacobian(lambda x: function(x, t), x) @ step
 
         if step is None:
             values = evaluate(x)
@@ -109,11 +119,11 @@ class SampledBlock(GridBlock):
             values = jnp.add(*jax.jvp(evaluate, (x,), (step,)))
         else:
             values = evaluate(x) + self.code.map(slope, points)
-        worst = jnp.full_like(values, -jnp.inf)
-        for side, sign in enumerate(self.signs):
-            rows = sign * (values - limits[:, side])
-            worst = jnp.maximum(worst, jnp.where(sign * limits[:, side] == jnp.inf, -jnp.inf, rows))
-        return jnp.max(jnp.where(jnp.isnan(worst), jnp.inf, worst), axis=1)
+        sides = [(sign, limits[:, side]) for side, sign in enumerate(self.signs)]
+        rows = [values - limit if sign > 0 else limit - values for sign, limit in sides]
+        closed = reduce(jnp.logical_or, (sign * limit != jnp.inf for sign, limit in sides))
+        worst = reduce(jnp.maximum, rows)
+        return jnp.max(jnp.where(worst == worst, worst, jnp.where(closed, jnp.inf, -jnp.inf)), 1)
 
     def keep(self, index_set: IndexSet, rows: Array) -> tuple[Array, Array]:
         """Move the points of the QP's active `rows` (n + 1,) to the kept bank.
@@ -133,9 +143,9 @@ class SampledBlock(GridBlock):
         return jnp.concatenate([index_set[:-SPARE], jnp.repeat(point, SPARE)])
 
     def gather(self, rows: Array, index_set: IndexSet) -> Any:
-        assert index_set is not None
-        net = jnp.where(index_set[:, None] >= 0, self.net(rows), 0.0)
-        spread = jnp.zeros((self.points, net.shape[1]), net.dtype).at[index_set].add(net)
+        sites = self.sites(index_set)
+        net = jnp.where(sites[:, None] >= 0, self.net(rows), 0.0)
+        spread = jnp.zeros((self.points, net.shape[1]), net.dtype).at[sites].add(net)
         return self.function.code.output.unflatten(spread)
 
 
@@ -147,14 +157,7 @@ def with_working_set(block: Block, n: int, rule: str) -> Block:
     ahead = segments * (rule == "ahead")
     if block.points <= 2 * (n + 1 + segments + ahead):
         return block
-
-    def padded(array: Array) -> Array:
-        widths = [(0, -block.points % segments)] + [(0, 0)] * (array.ndim - 1)
-        return jnp.pad(array, np.array(widths), mode="edge")
-
     parts = {field.name: getattr(block, field.name) for field in fields(block)}
-    parts["grid"] = padded(block.grid)
-    parts["limits"] = padded(block.limits) if block.limits.ndim == 3 else block.limits
     return SampledBlock(
         **parts, kept=n + 1, segments=segments, ahead=ahead, maximisers_only=rule == "maximisers"
     )

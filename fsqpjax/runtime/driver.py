@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.experimental import io_callback
 
 from fsqpjax.functions.layout import Layout
+from fsqpjax.iteration import tentative
 from fsqpjax.iteration.iterate import iterate
 from fsqpjax.iteration.outcome import Outcome, iterate_of, outcome_of
 from fsqpjax.iteration.start import WarmStart, clipped_start, first_state
@@ -62,7 +63,22 @@ class Driver:
         return self.callback is log
 
     def solve(self, task: Task) -> Outcome:
-        return self.end(task, self.advance(task, self.begin(task)))
+        task = task._replace(problem=task.problem.tabulated())
+        first, problem = self.begin(task), task.problem
+        soft = self.method.parts(problem).soft
+        if self.callback is None and self.history is None and problem.has_tables:
+            problem = tentative.eligible(problem, soft)
+        if not problem.is_tentative:
+            return self.end(task, self.advance(task, first))
+
+        def one_pass(carry: tuple[Progress, Array]) -> tuple[Progress, Array]:
+            now = self._pass(task._replace(problem=problem), carry[0])
+            state, stage = tentative.reviewed(task.problem, soft, now.state, carry[1], first.state)
+            return Progress(state, None, now.passes * (stage == carry[1])), stage
+
+        state, stage = tentative.begun(problem, first.state, task.limits)
+        start = first._replace(state=state), stage
+        return self.end(task, lax.while_loop(lambda c: _going(c[0], task), one_pass, start)[0])
 
     def begin(self, task: Task) -> Progress:
         state = first_state(
@@ -75,14 +91,10 @@ class Driver:
     def advance(self, task: Task, progress: Progress, iterations: int | None = None) -> Progress:
         """Iterate until the status is set, or for at most so many more `iterations`."""
 
-        first, most = progress.state.iterations, task.limits.max_iter + 1
-        last = most if iterations is None else first + iterations
-
-        def going(now: Progress) -> Array:
-            # If this read only one field, XLA would spend a second on finding a trip count.
-            return now.running & (now.state.iterations < last)
-
-        return lax.while_loop(going, lambda now: self._pass(task, now), progress)
+        last = None if iterations is None else progress.state.iterations + iterations
+        return lax.while_loop(
+            lambda now: _going(now, task, last), lambda now: self._pass(task, now), progress
+        )
 
     def end(self, task: Task, progress: Progress) -> Outcome:
         state, record, _ = progress
@@ -114,6 +126,13 @@ class Driver:
             halted = state._replace(optimality=stepped.optimality, status=jnp.int32(Status.STOPPED))
             stepped = choose(stop, halted, stepped)
         return Progress(stepped, record, jnp.where(moved, 0, passes + 1))
+
+
+def _going(now: Progress, task: Task, last: Array | None = None) -> Array:
+    # If this read only one field, XLA would spend a second on finding a trip count.
+    return now.running & (
+        now.state.iterations < (task.limits.max_iter + 1 if last is None else last)
+    )
 
 
 def _blank(like: Iterate, length: int) -> Iterate:

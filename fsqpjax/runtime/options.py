@@ -4,11 +4,12 @@ import numbers
 from collections.abc import Hashable
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
 from fsqpjax.functions.code import HIGHEST_ORDER
-from fsqpjax.functions.layout import PyTree, namespace, real_array
+from fsqpjax.functions.layout import PyTree, is_tracing, namespace, real_array
 from fsqpjax.iteration.types import Limits
 from fsqpjax.kernels.numerics import epsilon
 from fsqpjax.methods.fsqp import FSQP
@@ -49,6 +50,8 @@ def prepare(
         objective, x0, args, constraints, bounds, HIGHEST_ORDER if method.second_derivatives else 1
     )
     problem = method.arranged(problem)
+    if problem.is_sampled and is_tracing(()) and jax.sharding.get_abstract_mesh().empty:
+        problem = problem.tabulated(now=True)
     tol = method.default_tol(epsilon(x)) if tol is None else tol
     exact: Any = np.zeros(x.size, x.dtype)
     limits = Limits(_read_tol(tol, x.dtype), read_count(max_iter, "max_iter"), exact)

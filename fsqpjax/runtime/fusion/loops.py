@@ -10,6 +10,7 @@ import jax
 from jax import Array
 from jax.extend import core
 
+from fsqpjax.functions.boundary import is_crossing
 from fsqpjax.functions.jaxprs import (
     ELEMENTWISE,
     Rewrite,
@@ -60,13 +61,17 @@ def fused(closed: core.ClosedJaxpr, cheap: bool = False) -> Callable[..., list[A
 
 def _fits_a_kernel(equation: core.JaxprEqn) -> bool:
     inner = inside(equation)
-    if len(inner) > LONGEST_RUN and sum(map(_entries, inner)) > HEAVY:
+    if len(inner) > LONGEST_RUN and _entries(equation) > HEAVY:
         return False
     return all(map(_is_fusable, [equation, *inner]))
 
 
 def _entries(equation: core.JaxprEqn) -> int:
-    return sum(getattr(variable.aval, "size", 0) for variable in equation.outvars)
+    """That the programs in it compute, less the loops over a pool or a grid, which seldom run."""
+    inner = [e for program in core.jaxprs_in_params(equation.params) for e in program.eqns]
+    if is_crossing(equation) and any(e.primitive.name in ("while", "cond") for e in inner):
+        return 0
+    return sum(_entries(e) + sum(getattr(v.aval, "size", 0) for v in e.outvars) for e in inner)
 
 
 def _is_fusable(equation: core.JaxprEqn) -> bool:

@@ -1,0 +1,86 @@
+"""Steps on the pools of fine grids, while nobody is shown the iterates.
+
+They stand only if they lead to a solution on the whole grid. Otherwise the solve begins again and
+passes over the grid at every trial, so that a solve which is cut short keeps every promise.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fsqpjax.iteration.linearise import linearise
+from fsqpjax.iteration.rounding import ROUNDING, magnitude
+from fsqpjax.iteration.stall import Stall
+from fsqpjax.iteration.state import State
+from fsqpjax.iteration.types import Limits, Linearisation
+from fsqpjax.kernels.control import when
+from fsqpjax.model.problem import Problem
+from fsqpjax.results.status import Status
+
+ON_POOLS, AFTER_POOLS, ON_WHOLE_GRID = range(3)
+LEAST_ITERATIONS = 50  # a lower `max_iter` is likely to be met, and the steps would be wasted
+
+
+def eligible(problem: Problem, soft: Any) -> Problem:
+    """A hard row must hold on its whole grid before the objective is evaluated.
+
+    A quadratic is the exception, since it is no more than its own model at a feasible point.
+    """
+    is_model = all(block.code.degree <= 2 for block in problem.objectives)
+    free = is_model and not problem.has_effects
+    return problem.tentative(free | (soft if isinstance(soft, np.ndarray) else np.False_))
+
+
+def begun(problem: Problem, first: State, limits: Limits) -> tuple[State, Array]:
+    """The state and the stage for the first step."""
+    worthwhile = (limits.max_iter >= LEAST_ITERATIONS) & (first.status == Status.RUNNING)
+    current = first.current._replace(point=problem.marked(first.point, worthwhile))
+    return first._replace(current=current), jnp.int32(ON_WHOLE_GRID) * ~worthwhile
+
+
+def reviewed(
+    problem: Problem, soft: Any, state: State, stage: Array, first: State
+) -> tuple[State, Array]:
+    """After a step. The pools are left at their solution, or as soon as they stall."""
+    stalled = (state.stall.length > 0) & ~state.stall.passed & state.point.feasible
+    due = (stage == ON_POOLS) & ((state.status == Status.CONVERGED) | stalled)
+    state, usable = when(
+        due, lambda: _on_whole_grid(problem, soft, state, first), (state, jnp.bool_(True))
+    )
+    stage = jnp.where(due, jnp.int32(AFTER_POOLS), stage)
+    failed = (state.status != Status.RUNNING) & (state.status != Status.CONVERGED)
+    again = (stage != ON_WHOLE_GRID) & (failed | ~usable)
+    return lax.cond(
+        again,
+        lambda: (first._replace(stats=state.stats), jnp.int32(ON_WHOLE_GRID)),
+        lambda: (state, stage),
+    )
+
+
+def _on_whole_grid(problem: Problem, soft: Any, state: State, first: State) -> tuple[State, Array]:
+    """The state after a pass, and whether it is fit to go on from."""
+    old, x = state.current, state.point.x
+    believed = problem.marked(old.point, jnp.bool_(False))
+    allowed = _worst(problem, old) + ROUNDING * old.noise * (soft | ~problem.is_nonlinear)
+    hard = jnp.where(soft, jnp.inf, allowed)
+    point = problem.evaluate(x, believed.index_set, hard, veto=~believed.feasible)
+    new = linearise(problem, point, magnitude(x, state.scale, state.sizes), old.linearity)
+    sound = point.finite & point.feasible
+    confirmed = sound & jnp.all(_worst(problem, new) <= allowed)
+    # The multipliers belong to the old rows.
+    kept = old._replace(point=believed._replace(fun=point.fun), violations=new.violations)
+    stall = Stall.none(x, not problem.has_second_derivatives)
+    current, stall, status = lax.cond(
+        confirmed,
+        lambda: (kept, state.stall, state.status),
+        lambda: (new, stall, jnp.int32(Status.RUNNING)),
+    )
+    usable = confirmed | (sound & ~(point.fun > first.point.fun))
+    return state._replace(current=current, stall=stall, status=status), usable
+
+
+def _worst(problem: Problem, at: Linearisation) -> Array:
+    """(m,) the objective, or the greatest violation in each row's working set."""
+    return jnp.where(problem.is_objective, at.point.fun, problem.pooled(at.violations))

@@ -1,0 +1,211 @@
+"""Fine grids, which are passed over whole as seldom as may be. The QP is priced on a pool.
+
+Each segment is cut into stretches, and the pool holds the worst point of each, as the last pass
+found it. So it is a coarse sample that also has every peak and spike, whatever the grid's order.
+It follows the working set's banks in the index set:
+
+    pool   (segments, stretches + 1)   the last of each segment is its peak at the trial before
+    mark   (1)                         set while trials too look at the pool alone
+
+A pass compares one layer of the grid at a time with the worst so far, lane by lane. Unlike a
+search for the largest entry, that runs on vector instructions.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fsqpjax.functions.boundary import apart
+from fsqpjax.functions.hoisting import hoisted
+from fsqpjax.functions.layout import namespace
+from fsqpjax.functions.tracing import Traced
+from fsqpjax.kernels.numerics import entry, first_max, full_precision, indices, take
+from fsqpjax.model.block import Block, Data, IndexSet, static
+from fsqpjax.model.working_set import CHUNK, SampledBlock
+
+STRETCHES = 16  # in a segment; and the points of a segment that pricing looks at together
+FINE = 4 * STRETCHES  # points in a segment, up to which pricing them all costs no more
+LAYERS = 32  # in a pass, while a layer is no larger than a chunk
+LARGEST_TABLE, LARGEST_CONSTANT = 1 << 24, 1 << 21  # numbers
+
+
+class Points(NamedTuple):
+    t: Array  # (points, ...)
+    limits: Array | None  # (points, sides, k), unless all points share theirs
+    terms: tuple[Array, ...] = ()  # in t alone, each (points, ...)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class PooledBlock(SampledBlock):
+    lanes: int = static()  # to a stretch; each is a run of points, one in each layer
+    layers: int = static()
+    fixed: tuple[bool, ...] = static()  # the function's constants that a whole batch shares
+    tentative: bool = field(default=False, metadata={"static": True})  # it heeds the mark
+    table: Points | None = None  # the whole grid, layer by layer
+    rest: Traced | None = None  # the function, given the table's terms
+
+    @property
+    def stretch(self) -> int:
+        return self.lanes * self.layers
+
+    @property
+    def layer_size(self) -> int:
+        return self.segments * STRETCHES * self.lanes
+
+    def first_index_set(self) -> IndexSet:
+        even = jnp.linspace(0, STRETCHES * self.stretch - 1, STRETCHES + 1, dtype=jnp.int32)
+        pool = jnp.minimum(self._starts + even, self.points - 1)
+        return jnp.concatenate([super().first_index_set(), pool.ravel(), jnp.zeros(1, jnp.int32)])
+
+    def marked(self, index_set: Array, mark: Array) -> Array:
+        return jnp.append(index_set[:-1], mark.astype(jnp.int32))
+
+    def tabulated(self, now: bool) -> "PooledBlock":
+        """With the grid laid out for passes, and its terms in t alone worked out once.
+
+        If that is to be `now`, the table becomes a constant of the program that is being traced.
+        """
+        if self.table is not None or (now and namespace(self.grid, self.limits) is not np):
+            return self
+        parted = hoisted(self.function, self.fixed)
+        if parted is not None and parted.width * self.points > LARGEST_TABLE:
+            parted = None
+        if (
+            now
+            and (parted.width if parted else 0) * self.points + self.grid.size > LARGEST_CONSTANT
+        ):
+            return self
+
+        def table() -> Points:
+            # Or XLA might work it out itself while it compiles, which is far slower.
+            points = self._at(lax.optimization_barrier(self._layer(indices(self.layers)).ravel()))
+            return points._replace(terms=jax.vmap(parted.terms)(points.t)) if parted else points
+
+        made = jax.device_get(full_precision(_at_once)(table)) if now else apart(table)
+        return replace(self, table=made, rest=parted.rest if parted else None)
+
+    def select(self, x: Array, data: Data, index_set: IndexSet) -> IndexSet:
+        assert index_set is not None
+        if not self.tentative:
+            return self._after_pass(x, data, index_set)
+        return lax.cond(
+            index_set[-1] > 0,
+            lambda: self.with_peaks(index_set, self._near_pool(x, data, index_set, None, 0)),
+            lambda: self._after_pass(x, data, index_set),
+        )
+
+    def priced(self, x: Array, data: Data, index_set: Array, step: Array, whole: Array) -> Array:
+        return self.with_peaks(index_set, self._near_pool(x, data, index_set, step, whole), True)
+
+    def _after_pass(self, x: Array, data: Data, index_set: Array) -> Array:
+        """The peaks and the pool, renewed from the whole grid."""
+
+        def compared(number: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+            if self.table is None:
+                points = self._at(self._layer(number))
+            else:
+                start, size = number * self.layer_size, self.layer_size
+                layer = partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=size)
+                points = jax.tree.map(layer, self.table)
+            score = self._score(x, data, points, None)
+            worse = score > so_far[0]
+            return jnp.where(worse, score, so_far[0]), jnp.where(worse, number, so_far[1])
+
+        first = jnp.full(self.layer_size, -jnp.inf, x.dtype), jnp.zeros(self.layer_size, jnp.int32)
+        score, layer = lax.fori_loop(jnp.int32(0), jnp.int32(self.layers), compared, first)
+        numbers = jnp.minimum(self._layer(jnp.int32(0)) + layer, self.points - 1)
+        shape = self.segments, STRETCHES, self.lanes
+        score, pool = _worst_of(score.reshape(shape), numbers.reshape(shape))
+        # A point that cut the last trial short may be far from the worst here (section 5.2).
+        before = index_set[self.kept : self.kept + self.segments, None]
+        sites = self.sites(self.with_peaks(index_set, _worst_of(score, pool)[1]))
+        pool = jnp.hstack([pool, jnp.maximum(before, 0)])
+        return jnp.concatenate([sites, pool.ravel(), index_set[-1:]])
+
+    def _near_pool(
+        self, x: Array, data: Data, index_set: Array, step: Array | None, whole: Any
+    ) -> Array:
+        """(segments,) peaks: look at the pool, and ever more closely round the worst points.
+
+        That finds those of a function that is smooth along the grid. If a step has failed, the
+        `whole` grid is looked at first.
+        """
+        pool = index_set[self.size // self.width : -1].reshape(self.segments, -1)
+        starts, length, across = self._starts, STRETCHES * self.stretch, indices(STRETCHES + 1)
+        strides = [2 * self.stretch]  # the furthest that two neighbours in the pool can be apart
+        while strides[-1] > 1:
+            strides.append(-(-strides[-1] // (STRETCHES // 2 + 1)))
+
+        def looked(level: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+            stride = entry(jnp.array(strides, jnp.int32), level)
+            near = so_far[1][:, None] + stride * (across - STRETCHES // 2)
+            swept = starts + length + STRETCHES * level + across
+            numbers = jnp.where(level < 0, swept, jnp.where(level == 0, pool, near))
+            numbers = jnp.minimum(jnp.clip(numbers, starts, starts + length - 1), self.points - 1)
+            score = self._score(x, data, self._at(numbers.ravel()), step)
+            score, peaks = _worst_of(score.reshape(numbers.shape), numbers)
+            worse = score > so_far[0]
+            return jnp.where(worse, score, so_far[0]), jnp.where(worse, peaks, so_far[1])
+
+        first = jnp.full(self.segments, -jnp.inf, x.dtype), pool[:, 0]
+        levels = jnp.int32(-self.stretch) * whole, jnp.int32(len(strides))
+        return lax.fori_loop(*levels, looked, first)[1]
+
+    @property
+    def _starts(self) -> Array:
+        """(segments, 1)"""
+        return STRETCHES * self.stretch * indices(self.segments)[:, None]
+
+    def _layer(self, number: Array) -> Array:
+        """(..., layer_size) the points of a layer. The last lanes may run past the grid's end."""
+        return number[..., None] + self.layers * indices(self.layer_size)
+
+    def _at(self, numbers: Array) -> Points:
+        if self.table is None:
+            whole = Points(self.grid, self.limits if self.limits.ndim == 3 else None)
+            return jax.tree.map(lambda column: take(column, numbers), whole)
+        layers = jnp.int32(self.layers)
+        places = lax.rem(numbers, layers) * self.layer_size + lax.div(numbers, layers)
+        return jax.tree.map(lambda column: take(column, places), self.table)
+
+    def _score(self, x: Array, data: Data, points: Points, step: Array | None) -> Array:
+        function = self.rest or self.function
+        limits = self.limits[None] if points.limits is None else points.limits
+        return self.worst(
+            lambda x, at: function(x, at[0], (*data, *at[1:])),
+            x, (points.t, *points.terms), limits, step,
+        )  # fmt: skip
+
+
+def with_pool(block: Block) -> Block:
+    """`block` with a pool, if it has a working set by exchange and its grid is fine."""
+    if type(block) is not SampledBlock or block.maximisers_only:
+        return block
+    if block.points <= FINE * block.segments:
+        return block
+    places = block.segments * STRETCHES
+    stretch = math.ceil(block.points / places)
+    lanes = max(1, min(math.ceil(stretch / LAYERS), CHUNK // places))
+    parts: dict[str, Any] = {field.name: getattr(block, field.name) for field in fields(block)}
+    fixed = tuple(not isinstance(c, jax.core.Tracer) for c in block.function.constants)
+    return PooledBlock(**parts, lanes=lanes, layers=math.ceil(stretch / lanes), fixed=fixed)
+
+
+def _at_once(compute: Callable[[], Points]) -> Points:
+    """Even inside a trace."""
+    return jax.jit(compute).lower().compile()()
+
+
+def _worst_of(score: Array, numbers: Array) -> tuple[Array, Array]:
+    """Along the last axis, the highest `score` and the number of its point."""
+    place = first_max(score)[..., None]
+    picked = (jnp.take_along_axis(a, place, axis=-1, mode="clip") for a in (score, numbers))
+    return next(picked)[..., 0], next(picked)[..., 0]
