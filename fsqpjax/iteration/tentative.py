@@ -50,7 +50,7 @@ def reviewed(
         due, lambda: _on_whole_grid(problem, soft, state, first), (state, jnp.bool_(True))
     )
     stage = jnp.where(due, jnp.int32(AFTER_POOLS), stage)
-    failed = (state.status != Status.RUNNING) & (state.status != Status.CONVERGED)
+    failed = (state.status != Status.CONVERGED) & (state.status < Status.STOPPED)
     again = (stage != ON_WHOLE_GRID) & (failed | ~usable)
     return lax.cond(
         again,

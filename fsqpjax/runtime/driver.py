@@ -13,6 +13,7 @@ from jax.experimental import io_callback
 from fsqpjax.functions.layout import Layout
 from fsqpjax.iteration import tentative
 from fsqpjax.iteration.iterate import iterate
+from fsqpjax.iteration.known import Known
 from fsqpjax.iteration.outcome import Outcome, iterate_of, outcome_of
 from fsqpjax.iteration.start import WarmStart, clipped_start, first_state
 from fsqpjax.iteration.state import State
@@ -38,6 +39,7 @@ class Task(NamedTuple):
     x0: Array  # (n,)
     limits: Limits
     warm: Packed | None  # a `WarmStart`
+    known: Known | None = None  # the solve is `STOPPED` next to one of these
 
 
 class Progress(NamedTuple):
@@ -114,6 +116,9 @@ class Driver:
         moved = stepped.iterations > state.iterations
         spinning = (stepped.status == Status.RUNNING) & ~moved & (passes >= MAX_PASSES)
         status = jnp.where(spinning, jnp.int32(Status.LINE_SEARCH_FAILED), stepped.status)
+        if task.known is not None:
+            ends = (status == Status.RUNNING) & task.known.holds(stepped)
+            status = jnp.where(ends, jnp.int32(Status.STOPPED), status)
         stepped = stepped._replace(status=status)
 
         # An iterate is reported once it has been tested, so that its optimality is known.

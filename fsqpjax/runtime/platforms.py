@@ -9,9 +9,9 @@ from typing import Any
 import jax
 from jax import Array
 from jax.extend import core
-from jax.interpreters import mlir
+from jax.interpreters import ad, batching, mlir
 
-from fsqpjax.functions.jaxprs import descended, replaced, rewritten
+from fsqpjax.functions.jaxprs import descended, replaced, rewritten, without_tracers
 from fsqpjax.kernels.numerics import full_precision
 from fsqpjax.runtime.fusion.loops import fused
 
@@ -31,6 +31,34 @@ def _(*_: Any, jaxpr: core.ClosedJaxpr, **__: Any) -> Any:
 def by_platform(closed: core.ClosedJaxpr, elsewhere: Code, *inputs: Array) -> list[Array]:
     """The program `closed`, fused on a CPU. Other platforms call `elsewhere`, which must agree."""
     return _call.bind(*inputs, jaxpr=closed, elsewhere=elsewhere, x64=jax.enable_x64.value)
+
+
+def fused_on_cpu(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, as one kernel with any solves in it. `vmap` and `jvp` open it."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    closed, captured = without_tracers(closed)
+    inputs = *captured, *jax.tree.leaves(arguments)
+    return jax.tree.structure(shapes).unflatten(
+        by_platform(closed, core.jaxpr_as_fun(closed), *inputs)
+    )
+
+
+def _batched(axis: Any, inputs: Any, axes: Any, *, elsewhere: Code, **_: Any) -> Any:
+    results = jax.vmap(elsewhere, tuple(axes), axis_size=axis.size)(*inputs)
+    return results, [0] * len(results)
+
+
+def _pushed_forward(primals: Any, tangents: Any, *, elsewhere: Code, **_: Any) -> Any:
+    moving = {i: tangent for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero}
+
+    def of_moving(moved: dict[int, Array]) -> list[Array]:
+        return elsewhere(*(moved.get(i, primal) for i, primal in enumerate(primals)))
+
+    results, changes = jax.jvp(of_moving, ({i: primals[i] for i in moving},), (moving,))
+    return results, [
+        ad.Zero(jax.typeof(result).to_tangent_aval()) if change.dtype == jax.float0 else change
+        for result, change in zip(results, changes, strict=True)
+    ]
 
 
 def _lowering(platform: str | None) -> Any:
@@ -55,5 +83,6 @@ def _opened(equation: core.JaxprEqn) -> core.JaxprEqn:
     return replaced(equation, core.jaxpr_as_fun(equation.params["jaxpr"]))
 
 
+batching.fancy_primitive_batchers[_call], ad.primitive_jvps[_call] = _batched, _pushed_forward
 for _platform in (None, "cpu", "tpu"):
     mlir.register_lowering(_call, _lowering(_platform), platform=_platform)

@@ -14,8 +14,9 @@ from jax.lax import platform_dependent
 from jax.sharding import Mesh
 
 from fsqpjax.functions.layout import PyTree, flatten, namespace, real_array
+from fsqpjax.iteration.known import Known
 from fsqpjax.kernels.control import choose
-from fsqpjax.kernels.numerics import epsilon, first_max, norm
+from fsqpjax.kernels.numerics import epsilon, first_max, norm, take
 from fsqpjax.methods.method import Method
 from fsqpjax.model.bounds import point_in_box
 from fsqpjax.model.statements import Constraints, Objective
@@ -25,16 +26,18 @@ from fsqpjax.runtime.batch import flat_mesh, solve_members
 from fsqpjax.runtime.driver import Driver, Task
 from fsqpjax.runtime.interpreted.run import Workload
 from fsqpjax.runtime.options import MAX_ITER, prepare
+from fsqpjax.runtime.platforms import fused_on_cpu
 from fsqpjax.runtime.programs import Program, is_plain
 from fsqpjax.runtime.progress import ProgressBar
 from fsqpjax.search.pool import Pool, critical_distance
 from fsqpjax.search.result import Minima, SearchResult, SearchState
-from fsqpjax.search.sampling import Region
+from fsqpjax.search.sampling import Region, Samples, lowest
 
 SAMPLES = 32  # drawn for each local solve, which costs far more
 KEPT = 2  # of which the best so many join the pool
 LEAST_SOLVES = 128  # before the stopping rule is believed
-CPU_BATCH, FEW_VARIABLES = 4, 8  # so few are solved sooner than a round of one is sampled
+SAME = 1e-3  # of the box: minima so near each other are one
+BOUND_FOR = 1e-5  # of the box: a solve so near a known minimum is cut short
 WIDEST_BATCH = 4096  # since every pair of points is measured
 
 
@@ -85,8 +88,8 @@ def mlsl(
         key: a JAX random key. The same key and `batch` give the same search.
         bounds: `(lower, upper)`, both finite. They give `x` its shape and dtype.
         max_solves: the budget of local solves for this call, rounded up to whole batches.
-        batch: local solves in each round, on each device. By default 4 on a CPU, or 1 with over 8
-            variables; and on an accelerator the whole budget, up to 4096.
+        batch: local solves in each round, on each device. By default 1 on a CPU, and on an
+            accelerator the whole budget, up to 4096.
         max_minima: how many of the best distinct minima to keep.
         target: stop as soon as a minimum is this low.
         sampler: `sampler(key)` draws one point, in place of a uniform one from the box.
@@ -125,8 +128,7 @@ def mlsl(
         )
     region = Region.of(sampler, distance, task.x0, problem.layout, key)
     devices = 1 if mesh is None else mesh.size
-    narrow = CPU_BATCH if task.x0.size <= FEW_VARIABLES else 1
-    each = int(narrow if batch is None else batch) * devices
+    each = int(batch or 1) * devices
     rounds = -(-int(max_solves) // each)
     plan = _Plan(driver, each, rounds, int(max_minima), mesh, bool(progress), each * rounds)
     goal = real_array(-np.inf if target is None else target, "target", task.x0.dtype)
@@ -146,21 +148,44 @@ def _by_platform(plan: _Plan, *arrays: Any) -> SearchState:
 
 
 @Program
-def _search(
-    plan: _Plan, task: Task, region: Region, key: Array, target: Array, state: SearchState | None
-) -> SearchState:
+def _search(plan: _Plan, task: Task, region: Region, key: Array, *arrays: Any) -> SearchState:
+    def rounds(task: Task, region: Region, bits: Array, *arrays: Any) -> SearchState:
+        return _rounds(plan, task, region, functools.partial(typed, bits), *arrays)
+
+    typed = functools.partial(jax.random.wrap_key_data, impl=jax.random.key_impl(key))
+    inputs = task, region, jax.random.key_data(key), *arrays
+    is_placed = plan.mesh is not None or not jax.sharding.get_abstract_mesh().empty
+    return rounds(*inputs) if is_placed else fused_on_cpu(rounds, *inputs)
+
+
+def _rounds(
+    plan: _Plan, task: Task, region: Region, key: Callable[[], Array], target: Array,
+    state: SearchState | None,
+) -> SearchState:  # fmt: skip
     problem, widths = task.problem, region.widths(task.problem)
     distance = functools.partial(region.distance, problem)
-    same = min(epsilon(widths) ** 0.25, 1e-3) * norm(widths)
-    mapped = jax.tree.map(lambda _: False, task)._replace(x0=True)
+    same = min(epsilon(widths) ** 0.25, SAME) * norm(widths)
 
-    def solve_from(starts: Array) -> Solution:
-        return solve_members(plan.driver, task._replace(x0=starts), mapped, plan.mesh)
+    def known(minima: Minima) -> Known:
+        return Known(minima.x, minima.fun, BOUND_FOR * (problem.upper - problem.lower))
+
+    def solve_from(starts: Array, minima: Minima) -> Solution:
+        tasks = task._replace(x0=starts, known=known(minima))
+        mapped = jax.tree.map(lambda _: False, tasks)._replace(x0=True)
+        return solve_members(plan.driver, tasks, mapped, plan.mesh)
+
+    @jax.jit  # so that no key stands outside a call, and the whole search fits one kernel
+    def sampled(number: Array) -> tuple[Samples, Array]:
+        return region.sample(problem, jax.random.fold_in(key(), number), SAMPLES * plan.batch)
 
     def record(state: SearchState, solutions: Solution) -> SearchState:
         x = jax.vmap(lambda x: flatten(x, widths.dtype))(solutions.x)
-        minima, new = state.minima.note(x, solutions.fun, solutions.success, distance, same)
-        found = jax.tree.map(lambda leaf: leaf[_best_of(*_rank(solutions))], solutions)
+        cut_short = solutions.status == Status.STOPPED
+        reached = jax.vmap(known(state.minima).reached_from)(x, solutions.fun)
+        ends = jax.vmap(choose)(cut_short, reached, (x, solutions.fun))
+        minima, new = state.minima.note(*ends, solutions.success | cut_short, distance, same)
+        place = _best_of(*_rank(solutions)) if plan.batch > 1 else 0
+        found = jax.tree.map(lambda leaf: leaf[place], solutions)
         (grade, value), (old_grade, old_value) = _rank(found), _rank(state.best)
         better = (grade > old_grade) | ((grade == old_grade) & (value < old_value))
         best = choose((state.solves == 0) | better, found, state.best)
@@ -169,13 +194,12 @@ def _search(
 
     def one_round(state: SearchState) -> SearchState:
         # Step 1: sample the feasible set, and keep the lower points.
-        count = SAMPLES * plan.batch
-        samples, draws = region.sample(problem, jax.random.fold_in(key, state.rounds), count)
-        lowest = jnp.lexsort((samples.fun, samples.violation))[: KEPT * plan.batch]
-        pool = state.pool.add(jax.tree.map(lambda leaf: leaf[lowest], samples), distance)
+        samples, draws = sampled(state.rounds)
+        kept = lowest(KEPT * plan.batch, samples.violation, samples.fun)
+        pool = state.pool.add(jax.tree.map(lambda leaf: take(leaf, kept), samples), distance)
         state = state._replace(
             rounds=state.rounds + 1,
-            sampled=state.sampled + count,
+            sampled=state.sampled + samples.fun.size,
             feasible=state.feasible + jnp.sum(samples.violation == 0, dtype=jnp.int32),
             draws=state.draws + draws,
         )
@@ -183,11 +207,14 @@ def _search(
         # Step 2: solve from points with no better one within the critical distance. Spare lanes
         # go to the next most isolated, since in many dimensions that distance spans the box.
         pool, starts = pool.take(plan.batch)
-        state = record(state, solve_from(starts))
+        state = record(state, solve_from(starts, state.minima))
 
         # Step 3: stop once no such point is left and no further minimum is expected.
-        radius = critical_distance(widths, state.feasible, state.draws, state.sampled)
-        complete = ~jnp.any(pool.isolation > radius) & _all_found(state)
+        def none_isolated() -> Array:
+            radius = critical_distance(widths, state.feasible, state.draws, state.sampled)
+            return ~jnp.any(pool.isolation > radius)
+
+        complete = lax.cond(_all_found(state), none_isolated, lambda: jnp.bool_(False))
         _show(plan, state.rounds - first.rounds, last=False)
         return state._replace(pool=pool, complete=complete)
 
@@ -196,8 +223,7 @@ def _search(
         return (state.rounds < first.rounds + plan.rounds) & ~state.complete & ~reached
 
     if state is None:
-        shapes = jax.eval_shape(solve_from, jnp.zeros((plan.batch, widths.size), widths.dtype))
-        state = _first_state(plan, task, shapes)
+        state = _first_state(plan, task, solve_from)
     pool = state.pool.with_room(problem, KEPT * plan.room)
     first = state._replace(pool=pool, complete=jnp.bool_(False))
     state = lax.while_loop(going, one_round, first)
@@ -224,10 +250,11 @@ def _best_of(grade: Array, value: Array) -> Array:
     return first_max(top & (value == jnp.min(jnp.where(top, value, jnp.inf))))
 
 
-def _first_state(plan: _Plan, task: Task, solutions: Any) -> SearchState:
+def _first_state(plan: _Plan, task: Task, solve_from: Callable[..., Solution]) -> SearchState:
     places, dtype, zero = plan.max_minima, task.x0.dtype, jnp.int32(0)
     x = jnp.full((places, task.x0.size), jnp.nan, dtype)
     minima = Minima(x, jnp.full(places, jnp.inf, dtype), jnp.zeros(places, jnp.int32))
+    solutions = jax.eval_shape(solve_from, jnp.zeros((plan.batch, task.x0.size), dtype), minima)
     best = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), solutions)
     pool = Pool.empty(task.problem)
     return SearchState(pool, minima, best, zero, zero, zero, zero, zero, zero, jnp.bool_(False))

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from fsqpjax.kernels.numerics import indices
+from fsqpjax.kernels.numerics import first_max, indices
 from fsqpjax.model.problem import Problem
-from fsqpjax.search.sampling import Samples, no_samples
+from fsqpjax.search.sampling import Samples, lowest, no_samples
 
 ZETA = 4.0  # the thesis asks for more than 2
 BLOCK = 64  # old points compared with the new ones at once
@@ -69,7 +69,7 @@ class Pool(NamedTuple):
 
     def take(self, count: int) -> tuple["Pool", Array]:
         """The `count` most isolated points (count, n) that have not been starts yet."""
-        chosen = lax.top_k(self.isolation, count)[1]
+        chosen = first_max(self.isolation)[None] if count == 1 else lowest(count, -self.isolation)
         used = jnp.any(chosen[:, None] == indices(self.isolation.size), axis=0)
         return self._replace(isolation=jnp.where(used, -1, self.isolation)), self.samples.x[chosen]
 

@@ -26,6 +26,8 @@ class Minima(NamedTuple):
         self, x: Array, fun: Array, converged: Array, distance: Distance, radius: Array
     ) -> tuple["Minima", Array]:
         """Count the end points (b, n) of local solves; also say how many are new minima."""
+        if len(x) == 1:
+            return self._note_one(x[0], fun[0], converged[0], distance, radius)
         places = self.fun.size
         x, hits = jnp.concatenate([self.x, x]), jnp.concatenate([self.hits, converged])
         fun = jnp.concatenate([self.fun, jnp.where(converged, fun, jnp.inf)])
@@ -46,6 +48,18 @@ class Minima(NamedTuple):
         points = jnp.where(totals[kept, None] > 0, x[first_max(-heights)[kept]], jnp.nan)
         new = jnp.sum(totals[places:] > 0, dtype=jnp.int32)
         return Minima(points, lowest[kept], totals[kept]), new
+
+    def _note_one(
+        self, x: Array, fun: Array, converged: Array, distance: Distance, radius: Array
+    ) -> tuple["Minima", Array]:
+        """With no table of pairs, which would take longer than a small solve."""
+        near = (jax.vmap(distance, (None, 0))(x, self.x) <= radius) & (self.hits > 0)
+        is_known = jnp.any(near)
+        here = indices(near.size) == first_max(jnp.where(is_known, near, self.fun))
+        lower = here & converged & (fun < self.fun)
+        hits = jnp.where(is_known, self.hits + (here & converged), jnp.where(lower, 1, self.hits))
+        noted = Minima(jnp.where(lower[:, None], x, self.x), jnp.where(lower, fun, self.fun), hits)
+        return noted, (converged & ~is_known).astype(jnp.int32)
 
 
 class SearchState(NamedTuple):

@@ -10,9 +10,10 @@ from jax import Array, lax
 from fsqpjax.functions.layout import Layout, flatten
 from fsqpjax.functions.tracing import Arguments, Traced, trace
 from fsqpjax.kernels.control import choose
-from fsqpjax.kernels.numerics import norm, ratio
+from fsqpjax.kernels.numerics import first_max, indices, norm, ratio
 from fsqpjax.model.problem import Problem
 
+FEW = 8  # up to which picking one at a time beats a sort, which no kernel can hold
 MAX_DRAWS = 32  # for each sample, before an infeasible one is kept
 
 
@@ -102,6 +103,21 @@ class Region(NamedTuple):
 
         first = jnp.int32(0), no_samples(problem, count), jnp.int32(0)
         return lax.while_loop(waiting, again, first)[1:]
+
+
+def lowest(count: int, *keys: Array) -> Array:
+    """(count,) the places of the least entries, by the first of the `keys` (k,), then the next."""
+    if count > FEW:
+        return jnp.lexsort(keys[::-1])[:count].astype(jnp.int32)
+
+    def pick(left: Array, _: None) -> tuple[Array, Array]:
+        best = left
+        for key in keys:
+            best &= ~(key > jnp.min(jnp.where(best, key, jnp.inf)))
+        place = first_max(best)
+        return left & (indices(left.size) != place), place
+
+    return lax.scan(pick, jnp.ones(keys[0].size, bool), length=count)[1]
 
 
 def no_samples(problem: Problem, count: int) -> Samples:

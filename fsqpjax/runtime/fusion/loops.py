@@ -42,8 +42,10 @@ PLAIN = ELEMENTWISE | {
     "argmax", "argmin", "bitcast_convert_type", "broadcast_in_dim", "closed_call", "concatenate",
     "cond", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "dynamic_slice",
     "dynamic_update_slice", "gather", "iota", "jit", "pad", "reshape", "retype", "rev", "scan",
-    "slice", "split", "squeeze", "stack", "tile", "transpose", "unstack", "while",
+    "slice", "split", "squeeze", "stack", "tile", "transpose", "unstack", "while", "random_bits",
+    "random_fold_in", "random_split", "random_unwrap", "random_wrap",
 }  # fmt: skip
+PLAIN_KEY = "key<fry>"  # JAX's default generator, which is made of elementwise operations
 
 
 def fused(closed: core.ClosedJaxpr, cheap: bool = False) -> Callable[..., list[Array]]:
@@ -63,7 +65,8 @@ def _fits_a_kernel(equation: core.JaxprEqn) -> bool:
     inner = inside(equation)
     if len(inner) > LONGEST_RUN and _entries(equation) > HEAVY:
         return False
-    return all(map(_is_fusable, [equation, *inner]))
+    # Random keys may be used inside a kernel, but cannot be passed to one.
+    return _is_fusable(equation) and all(_is_fusable(e, PLAIN_KEY) for e in inner)
 
 
 def _entries(equation: core.JaxprEqn) -> int:
@@ -74,9 +77,10 @@ def _entries(equation: core.JaxprEqn) -> int:
     return sum(_entries(e) + sum(getattr(v.aval, "size", 0) for v in e.outvars) for e in inner)
 
 
-def _is_fusable(equation: core.JaxprEqn) -> bool:
+def _is_fusable(equation: core.JaxprEqn, key: str = "") -> bool:
     types = [getattr(v.aval, "dtype", None) for v in (*equation.invars, *equation.outvars)]
-    if equation.effects or not all(getattr(dtype, "kind", "?") in "biuf" for dtype in types):
+    plain = (getattr(dtype, "kind", "?") in "biuf" or str(dtype) == key for dtype in types)
+    if equation.effects or not all(plain):
         return False
     if equation.primitive.name in RESTATED:
         form = plain_form(equation)
