@@ -24,6 +24,7 @@ KINDS = {
     "inequalities": {"constraints": ROWS},
     "equalities": {"constraints": fq.Equality(row), "method": fq.SQP()},
     "grid": {"constraints": fq.Inequality(row, over=np.linspace(0, 1, 1001))},
+    "fine grid": {"constraints": fq.Inequality(row, over=np.linspace(0, 1, 50_001))},
     "sparse": {"constraints": ROWS, "method": fq.SQP(linear_algebra="sparse")},
     "gradient": {"constraints": ROWS},
 }
@@ -31,7 +32,7 @@ KINDS = {
 PINNED = {
     "no constraints": (2980, 5, 0), "bounds": (4227, 5, 0), "inequalities": (4816, 5, 5),
     "equalities": (5192, 5, 5), "grid": (5484, 7, 10), "sparse": (9360, 5, 6),
-    "gradient": (5567, 9, 5),
+    "gradient": (5567, 9, 5), "fine grid": (0,0,0),
 }  # fmt: skip
 
 

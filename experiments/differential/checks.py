@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import fsqpjax as fq
 from experiments.differential.programs import N, draw
 from fsqpjax.functions.code import FORWARD, REVERSE
+from fsqpjax.functions.hoisting import hoisted
 from fsqpjax.model.build import build
 from fsqpjax.runtime.fusion.loops import fused
 from fsqpjax.runtime.interpreted.run import Workload
@@ -61,6 +62,19 @@ def lockstep(program):
     _assert_same(together, program, range(MEMBERS))
 
 
+def hoisting(program):
+    """The program as a term in t alone, and again where it reads x."""
+
+    def family(x, t, k):
+        return x[0] * jnp.exp(t[0]) * program(t, jnp.int32(1)) + program(x + t, k)
+
+    stated = fq.Max(family, over=X)
+    function = build(stated, X[0], (K[0],), (), None)[0].objectives[0].function
+    if parted := hoisted(function, (True,) * len(function.constants)):
+        ours = jax.jit(lambda x, k: parted.rest(x, X[2], (k, *parted.terms(X[2]))))(X[1], K[1])
+        _assert_same([ours], lambda x, k: family(x, jnp.asarray(X[2]), k), [1])
+
+
 def readings(program):
     """The patterns hold every first and second derivative, and the degree is no understatement."""
     problem = _stated(program)
@@ -86,8 +100,16 @@ def readings(program):
         assert block.code.degree >= order or not true.any(), "the degree is too low"
 
 
-CHECKS = fusion, interpreter, lockstep, readings
-TURNS = fusion, interpreter, lockstep, fusion, interpreter, readings  # two serve most calls
+CHECKS = fusion, interpreter, lockstep, readings, hoisting
+TURNS = (
+    fusion,
+    interpreter,
+    lockstep,
+    fusion,
+    interpreter,
+    readings,
+    hoisting,
+)  # two serve most calls
 
 
 def differences(seeds):

@@ -1,4 +1,4 @@
-"""Fine grids, signal sets and dense problems, against SciPy."""
+"""Signal sets and dense problems, against SciPy."""
 
 import functools
 
@@ -44,20 +44,6 @@ def grid_peer(problem, name):
     return functools.partial(large_problems.on_grid, name=name, grid=grid, size=x0.size), start
 
 
-def grid_duel(name):
-    problem = getattr(problems, name)(POINTS)
-    make, start = grid_peer(problem, name)
-    plain, on_few = peers.fastest(make, start), functools.partial(make, np)
-    grid = make.keywords["grid"]
-    sides = {
-        "SciPy, exchanging points": lambda: peers.exchange(
-            on_few, grid, plain, start, GRID_TOLERANCE
-        ),
-        "SciPy, on all points": lambda: peers.scipy_slsqp(plain, start, GRID_TOLERANCE),
-    }
-    return duel(problem.solve, np.array(problem.x0, float), plain, sides)
-
-
 def dense_duel(n):
     make, x0 = functools.partial(large_problems.dense, n=n, seed=0), np.zeros(n)
     traced, plain = make(jnp), peers.fastest(make, x0)
@@ -99,11 +85,6 @@ def against_scipy(work, function, cases):
     races = on_one_core(_each, function, cases)
     print_races(f"{work}: milliseconds", cases, races)
     return [summary(work, races, peer) for peer in races[0].seconds if "SciPy" in peer]
-
-
-def grids():
-    names = [*large_problems.RESIDUALS, *large_problems.FAMILIES]
-    return against_scipy(f"oet1-oet6, cw2, cw3, cw5 on {POINTS:,} points", grid_duel, names)
 
 
 def signals():

@@ -26,7 +26,7 @@ from fsqpjax.functions.boundary import apart
 from fsqpjax.functions.hoisting import hoisted
 from fsqpjax.functions.layout import namespace
 from fsqpjax.functions.tracing import Traced
-from fsqpjax.kernels.numerics import entry, first_max, full_precision, indices, take
+from fsqpjax.kernels.numerics import entry, full_precision, indices, take
 from fsqpjax.model.block import Block, Data, IndexSet, static
 from fsqpjax.model.working_set import CHUNK, SampledBlock
 
@@ -61,9 +61,9 @@ class PooledBlock(SampledBlock):
         return self.segments * STRETCHES * self.lanes
 
     def first_index_set(self) -> IndexSet:
-        even = jnp.linspace(0, STRETCHES * self.stretch - 1, STRETCHES + 1, dtype=jnp.int32)
-        pool = jnp.minimum(self._starts + even, self.points - 1)
-        return jnp.concatenate([super().first_index_set(), pool.ravel(), jnp.zeros(1, jnp.int32)])
+        even = np.linspace(0, STRETCHES * self.stretch - 1, STRETCHES + 1, dtype=np.int32)
+        pool = np.minimum(self._starts + even, self.points - 1)
+        return jnp.asarray([-1] * (self.size // self.width) + [*pool.flat, 0], jnp.int32)
 
     def marked(self, index_set: Array, mark: Array) -> Array:
         return jnp.append(index_set[:-1], mark.astype(jnp.int32))
@@ -86,7 +86,9 @@ class PooledBlock(SampledBlock):
 
         def table() -> Points:
             # Or XLA might work it out itself while it compiles, which is far slower.
-            points = self._at(lax.optimization_barrier(self._layer(indices(self.layers)).ravel()))
+            points = self._at(
+                lax.optimization_barrier(self._layer(indices(self.layers)[:, None]).ravel())
+            )
             return points._replace(terms=jax.vmap(parted.terms)(points.t)) if parted else points
 
         made = jax.device_get(full_precision(_at_once)(table)) if now else apart(table)
@@ -116,12 +118,11 @@ class PooledBlock(SampledBlock):
                 layer = partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=size)
                 points = jax.tree.map(layer, self.table)
             score = self._score(x, data, points, None)
-            worse = score > so_far[0]
-            return jnp.where(worse, score, so_far[0]), jnp.where(worse, number, so_far[1])
+            return _worse(so_far, score, lax.broadcast(number, score.shape))
 
         first = jnp.full(self.layer_size, -jnp.inf, x.dtype), jnp.zeros(self.layer_size, jnp.int32)
         score, layer = lax.fori_loop(jnp.int32(0), jnp.int32(self.layers), compared, first)
-        numbers = jnp.minimum(self._layer(jnp.int32(0)) + layer, self.points - 1)
+        numbers = lax.min(self._layer(layer), np.int32(self.points - 1))
         shape = self.segments, STRETCHES, self.lanes
         score, pool = _worst_of(score.reshape(shape), numbers.reshape(shape))
         # A point that cut the last trial short may be far from the worst here (section 5.2).
@@ -139,34 +140,37 @@ class PooledBlock(SampledBlock):
         `whole` grid is looked at first.
         """
         pool = index_set[self.size // self.width : -1].reshape(self.segments, -1)
-        starts, length, across = self._starts, STRETCHES * self.stretch, indices(STRETCHES + 1)
+        starts, length, across = (
+            self._starts,
+            STRETCHES * self.stretch,
+            np.arange(STRETCHES + 1, dtype=np.int32),
+        )
+        last = np.minimum(starts + length, self.points) - 1
         strides = [2 * self.stretch]  # the furthest that two neighbours in the pool can be apart
         while strides[-1] > 1:
             strides.append(-(-strides[-1] // (STRETCHES // 2 + 1)))
 
         def looked(level: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
-            stride = entry(jnp.array(strides, jnp.int32), level)
+            stride = entry(np.array(strides, np.int32), level)
             near = so_far[1][:, None] + stride * (across - STRETCHES // 2)
-            swept = starts + length + STRETCHES * level + across
-            numbers = jnp.where(level < 0, swept, jnp.where(level == 0, pool, near))
-            numbers = jnp.minimum(jnp.clip(numbers, starts, starts + length - 1), self.points - 1)
+            swept = STRETCHES * level + (starts + length + across)
+            numbers = lax.select_n(lax.sign(level) + 1, swept, pool, near)
+            numbers = lax.min(lax.max(numbers, starts), last)
             score = self._score(x, data, self._at(numbers.ravel()), step)
-            score, peaks = _worst_of(score.reshape(numbers.shape), numbers)
-            worse = score > so_far[0]
-            return jnp.where(worse, score, so_far[0]), jnp.where(worse, peaks, so_far[1])
+            return _worse(so_far, *_worst_of(score.reshape(numbers.shape), numbers))
 
         first = jnp.full(self.segments, -jnp.inf, x.dtype), pool[:, 0]
         levels = jnp.int32(-self.stretch) * whole, jnp.int32(len(strides))
         return lax.fori_loop(*levels, looked, first)[1]
 
     @property
-    def _starts(self) -> Array:
+    def _starts(self) -> np.ndarray:
         """(segments, 1)"""
-        return STRETCHES * self.stretch * indices(self.segments)[:, None]
+        return STRETCHES * self.stretch * np.arange(self.segments, dtype=np.int32)[:, None]
 
     def _layer(self, number: Array) -> Array:
         """(..., layer_size) the points of a layer. The last lanes may run past the grid's end."""
-        return number[..., None] + self.layers * indices(self.layer_size)
+        return number + self.layers * indices(self.layer_size)
 
     def _at(self, numbers: Array) -> Points:
         if self.table is None:
@@ -204,8 +208,13 @@ def _at_once(compute: Callable[[], Points]) -> Points:
     return jax.jit(compute).lower().compile()()
 
 
+def _worse(so_far: tuple[Array, Array], score: Array, number: Array) -> tuple[Array, Array]:
+    higher = score > so_far[0]
+    return lax.select(higher, score, so_far[0]), lax.select(higher, number, so_far[1])
+
+
 def _worst_of(score: Array, numbers: Array) -> tuple[Array, Array]:
     """Along the last axis, the highest `score` and the number of its point."""
-    place = first_max(score)[..., None]
-    picked = (jnp.take_along_axis(a, place, axis=-1, mode="clip") for a in (score, numbers))
-    return next(picked)[..., 0], next(picked)[..., 0]
+    highest = jnp.max(score, axis=-1)
+    tops = lax.select(score == highest[..., None], numbers, jnp.zeros_like(numbers))
+    return highest, jnp.max(tops, axis=-1)

@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,8 +8,12 @@ from numpy.testing import assert_allclose
 
 import fsqpjax as fq
 from fsqpjax import problems
+from fsqpjax.iteration.known import Known
+from fsqpjax.runtime.minimize import solve
+from fsqpjax.runtime.options import prepare
 from fsqpjax.search.pool import ZETA, Pool, critical_distance
-from fsqpjax.search.sampling import Samples
+from fsqpjax.search.result import Minima
+from fsqpjax.search.sampling import Samples, lowest
 
 KEY, BOX = jax.random.key(0), (np.array([-3.0, -2.0]), np.array([3.0, 2.0]))
 
@@ -72,6 +78,58 @@ def test_pool_knows_each_nearest_better_point_and_uses_no_start_twice():
     assert_allclose(pool.isolation[:90], np.min(np.where(fun < fun[:, None], gaps, np.inf), axis=1))
     pool, first = pool.take(45)
     assert len(np.unique(np.vstack([first, pool.take(45)[1]]), axis=0)) == 90
+
+
+def test_a_solve_that_is_bound_for_a_known_minimum_is_cut_short():
+    driver, task = prepare(camel, np.array([0.3, -0.5]), bounds=BOX)
+    whole = solve(driver, task)
+
+    def beside(fun):
+        return solve(driver, task._replace(known=Known(whole.x[None], fun[None], np.full(2, 1e-4))))
+
+    cut = beside(whole.fun)
+    assert cut.status == fq.Status.STOPPED and cut.iterations < whole.iterations
+    assert beside(whole.fun + 1).success  # a lower point is on its way to another minimum
+
+
+def test_minima_are_noted_alike_one_at_a_time_and_together():
+    x = np.array([[0.0], [1.0], [1e-4], [2.0], [1.0], [3.0], [5.0]])
+    fun, converged = np.array([3.0, 2.0, 2.5, 0.0, 2.1, 9.0, 1.0]), np.arange(7) != 3
+    note = jax.jit(lambda minima, *ends: minima.note(*ends, lambda a, b: abs(a - b)[0], 1e-3))
+    minima = empty = Minima(np.full((3, 1), np.nan), np.full(3, np.inf), np.zeros(3, np.int32))
+    for i in range(7):
+        minima = note(minima, x[[i]], fun[[i]], converged[[i]])[0]
+    for found in (minima, note(empty, x, fun, converged)[0]):
+        order = np.argsort(found.fun)
+        assert_allclose(found.x[order, 0], [5, 1, 1e-4])
+        assert found.hits[order].tolist() == [1, 2, 2]
+
+
+@pytest.mark.parametrize("count", [3, 12])
+def test_the_lowest_samples_rank_by_violation_first(count):
+    violation, fun = (
+        np.random.default_rng(0).integers(0, 3, 20),
+        np.random.default_rng(1).random(20),
+    )
+    assert (
+        lowest(count, 1.0 * violation, fun).tolist()
+        == np.lexsort((fun, violation))[:count].tolist()
+    )
+
+
+def test_a_search_is_one_kernel_that_vmap_and_forward_mode_can_open():
+    def least(tilt):
+        def wells(x):
+            return (x**2 - 1) ** 2 + tilt * x
+
+        return fq.mlsl(wells, KEY, bounds=(-2.0, 2.0), max_solves=4, batch=1)
+
+    text = jax.jit(lambda tilt: least(tilt).fun).lower(0.1).as_text()
+    assert len(set(re.findall(r"@kernel\w*", text))) == 1
+    both = jax.vmap(lambda t: jax.jvp(lambda t: ((r := least(t)).fun, r.x), (t,), (1.0,)))
+    (_, x), (slope, _) = jax.jit(both)(np.array([0.1, -0.1]))
+    assert_allclose(x, [-1.012273, 1.012273], atol=1e-6)
+    assert_allclose(slope, x)
 
 
 def test_critical_distance_in_the_plane():
