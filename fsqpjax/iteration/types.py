@@ -113,6 +113,11 @@ class LocalModel(NamedTuple):
     def point(self) -> Point:
         return self.current.point
 
+    @property
+    def is_stuck(self) -> Array:
+        """Whether passes in a row have found no step worth the name."""
+        return self.restart & self.retested
+
     def violation(self, values: Array) -> Array:
         """The summed violation of the soft rows at these `values` (m,), in their scales."""
         weights = (self.phase.soft & self.problem.is_summed) / self.scales.row

@@ -207,6 +207,10 @@ class Problem:
         )
 
     @property
+    def has_pools(self) -> bool:
+        return any(isinstance(block, PooledBlock) for block in self.blocks)
+
+    @property
     def has_tables(self) -> bool:
         return any(map(_has_table, self.blocks))
 

@@ -50,7 +50,7 @@ def prepare(
         objective, x0, args, constraints, bounds, HIGHEST_ORDER if method.second_derivatives else 1
     )
     problem = method.arranged(problem)
-    if problem.is_sampled and is_tracing(()) and jax.sharding.get_abstract_mesh().empty:
+    if problem.has_pools and is_tracing(()) and jax.sharding.get_abstract_mesh().empty:
         problem = problem.tabulated(now=True)
     tol = method.default_tol(epsilon(x)) if tol is None else tol
     exact: Any = np.zeros(x.size, x.dtype)

@@ -176,7 +176,8 @@ def _rounds(
 
     @jax.jit  # so that no key stands outside a call, and the whole search fits one kernel
     def sampled(number: Array) -> tuple[Samples, Array]:
-        return region.sample(problem, jax.random.fold_in(key(), number), SAMPLES * plan.batch)
+        where, posed = lax.stop_gradient((region, problem))
+        return where.sample(posed, jax.random.fold_in(key(), number), SAMPLES * plan.batch)
 
     def record(state: SearchState, solutions: Solution) -> SearchState:
         x = jax.vmap(lambda x: flatten(x, widths.dtype))(solutions.x)

@@ -89,11 +89,18 @@ def test_a_solve_that_is_cut_short_keeps_the_promises_on_the_whole_grid(grid):
         assert _gaps(above(points, np.array([2.0, 0, 0]), limit, method=None).x, points).max() <= 0
 
 
-def test_a_point_that_blocks_every_step_is_found_though_no_pool_can_show_it():
-    points = rows_of(4321, slope=-3.0) * [0, 1, 1, 0]  # at 0 every row binds
-    points[:, 0] = 1
-    found = above(points, np.zeros(3), 100, method=None)
-    assert found.success and found.fun == pytest.approx(least_above(points), abs=1e-7)
+@jax.jit
+def beside_a_hidden_row(x0):
+    """x[0] >= 0 at every point, which hides x[0] + 5·x[1] >= 0 at one until that is violated."""
+    limit = fq.Inequality(lambda x, a: -x[0] - a * x[1], over=5.0 * (np.arange(POINTS) == 4321))
+    return fq.minimize(lambda x: jnp.sum((x + 1) ** 2), x0, constraints=limit)
+
+
+@pytest.mark.parametrize("x0", [[0, 0.0], [0, 1.3]], ids=["bars every step", "cuts a step short"])
+def test_a_point_that_no_pool_shows_is_soon_found(x0):
+    found = beside_a_hidden_row(np.array(x0))
+    assert found.success and found.iterations <= 5
+    assert_allclose(found.x, 0, atol=1e-8)
 
 
 def test_an_objective_is_evaluated_only_where_every_point_holds():

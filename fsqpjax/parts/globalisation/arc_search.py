@@ -27,6 +27,7 @@ GREATEST_CORRECTION = 0.7  # beside the step; a longer one shows that the step i
 SHORT_OF_ROW = 0.99  # of the way to a row that a step broke, so that the step always shortens
 FAINT_TRIALS = 12  # for a step whose gain the objective cannot show, though its gradient may
 LUCKY_TRIALS = 4  # of those hardly shorten it; the rest must, or a curved valley passes for level
+BARRED = 1e-6  # a step cut so short met a point that the pool hid, and had better be priced again
 NEAR_MISSES = 2  # after so many, affine rows that were not declared so are allowed their rounding
 
 
@@ -157,6 +158,8 @@ class ArcSearch(Globalisation):
             cut_by_merit=step.cut_by_merit | (feasible & (cut < 1)),
             cut_outside=jnp.where(cut < 1, ~entry(held, culprit), step.cut_outside),
         )
+        if problem.has_pools:
+            exhausted |= step.cut_outside & (step.cut < BARRED) & ~model.is_stuck
         correction = choose(kept, correction, arc.correction.shortened(keep))
         return Arc(step, correction, ~lost_in_noise & ~exhausted, arc.near_misses, evidence)
 

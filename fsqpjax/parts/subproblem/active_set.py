@@ -203,7 +203,7 @@ def _renew_working_sets(
     A grid whose rows have elastic `sides` (m,) stays as it is, since the penalty sums its peaks.
     """
     problem, point = model.problem, current.point
-    index_set, stuck = list(point.index_set), model.restart & model.retested
+    index_set = list(point.index_set)
     for i, (block, span) in enumerate(problem.spans()):
         if isinstance(block, SampledBlock):
             before = index_set[i], rows
@@ -211,7 +211,7 @@ def _renew_working_sets(
             index_set[i], rows = kept, renumbered + span.start
 
             if step is not None:
-                peaks: Any = partial(problem.priced, block, point.x, kept, step, stuck)
+                peaks: Any = partial(problem.priced, block, point.x, kept, step, model.is_stuck)
                 is_objective = i < len(problem.objectives)
                 index_set[i] = when(point.feasible, peaks, kept) if is_objective else peaks()
             if sides is not None and block.ahead:
