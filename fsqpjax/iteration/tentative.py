@@ -71,7 +71,8 @@ def _on_whole_grid(problem: Problem, soft: Any, state: State, first: State) -> t
     confirmed = sound & jnp.all(_worst(problem, new) <= allowed)
     # The multipliers belong to the old rows.
     kept = old._replace(point=believed._replace(fun=point.fun), violations=new.violations)
-    stall = Stall.none(x, not problem.has_second_derivatives)
+    # What the parts have learnt is of a problem that lacked some rows.
+    stall = Stall.none(x, not problem.has_second_derivatives)._replace(restart=jnp.bool_(True))
     current, stall, status = lax.cond(
         confirmed,
         lambda: (kept, state.stall, state.status),
@@ -82,5 +83,10 @@ def _on_whole_grid(problem: Problem, soft: Any, state: State, first: State) -> t
 
 
 def _worst(problem: Problem, at: Linearisation) -> Array:
-    """(m,) the objective, or the greatest violation in each row's working set."""
-    return jnp.where(problem.is_objective, at.point.fun, problem.pooled(at.violations))
+    """(m,) the highest objective, or the greatest violation, in each row's working set.
+
+    The termination test has seen only those rows, and `fun` may come from another.
+    """
+    point = at.point
+    level = jnp.max(jnp.where(problem.is_objective & point.live, point.values, -jnp.inf))
+    return jnp.where(problem.is_objective, level, problem.pooled(at.violations))

@@ -127,6 +127,28 @@ def test_limits_for_each_point_in_float32_with_a_gradient():
     assert value == pytest.approx(0.5 + 0.5**0.5, rel=1e-4) and slope == pytest.approx(1, 1e-3)
 
 
+def test_a_spike_that_is_met_late_in_float32_is_no_success_until_it_is_levelled():
+    def error(x, t, p):
+        spike = jnp.exp(-(((t - 0.37) * 2000) ** 2)) / 5
+        fraction = (x[0] + x[1] * t + x[2] * t * t) / (1 + x[3] * t)
+        return jnp.sin(p[0] * t) + p[1] / (1 + t) + spike - fraction
+
+    @functools.partial(jax.vmap, in_axes=(None, 0))
+    def least(grid, p):
+        worst, box = fq.Max(error, over=grid, abs=True), (np.array([-99, -99, -99, -0.9]), 99)
+        return fq.minimize(worst, jnp.zeros(4, "float32"), (p,), bounds=box)
+
+    line, data = (
+        np.linspace(0, 1, 4001, dtype="f"),
+        np.float32(1 + np.indices((4, 4)).reshape(2, -1).T),
+    )
+    solve, rng = jax.jit(least), np.random.default_rng(0)
+    ordered = solve(line, data)
+    for found in (solve(rng.permutation(line), data) for _ in range(3)):
+        assert np.all(found.success)
+        assert_allclose(found.fun, ordered.fun, atol=4e-4)  # the default tol, times x
+
+
 def test_only_what_the_whole_batch_shares_is_tabulated():
     weights = np.arange(3.0)
 
@@ -141,3 +163,8 @@ def test_only_what_the_whole_batch_shares_is_tabulated():
         assert isinstance(block.table.terms[0], np.ndarray)
 
     jax.eval_shape(operations, 1.0)
+
+
+def test_a_row_keeps_its_tilt_when_it_is_kept_so_that_the_exchange_does_not_cycle():
+    found = fq.problems.cw2(501).solve()
+    assert found.success and found.stats.qp_steps < 100

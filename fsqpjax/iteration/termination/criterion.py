@@ -183,6 +183,11 @@ def _verdict(
     mendable = abs(model.current.jacobian) @ (accuracy - ROUNDING * spacing)
     accurate &= jnp.all(kkt.excess <= model.phase.soft * mendable)
 
+    if model.problem.is_objective.sum() > 1:  # under a soft Hessian the QP may overlook the highest
+        move = error + AIM * accuracy
+        fall = abs(model.current.jacobian) @ move + model.current.noise
+        fall = jnp.max(model.problem.is_objective * fall) + kkt.terms @ move
+        accurate &= kkt.gap <= resolution + ROUNDING * fall
     spent = jnp.all(residual <= tol * kkt.terms + slight + rounding + resolution / model.radius)
     spent &= (decrease <= resolution) & feasible
 

@@ -39,7 +39,9 @@ class TiltedActiveSet(DualActiveSet):
             return jnp.zeros_like(state.factors)
         angle = jnp.minimum(state.factors * jnp.minimum(state.size, LONG_STEP) ** 2, GREATEST_ANGLE)
         tilted = tiltable(model) & (model.current.linearity <= 0)  # an affine row needs none
-        tilted &= abs(model.current.jacobian) @ model.radius > 0  # or it would bar every step
+        # A row with no slope would bar every step. One that moves to an empty place of a working
+        # set must keep its tilt, or the exchange would cycle.
+        tilted &= (abs(model.current.jacobian) @ model.radius > 0) | ~model.point.live
         tilt = jnp.where(tilted, angle * model.scales.row / model.scales.objective, 0.0)
         # λ'η is the share of the decrease that the tilt gives up.
         return tilt / jnp.maximum(1.0, jnp.abs(model.duals.rows) @ tilt / GREATEST_LOSS)
