@@ -9,12 +9,23 @@ import sys
 import jax
 
 from experiments.measure import print_table, run_sections
-from experiments.races import control, grids, large, record, release, scaling, small, sparse, uno
+from experiments.races import (
+    control,
+    grids,
+    large,
+    real,
+    record,
+    release,
+    scaling,
+    small,
+    sparse,
+    uno,
+)
 
 SECTIONS = (
-    small.small, small.first_call, grids.grids, large.signals, large.dense, control.control,
-    scaling.uneven, scaling.gradient, scaling.scaling, sparse.sparse, sparse.sparse_uses,
-    uno.uno, release.release,
+    small.small, small.first_call, real.models, grids.grids, large.signals, large.dense,
+    control.control, scaling.uneven, scaling.gradient, scaling.scaling, sparse.sparse,
+    sparse.sparse_uses, uno.uno, release.release,
 )  # fmt: skip
 
 

@@ -1,6 +1,8 @@
 """What a case's programs would do on each device. This also runs on the release's code."""
 
 import contextlib
+import re
+import sys
 
 import jax
 import numpy as np
@@ -21,6 +23,8 @@ def as_compiled(case, device):
     make, lanes = CASES[case]
     program, seconds = compiled_for(device, *make())
     module = Module(program.as_text())
+    for loop in module.loops_over_members(lanes):
+        print("A loop over members:", re.findall(r'op_name="(.*?)"', loop.line), file=sys.stderr)
     return {
         "kernels": module.totals()["launches"],
         "loops": len(module.loops),

@@ -93,6 +93,11 @@ def _costs(*weights):
     return lambda xp, x: (weights @ x, weights)
 
 
+def _from_corner(xp, x):
+    gap = x - np.array([0, 2])
+    return gap @ gap, 2 * gap
+
+
 def _logarithms(xp, x):
     return xp.log(1 + x @ x) + x[0], 2 * x / (1 + x @ x) + np.eye(3)[0]
 
@@ -113,9 +118,7 @@ FRESH = {
         _costs(1, 1 / 2, 1 / 3, 1 / 4),
     ),
     "a circle": OnGrid(_circle, (0, 2 * np.pi), [0, 0, 20], _costs(0, 0, 1)),
-    "an envelope": OnGrid(
-        _decay, (0, 5), [1, 0], lambda xp, x: ((x[0] ** 2 + (x[1] - 2) ** 2), 2 * (x - np.array([0, 2])))
-    ),
+    "an envelope": OnGrid(_decay, (0, 5), [1, 0], _from_corner),
     "above a sine": OnGrid(
         combination(lambda xp, t: xp.sin(3 * t), powers(3)), (0, 2), [2, 0, 0], _logarithms
     ),

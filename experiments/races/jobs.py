@@ -14,6 +14,7 @@ from experiments import peers
 from experiments.examples import optimal_control
 from experiments.races import control, large, large_problems, sparse_problems
 from experiments.races.models import MODELS
+from experiments.races.real import jitted_functions
 from experiments.races.small import starts_for
 from experiments.races.small_problems import SMALL
 from fsqpjax import problems
@@ -128,15 +129,8 @@ def trajectories():
 def model(name):
     stated = MODELS[name]()
 
-    def plain():
-        def compiled(function):
-            call = jax.jit(function)
-            return lambda x: np.array(call(x, stated.data[0]))
-
-        pairs = ((f, f and jax.jacobian(f)) for f in (stated.f, stated.g, stated.h))
-        return peers.Plain(*(f and compiled(f) for pair in pairs for f in pair), stated.bounds)
-
-    return Job(stated.solve, stated.data, _slsqp(plain, stated.x0), len(stated.data))
+    peer = _slsqp(lambda: jitted_functions(stated)(stated.data[0]), stated.x0)
+    return Job(stated.solve, stated.data, peer, len(stated.data))
 
 
 def diffrax_fit():

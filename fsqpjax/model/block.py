@@ -118,6 +118,16 @@ class Block:
         """The modes that give the Hessian of `exact_values`, if there are any."""
         return self.code.second_order
 
+    def narrowed(self, index_set: IndexSet, weights: Array, rows: Array) -> tuple[IndexSet, Array]:
+        """Fewer sites if it has many, and their `weights`. Only these `rows` (k,) have any."""
+        return index_set, weights
+
+    def sites_of(self, weights: Array, rows: Array) -> tuple[Array, Array]:
+        """The sites of those `rows` (k,) that are in the block, and their `weights` (k·width,)."""
+        kept = jnp.where((rows >= 0) & (rows < self.size), take(weights, rows), 0.0)
+        places = (rows % self.width)[:, None] == jnp.arange(self.width)
+        return rows // self.width, (kept[:, None] * places).ravel()
+
     def outlined(self, number: int) -> "Block":
         """The block with an outline in place of its function, which is the problem's `number`."""
         code, modes = self.code, None if self.affine else self.second_order
@@ -176,11 +186,10 @@ class GridBlock(Block):
         points = take(self.grid, index_set)
         return points, take(limits, index_set) if self.limits.ndim == 3 else limits
 
-    def narrowed(self, weights: Array, rows: Array) -> tuple[Array, Array]:
-        """The sites of those `rows` (k,) that are in the block, and their `weights` (k·width,)."""
-        kept = jnp.where((rows >= 0) & (rows < self.size), take(weights, rows), 0.0)
-        places = (rows % self.width)[:, None] == jnp.arange(self.width)
-        return rows // self.width, (kept[:, None] * places).ravel()
+    def narrowed(self, index_set: IndexSet, weights: Array, rows: Array) -> tuple[IndexSet, Array]:
+        if index_set is not None or self.points <= rows.size:  # a working set is narrow enough
+            return index_set, weights
+        return self.sites_of(weights, rows)
 
     def live(self, index_set: IndexSet) -> Array:
         closed = self.is_closed(self.at(index_set)[1]).reshape(-1, self.width)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fsqpjax.functions.code import FORWARD, REVERSE, Mode, T
-from fsqpjax.kernels.numerics import epsilon, first_max, indices
+from fsqpjax.kernels.numerics import epsilon, first_max, indices, take
 from fsqpjax.model.block import Block, Data, IndexSet, static
 
 SAMPLES = 16  # per cell
@@ -35,6 +35,12 @@ class IntervalBlock(Block):
 
     def first_index_set(self) -> IndexSet:
         return jnp.zeros(self.size, self.ends.dtype)
+
+    def narrowed(self, index_set: IndexSet, weights: Array, rows: Array) -> tuple[IndexSet, Array]:
+        if index_set is None or self.cells <= rows.size:
+            return index_set, weights
+        cells, weights = self.sites_of(weights, rows)
+        return take(index_set.reshape(self.cells, self.width), cells).ravel(), weights
 
     def live(self, index_set: IndexSet) -> Array:
         return jnp.tile(self.is_closed(self.limits[None]).ravel(), self.cells)
@@ -56,7 +62,8 @@ class IntervalBlock(Block):
     def each_row(
         self, function: Callable[..., Array], x: Array, data: Data, index_set: IndexSet
     ) -> Array:
-        rows = indices(self.size) % self.width
+        assert index_set is not None
+        rows = indices(index_set.size) % self.width
         return self.code.map(functools.partial(function, x, data), index_set, rows)
 
     def values(self, x: Array, data: Data, index_set: IndexSet) -> Array:

@@ -110,7 +110,7 @@ class PooledBlock(SampledBlock):
     def _after_pass(self, x: Array, data: Data, index_set: Array) -> Array:
         """The peaks and the pool, renewed from the whole grid."""
 
-        def compared(number: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+        def compared(so_far: tuple[Array, Array], number: Array) -> Any:
             if self.table is None:
                 points = self._at(self._layer(number))
             else:
@@ -118,10 +118,10 @@ class PooledBlock(SampledBlock):
                 layer = partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=size)
                 points = jax.tree.map(layer, self.table)
             score = self._score(x, data, points, None)
-            return _worse(so_far, score, lax.broadcast(number, score.shape))
+            return _worse(so_far, score, lax.broadcast(number, score.shape)), None
 
         first = jnp.full(self.layer_size, -jnp.inf, x.dtype), jnp.zeros(self.layer_size, jnp.int32)
-        score, layer = lax.fori_loop(jnp.int32(0), jnp.int32(self.layers), compared, first)
+        score, layer = lax.scan(compared, first, indices(self.layers))[0]
         numbers = lax.min(self._layer(layer), np.int32(self.points - 1))
         shape = self.segments, STRETCHES, self.lanes
         score, pool = _worst_of(score.reshape(shape), numbers.reshape(shape))

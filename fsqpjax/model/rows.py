@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fsqpjax.kernels.numerics import finite
-from fsqpjax.model.block import Block, Data, GridBlock, IndexSet
+from fsqpjax.model.block import Block, Data, IndexSet
 
 Blocks = tuple[Block, ...]
 IndexSets = tuple[IndexSet, ...]
@@ -47,14 +47,14 @@ def hessian(
 ) -> Array:
     """(n, n) of the rows summed with these `weights` (size,).
 
-    If the `active` rows (n + 1,) are given, no others on a grid have any weight.
+    If the `active` rows (n + 1,) are given, no others have any weight.
     """
     by_modes: dict[Any, list[Any]] = {}
     start = 0
     for block, at in zip(blocks, index_set, strict=True):
         own = weights[start : start + block.size]
-        if active is not None and type(block) is GridBlock and block.points > active.size:
-            at, own = block.narrowed(own, active - start)
+        if active is not None:
+            at, own = block.narrowed(at, own, active - start)
         if not block.affine:
             by_modes.setdefault(block.second_order, []).append((block, at, own))
         start += block.size

@@ -36,7 +36,7 @@ def minimize_batch(
     args: Any = (),
     *,
     in_axes: Any = (0, None),
-    mesh: Mesh | None = None,
+    mesh: Mesh | str | None = None,
     progress: bool = False,
     **as_minimize: Any,
 ) -> Solution:
@@ -45,7 +45,8 @@ def minimize_batch(
     Args:
         objective, x0, args: as for `fq.minimize`, with batch axes where `in_axes` says.
         in_axes: the batch axes of `(x0, args)`, as in `jax.vmap`.
-        mesh: shard the batch, of any size, over all the devices of this mesh.
+        mesh: shard the batch, of any size, over the devices of this mesh, or with "all" over every
+            device of this process.
         progress: draw a progress bar on standard error.
         as_minimize: the options of `fq.minimize`, shared by all members. A `warm_start` may be one
             solution or a batch of them.
@@ -58,19 +59,24 @@ def minimize_batch(
     if not isinstance(progress, bool):
         raise TypeError(f"progress must be True or False, got {progress!r}.")
     driver, task, mapped = prepare_members(objective, x0, args, in_axes, as_minimize)
-    mesh = flat_mesh(mesh)
-    if mesh is None or is_tracing(task):
-        solutions = solve_members(driver, task, mapped, mesh, progress)
+    devices = flat_mesh(mesh)
+    if devices is None or is_tracing(task):
+        solutions = solve_members(driver, task, mapped, devices, progress)
     else:
-        with jax.set_mesh(mesh):  # in place of any that the caller has set
-            solutions = solve_members(driver, task, mapped, mesh, progress)
+        with jax.set_mesh(devices):  # in place of any that the caller has set
+            solutions = solve_members(driver, task, mapped, devices, progress)
     return with_whole_variables(solutions, task.problem.layout)
 
 
 def flat_mesh(mesh: Any) -> Mesh | None:
     """The same devices along one axis."""
+    if isinstance(mesh, str) and mesh == "all":
+        devices = np.array(jax.local_devices())
+        return Mesh(devices, ("members",)) if devices.size > 1 else None
     if mesh is not None and not isinstance(mesh, Mesh):
-        raise TypeError(f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh, got {mesh!r}.")
+        raise TypeError(
+            f'mesh must be a jax.sharding.Mesh, as from jax.make_mesh, or "all"; got {mesh!r}.'
+        )
     return None if mesh is None else Mesh(mesh.devices.ravel(), ("members",))
 
 

@@ -75,7 +75,7 @@ def mlsl(
     sampler: Callable[[Array], PyTree] | None = None,
     distance: Callable[[PyTree, PyTree], Array] | None = None,
     state: SearchState | None = None,
-    mesh: Mesh | None = None,
+    mesh: Mesh | str | None = None,
     progress: bool = False,
     method: Method | None = None,
     tol: Any = None,
@@ -116,7 +116,7 @@ def mlsl(
         objective, point_in_box(bounds), args, constraints=constraints, bounds=bounds,
         method=method, tol=tol, max_iter=max_iter,
     )  # fmt: skip
-    problem, key, mesh = task.problem, _typed(key), flat_mesh(mesh)
+    problem, key, flat = task.problem, _typed(key), flat_mesh(mesh)
     sides = problem.lower, problem.upper
     if namespace(sides) is np and not np.isfinite(sides).all():
         raise ValueError("bounds must be finite on both sides, since mlsl samples the box.")
@@ -127,13 +127,12 @@ def mlsl(
             "state must be the .state of a search with the same shapes and max_minima."
         )
     region = Region.of(sampler, distance, task.x0, problem.layout, key)
-    devices = 1 if mesh is None else mesh.size
-    each = int(batch or 1) * devices
+    each = int(batch or 1) * (1 if flat is None else flat.size)
     rounds = -(-int(max_solves) // each)
-    plan = _Plan(driver, each, rounds, int(max_minima), mesh, bool(progress), each * rounds)
+    plan = _Plan(driver, each, rounds, int(max_minima), flat, bool(progress), each * rounds)
     goal = real_array(-np.inf if target is None else target, "target", task.x0.dtype)
     arrays = task, region, key, goal, state
-    if batch is None and not is_plain(arrays, mesh):
+    if batch is None and not is_plain(arrays, flat):
         return SearchResult(_by_platform(plan, *arrays), problem.layout)
     ahead = Workload(min(plan.room, LEAST_SOLVES) if target is None else 1)
     return SearchResult(_search(plan, *arrays, workload=ahead), problem.layout)
