@@ -30,9 +30,9 @@ KINDS = {
 }
 # Operations; and copies of the objective and the constraint, those inside derivatives included.
 PINNED = {
-    "no constraints": (2980, 5, 0), "bounds": (4227, 5, 0), "inequalities": (4816, 5, 5),
-    "equalities": (5192, 5, 5), "grid": (5484, 7, 10), "sparse": (9360, 5, 6),
-    "gradient": (5567, 9, 5), "fine grid": (0,0,0),
+    "no constraints": (2909, 5, 0), "bounds": (4154, 5, 0), "inequalities": (4718, 5, 5),
+    "equalities": (5104, 5, 5), "grid": (5386, 7, 10), "fine grid": (5500, 7, 10),
+    "sparse": (9261, 5, 6), "gradient": (5469, 9, 5),
 }  # fmt: skip
 
 

@@ -43,7 +43,7 @@ def hoisted(function: Traced, fixed: tuple[bool, ...]) -> Hoisted | None:
     whole, count = closed.jaxpr, len(fixed)
     constants, (x, t, *data) = whole.invars[:count], whole.invars[count:]
     varying = {x, *data, *(v for v, is_fixed in zip(constants, fixed, strict=True) if not is_fixed)}
-    of_t, dear = {t}, set()
+    of_t, dear = {t}, set[Any]()
     for equation in whole.eqns:
         read = {v for v in equation.invars if not isinstance(v, core.Literal)}
         if read & varying:

@@ -4,6 +4,7 @@ They stand only if they lead to a solution on the whole grid. Otherwise the solv
 passes over the grid at every trial, so that a solve which is cut short keeps every promise.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,27 +17,38 @@ from fsqpjax.iteration.stall import Stall
 from fsqpjax.iteration.state import State
 from fsqpjax.iteration.types import Limits, Linearisation
 from fsqpjax.kernels.control import when
-from fsqpjax.model.problem import Problem
+from fsqpjax.model.block import Block
+from fsqpjax.model.pool import PooledBlock
+from fsqpjax.model.problem import Point, Problem
 from fsqpjax.results.status import Status
 
 ON_POOLS, AFTER_POOLS, ON_WHOLE_GRID = range(3)
 LEAST_ITERATIONS = 50  # a lower `max_iter` is likely to be met, and the steps would be wasted
 
 
-def eligible(problem: Problem, soft: Any) -> Problem:
-    """A hard row must hold on its whole grid before the objective is evaluated.
+def eligible(problem: Problem, soft: Any) -> Problem | None:
+    """The problem whose trials may look at pools alone, or None if none may.
 
-    A quadratic is the exception, since it is no more than its own model at a feasible point.
+    A hard row must hold on its whole grid before the objective is evaluated. A quadratic with no
+    effects is the exception, since it is no more than its own model at a feasible point.
     """
-    is_model = all(block.code.degree <= 2 for block in problem.objectives)
-    free = is_model and not problem.has_effects
-    return problem.tentative(free | (soft if isinstance(soft, np.ndarray) else np.False_))
+    tabled = [(b, at) for b, at in problem.spans() if getattr(b, "table", None) is not None]
+    if not tabled:
+        return None
+    is_model = all(b.code.degree <= 2 for b in problem.objectives) and not problem.has_effects
+    free = problem.is_objective | is_model | (isinstance(soft, np.ndarray) and soft)
+    chosen = {id(block) for block, span in tabled if free[span].all()}
+
+    def heeding(block: Any) -> Block:
+        return replace(block, tentative=True) if id(block) in chosen else block
+
+    return problem.with_blocks(heeding) if chosen else None
 
 
 def begun(problem: Problem, first: State, limits: Limits) -> tuple[State, Array]:
     """The state and the stage for the first step."""
     worthwhile = (limits.max_iter >= LEAST_ITERATIONS) & (first.status == Status.RUNNING)
-    current = first.current._replace(point=problem.marked(first.point, worthwhile))
+    current = first.current._replace(point=_marked(problem, first.point, worthwhile))
     return first._replace(current=current), jnp.int32(ON_WHOLE_GRID) * ~worthwhile
 
 
@@ -62,7 +74,7 @@ def reviewed(
 def _on_whole_grid(problem: Problem, soft: Any, state: State, first: State) -> tuple[State, Array]:
     """The state after a pass, and whether it is fit to go on from."""
     old, x = state.current, state.point.x
-    believed = problem.marked(old.point, jnp.bool_(False))
+    believed = _marked(problem, old.point, jnp.bool_(False))
     allowed = _worst(problem, old) + ROUNDING * old.noise * (soft | ~problem.is_nonlinear)
     hard = jnp.where(soft, jnp.inf, allowed)
     point = problem.evaluate(x, believed.index_set, hard, veto=~believed.feasible)
@@ -80,6 +92,15 @@ def _on_whole_grid(problem: Problem, soft: Any, state: State, first: State) -> t
     )
     usable = confirmed | (sound & ~(point.fun > first.point.fun))
     return state._replace(current=current, stall=stall, status=status), usable
+
+
+def _marked(problem: Problem, point: Point, on_pools: Array) -> Point:
+    """The point, with the mark that tells its trials to stay `on_pools`."""
+    index_set = tuple(
+        block.marked(at, on_pools) if isinstance(block, PooledBlock) and at is not None else at
+        for block, at in zip(problem.blocks, point.index_set, strict=True)
+    )
+    return point._replace(index_set=index_set)
 
 
 def _worst(problem: Problem, at: Linearisation) -> Array:

@@ -36,10 +36,6 @@ def _is_sampled(block: Block) -> bool:
     return isinstance(block, SampledBlock)
 
 
-def _has_table(block: Any) -> bool:
-    return isinstance(block, PooledBlock) and block.table is not None
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Problem:
@@ -191,42 +187,21 @@ class Problem:
         )
 
     def with_working_sets(self, rule: str) -> "Problem":
-        return self._with(lambda block: with_pool(with_working_set(block, self.layout.size, rule)))
+        return self.with_blocks(
+            lambda block: with_pool(with_working_set(block, self.layout.size, rule))
+        )
 
     def tabulated(self, now: bool = False) -> "Problem":
         """With a table for each fine grid. An outline has no functions to make one from."""
         if self.data is None:
             return self
-        return self._with(lambda b: b.tabulated(now) if isinstance(b, PooledBlock) else b)
-
-    def tentative(self, rows: Any) -> "Problem":
-        """Such that trials may look at the pools alone, of objectives and of these `rows` (m,)."""
-        free = {id(b) for b, span in self.spans() if (rows | self.is_objective)[span].all()}
-        return self._with(
-            lambda b: replace(b, tentative=True) if _has_table(b) and id(b) in free else b
-        )
+        return self.with_blocks(lambda b: b.tabulated(now) if isinstance(b, PooledBlock) else b)
 
     @property
     def has_pools(self) -> bool:
         return any(isinstance(block, PooledBlock) for block in self.blocks)
 
-    @property
-    def has_tables(self) -> bool:
-        return any(map(_has_table, self.blocks))
-
-    @property
-    def is_tentative(self) -> bool:
-        return any(isinstance(block, PooledBlock) and block.tentative for block in self.blocks)
-
-    def marked(self, point: Point, on_pools: Array) -> Point:
-        """The point, with the mark that tells its trials to stay `on_pools`."""
-        index_set = tuple(
-            block.marked(at, on_pools) if isinstance(block, PooledBlock) and at is not None else at
-            for block, at in zip(self.blocks, point.index_set, strict=True)
-        )
-        return point._replace(index_set=index_set)
-
-    def _with(self, change: Callable[[Any], Block]) -> "Problem":
+    def with_blocks(self, change: Callable[[Block], Block]) -> "Problem":
         objectives, constraints = (
             tuple(map(change, s)) for s in (self.objectives, self.constraints)
         )

@@ -3,7 +3,7 @@
 The sites of a `SampledBlock` are banks of grid indices, with -1 for an unused place:
 
     kept   (n + 1)      the points that were binding in the last QP, one place per QP slot
-    peaks  (segments)   the worst point in each stretch of the grid
+    peaks  (segments)   the worst point in each segment of the grid
     ahead  (segments)   for iterates that may be infeasible: the peaks at the end of the QP's step,
                         which otherwise replace those at the iterate
     spare  (2)          the published rule's end points, then the point that last cut the step

@@ -66,19 +66,17 @@ class Driver:
 
     def solve(self, task: Task) -> Outcome:
         task = task._replace(problem=task.problem.tabulated())
-        first, problem = self.begin(task), task.problem
-        soft = self.method.parts(problem).soft
-        if self.callback is None and self.history is None and problem.has_tables:
-            problem = tentative.eligible(problem, soft)
-        if not problem.is_tentative:
+        first, soft = self.begin(task), self.method.parts(task.problem).soft
+        unseen = self.callback is None and self.history is None
+        if not unseen or (on_pools := tentative.eligible(task.problem, soft)) is None:
             return self.end(task, self.advance(task, first))
 
         def one_pass(carry: tuple[Progress, Array]) -> tuple[Progress, Array]:
-            now = self._pass(task._replace(problem=problem), carry[0])
+            now = self._pass(task._replace(problem=on_pools), carry[0])
             state, stage = tentative.reviewed(task.problem, soft, now.state, carry[1], first.state)
             return Progress(state, None, now.passes * (stage == carry[1])), stage
 
-        state, stage = tentative.begun(problem, first.state, task.limits)
+        state, stage = tentative.begun(task.problem, first.state, task.limits)
         start = first._replace(state=state), stage
         return self.end(task, lax.while_loop(lambda c: _going(c[0], task), one_pass, start)[0])
 

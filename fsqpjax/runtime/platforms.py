@@ -38,9 +38,8 @@ def fused_on_cpu(function: Callable[..., Any], *arguments: Any) -> Any:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     closed, captured = without_tracers(closed)
     inputs = *captured, *jax.tree.leaves(arguments)
-    return jax.tree.structure(shapes).unflatten(
-        by_platform(closed, core.jaxpr_as_fun(closed), *inputs)
-    )
+    results = by_platform(closed, core.jaxpr_as_fun(closed), *inputs)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _batched(axis: Any, inputs: Any, axes: Any, *, elsewhere: Code, **_: Any) -> Any:

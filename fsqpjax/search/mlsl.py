@@ -149,10 +149,11 @@ def _by_platform(plan: _Plan, *arrays: Any) -> SearchState:
 @Program
 def _search(plan: _Plan, task: Task, region: Region, key: Array, *arrays: Any) -> SearchState:
     def rounds(task: Task, region: Region, bits: Array, *arrays: Any) -> SearchState:
-        return _rounds(plan, task, region, functools.partial(typed, bits), *arrays)
+        typed = functools.partial(jax.random.wrap_key_data, bits, impl=jax.random.key_impl(key))
+        return _rounds(plan, task, region, typed, *arrays)
 
-    typed = functools.partial(jax.random.wrap_key_data, impl=jax.random.key_impl(key))
-    inputs = task, region, jax.random.key_data(key), *arrays
+    # No key can be passed to a kernel, so its bits are.
+    inputs: Any = task, region, jax.random.key_data(key), *arrays
     is_placed = plan.mesh is not None or not jax.sharding.get_abstract_mesh().empty
     return rounds(*inputs) if is_placed else fused_on_cpu(rounds, *inputs)
 

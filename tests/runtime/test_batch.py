@@ -42,6 +42,7 @@ def test_empty_batch():
 def test_sharded_batch_of_awkward_size_and_its_gradient():
     mesh = jax.make_mesh((2, 2), ("rows", "columns"))
     assert_allclose(project(POINTS, mesh=mesh).x, NEAREST, atol=1e-7)
+    assert len(jax.jit(lambda p: project(p, mesh="all").x)(POINTS).devices()) == 4
     gradient = jax.grad(lambda points: jnp.sum(project(points, mesh=mesh).fun))(POINTS)
     assert_allclose(gradient, 2 * (POINTS - NEAREST), atol=1e-6)
 
@@ -53,7 +54,7 @@ def test_sharded_batch_of_awkward_size_and_its_gradient():
         ({"in_axes": (None, None)}, "names none"),
         ({"in_axes": (None, 2)}, "axis 2"),
         ({"in_axes": (0, 0, 0)}, "in_axes must match"),
-        ({"mesh": "all"}, "mesh must be"),
+        ({"mesh": "every"}, "mesh must be"),
     ],
 )
 def test_bad_input_is_named(options, message):
