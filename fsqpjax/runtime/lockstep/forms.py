@@ -4,11 +4,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from fsqpjax.functions.jaxprs import ELEMENTWISE
+from fsqpjax.functions.jaxprs import ELEMENTWISE, descended, replaced, shapes_of
 from fsqpjax.kernels.numerics import indices
 
 LONGEST_MASK = 256  # a longer axis is indexed by a gather
@@ -55,7 +56,7 @@ def lane_form(equation: core.JaxprEqn, values: list[Any], width: int) -> Any:
     if name == "dynamic_update_slice":
         return _updated(next(whole), next(whole), values[2:])
     if name == "scatter-add" and own[1]:
-        return _added(params, *whole)
+        return _scattered(params, *whole)
     if name == "gather" and own[1] and _takes_rows(params, *types):
         operand, rows = whole
         return _picked(operand, 0, jnp.clip(rows[:, 0], 0, len(operand) - 1))
@@ -141,8 +142,25 @@ def _updated(array: Array, update: Array, starts: list[Any]) -> Array | None:
     return jnp.where(inside, update, array)
 
 
-def _added(params: Any, operand: Array, starts: Array, updates: Array) -> Array | None:
-    """A scatter-add whose windows are whole or single entries, as the derivative of `x[i]` has."""
+def masked(equation: core.JaxprEqn) -> core.JaxprEqn:
+    """A user's equation with masks for its small scatters, which a TPU would run lane by lane."""
+    name, params = equation.primitive.name, equation.params
+    if name != "scatter-add" and (name != "scatter" or params["update_jaxpr"] is not None):
+        return descended(equation, masked)
+    operand, starts, _ = shapes = shapes_of(equation.invars)
+    if operand.dtype not in ("float32", "float64") or starts.dtype not in ("int32", "int64"):
+        return equation
+
+    def form(*arrays: Array) -> Array | None:
+        result = _scattered(params, *(a[..., None] for a in arrays), adds=name == "scatter-add")
+        return None if result is None else result[..., 0]
+
+    return equation if jax.eval_shape(form, *shapes) is None else replaced(equation, form)
+
+
+def _scattered(params: Any, *arrays: Array, adds: bool = True) -> Array | None:
+    """A scatter whose windows are whole or single entries, as the derivative of `x[i]` has."""
+    operand, starts, updates = arrays
     numbers, rank = params["dimension_numbers"], operand.ndim - 1
     absent = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
     windows = dict(
@@ -156,6 +174,7 @@ def _added(params: Any, operand: Array, starts: Array, updates: Array) -> Array 
     summed = [i for i in range(len(listed)) if i not in batched]
     moving = [a for a in range(rank) if a not in batched.values() and sizes[a] < operand.shape[a]]
     few = math.prod(operand.shape[a] for a in moving) <= LONGEST_MASK
+    few &= adds or all(starts.shape[i] == 1 for i in summed)  # or two writes might meet
     if not few or any(
         sizes[a] > 1 or a not in numbers.scatter_dims_to_operand_dims for a in moving
     ):
@@ -180,7 +199,10 @@ def _added(params: Any, operand: Array, starts: Array, updates: Array) -> Array 
             lax.broadcasted_iota(start.dtype, shape, len(summed) + axis) if last else 0
         )
     axes = dict(zip(listed, place, strict=True)) | {u: len(summed) + a for a, u in windows.items()}
-    terms = jnp.where(inside, laid_out(updates, [axes[a] for a in sorted(axes)]), 0)
+    updates = laid_out(updates, [axes[a] for a in sorted(axes)])
+    if not adds:
+        return jnp.where(inside, updates, operand).reshape(operand.shape)
+    terms = jnp.where(inside, updates, 0)
     return operand + jnp.sum(terms, tuple(range(len(summed))), operand.dtype)
 
 

@@ -20,7 +20,7 @@ from fsqpjax.functions.jaxprs import (
     while_parts,
 )
 from fsqpjax.runtime.lockstep.dataflow import callee, varying_in_scan
-from fsqpjax.runtime.lockstep.forms import BY_AXIS, RESHAPING, lane_form, spread
+from fsqpjax.runtime.lockstep.forms import BY_AXIS, RESHAPING, lane_form, masked, spread
 
 LONG_BRANCH = 1000  # equations; skipping fewer saves less than the wait and the copies cost
 SHORT_SCAN = 300  # equations in all its trips, which are then written out so that they fuse
@@ -72,7 +72,7 @@ class Lanes:
             return getattr(self, f"_{name}")(equation, values, own)
         if (results := lane_form(equation, values, self.active.size)) is not None:
             return results if equation.primitive.multiple_results else [results]
-        mapped = _mapped(_with_callbacks_in_turn(equation), own)
+        mapped = _mapped(masked(_with_callbacks_in_turn(equation)), own)
         if _is_harmless(equation):
             return mapped(*values)
         # A callback or a library must see nothing that the member itself would not have shown it.

@@ -46,3 +46,12 @@ def test_mlsl_takes_its_whole_budget_in_one_round():
     found = search(jax.random.key(0))
     assert found.state.rounds == 1 and found.solves == found.minima.hits.sum() == 96
     assert_allclose(found.minima.fun[:4], -2, atol=1e-10)
+
+
+def test_the_derivatives_of_an_indexed_function_have_no_scatter(lockstep):
+    pairs = np.stack(np.triu_indices(3, 1), axis=1)
+    nearest = fq.Max(lambda x, pair: (x[pair[0]] - x[pair[1]] + 2) ** 2, over=pairs)
+    solve = jax.jit(jax.vmap(lambda x0: fq.minimize(nearest, x0, bounds=(0, 1)).x))
+    starts = np.random.default_rng(0).uniform(size=(4, 3))
+    assert "stablehlo.scatter" not in solve.lower(starts).as_text()
+    assert_allclose(solve(starts), np.tile([0, 0.5, 1], (4, 1)), atol=1e-8)
