@@ -16,6 +16,7 @@ from fsqpjax.functions.jaxprs import (
     Rewrite,
     descended,
     inside,
+    is_user_call,
     length_of,
     part_of,
     replaced,
@@ -72,7 +73,8 @@ def _fits_a_kernel(equation: core.JaxprEqn) -> bool:
 def _entries(equation: core.JaxprEqn) -> int:
     """That the programs in it compute, less the loops over a pool or a grid, which seldom run."""
     inner = [e for program in core.jaxprs_in_params(equation.params) for e in program.eqns]
-    if is_crossing(equation) and any(e.primitive.name in ("while", "cond", "scan") for e in inner):
+    sweeps = is_crossing(equation) and not is_user_call(equation)
+    if sweeps and any(e.primitive.name in ("while", "cond", "scan") for e in inner):
         return 0
     return sum(_entries(e) + sum(getattr(v.aval, "size", 0) for v in e.outvars) for e in inner)
 

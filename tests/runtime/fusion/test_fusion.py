@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,6 +8,7 @@ from jax import lax
 from jax.scipy.special import erf
 from numpy.testing import assert_allclose
 
+import fsqpjax as fq
 from fsqpjax.runtime.fusion import loops, probe
 from fsqpjax.runtime.fusion.loops import fused
 
@@ -58,6 +61,16 @@ def test_a_short_reduction_is_written_out_unless_it_runs_often(trips, reduces):
     a = jnp.ones((trips, 5))
     program = jax.jit(fused(jax.make_jaxpr(lambda a: lax.map(jnp.sum, a))(a)))
     assert ("reduce" in program.lower(a).as_text()) == reduces
+
+
+def test_a_long_and_heavy_loop_is_cut_into_runs_though_its_work_is_in_the_users_own_loop():
+    def path(x):
+        return lax.scan(lambda y, _: (jnp.sin(y + x.sum()), None), jnp.ones(10**5), length=3)[
+            0
+        ].sum()
+
+    text = jax.jit(lambda x0: fq.minimize(path, x0).x).lower(np.zeros(2)).as_text()
+    assert len(set(re.findall(r"@kernel\w*", text))) > 1
 
 
 def is_fused(function):
