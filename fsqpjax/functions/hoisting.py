@@ -1,6 +1,7 @@
 """Parting a function over a grid into its terms in t alone, and the rest."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -21,11 +22,12 @@ CHEAP = frozenset({
 
 
 class Hoisted(NamedTuple):
-    of_point: core.Jaxpr  # from the constants of `rest`, and t, to the terms
+    of_point: core.Jaxpr  # from the constants and t to the terms
+    constants: tuple[Any, ...]
     rest: Traced  # it takes the terms after the data
 
     def terms(self, t: Array) -> tuple[Array, ...]:
-        return tuple(jax.core.eval_jaxpr(self.of_point, self.rest.constants, t))
+        return tuple(jax.core.eval_jaxpr(self.of_point, (), *self.constants, t))
 
     @property
     def width(self) -> int:
@@ -57,11 +59,15 @@ def hoisted(function: Traced, fixed: tuple[bool, ...]) -> Hoisted | None:
 
     def program(inputs: list[Any], outputs: list[Any], eqns: list[core.JaxprEqn]) -> core.Jaxpr:
         names = whole.debug_info.with_unknown_names()
-        return core.Jaxpr([*whole.constvars, *constants], inputs, outputs, eqns, debug_info=names)
+        return core.Jaxpr(
+            [], [*whole.constvars, *constants, *inputs], outputs, eqns, debug_info=names
+        )
 
-    rest = Code(program([x, t, *data, *terms], whole.outvars, later), code.output, True, order=1)
-    of_point = program([t], terms, _needed(whole, terms, set())[0])
-    return Hoisted(of_point, Traced((*closed.consts, *function.constants), rest))
+    values, inputs = (*closed.consts, *function.constants), [x, t, *data, *terms]
+    opened = program(inputs, whole.outvars, later)
+    rest = jax.make_jaxpr(partial(jax.core.eval_jaxpr, opened, (), *values))(*shapes_of(inputs))
+    traced = Traced(tuple(rest.consts), Code(rest.jaxpr, code.output, True, order=1))
+    return Hoisted(program([t], terms, _needed(whole, terms, set())[0]), values, traced)
 
 
 def _is_dear(equation: core.JaxprEqn) -> bool:

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammaln
 
-from fsqpjax.kernels.numerics import first_max, indices
+from fsqpjax.kernels.numerics import entry, first_max, indices
 from fsqpjax.model.problem import Problem
 from fsqpjax.search.sampling import Samples, lowest, no_samples
 
@@ -76,10 +76,13 @@ class Pool(NamedTuple):
 
 def critical_distance(widths: Array, feasible: Array, draws: Array, sampled: Array) -> Array:
     """The thesis's r, in logarithms. The feasible volume is the box's times the share of hits."""
-    n = jnp.maximum(jnp.sum(widths > 0), 1).astype(widths.dtype)
+    free = jnp.maximum(jnp.sum(widths > 0, dtype=jnp.int32), 1)
+    # A table, since some versions of XLA leave the gamma function out of a kernel.
+    log_gamma = np.array([math.lgamma(1 + k / 2) for k in range(widths.size + 1)], widths.dtype)
+    n = free.astype(widths.dtype)
     hits, draws, sampled = (count.astype(widths.dtype) for count in (feasible, draws, sampled))
     # Where rejection fails, the infeasible points that are kept fill the whole box.
     share = jnp.where(2 * hits >= sampled, hits / draws, 1.0)
     volume = jnp.sum(jnp.log(jnp.where(widths > 0, widths, 1.0))) + jnp.log(share)
     density = jnp.log(ZETA * jnp.log(sampled) / sampled)
-    return jnp.exp((gammaln(1 + n / 2) + volume + density) / n) / math.sqrt(math.pi)
+    return jnp.exp((entry(log_gamma, free) + volume + density) / n) / math.sqrt(math.pi)
