@@ -110,17 +110,19 @@ class Run:
         if loop.length < SHORT_LOOP and loop.trips * loop.length > LONG_SCAN:
             return 0.0
         if loop.enclosing is None:
-            many = self.workload.solves >= MANY_SOLVES and loop.length > SOLVER_LENGTH
-            return 0.0 if many else price - account.spent
+            return 0.0 if self._is_for_many(loop) else price - account.spent
         # The loop round it will be compiled in its turn, so most of one waits for that.
         return price if 2 * loop.length > loop.enclosing else 2 * price - account.spent
+
+    def _is_for_many(self, loop: Loop) -> bool:
+        return self.workload.solves >= MANY_SOLVES and loop.length > SOLVER_LENGTH
 
     def _compiled(self, loop: Loop, account: Account, inputs: Any, state: Any) -> Any:
         """The compiled test says when the loop has ended, since NumPy's may round another way."""
         spent, done, trips, most = 0.0, 0, 1, 1
         while trips == most:
             most = int(np.clip(SLICE / account.pace, 1, 2**30))
-            arguments = self.filling, np.int32(most), inputs, state
+            arguments = self.filling, np.int32(most), inputs, list(state)
             # A first slice is too short to show the pace.
             share = (1 + loop.left(state) / done) * self.workload.calls if spent > SLICE / 4 else 0
             has_paid = spent * share > account.price and not account.is_optimised
@@ -145,7 +147,8 @@ class Run:
             code, start = native.jitted(loop.resumed, "loop", cheap=cheap), time.perf_counter()
             account.price = OPTIMISING * native.seconds_to_compile(code, *arguments)
             account.code, account.is_optimised = code, not cheap
-            if cheap and loop.enclosing is None and loop.length > SOLVER_LENGTH:
+            # A batch went to cheap code at once, so no time on NumPy has paid for it.
+            if cheap and loop.enclosing is None and self._is_for_many(loop):
                 self._making_cheap_code += time.perf_counter() - start
 
     @contextlib.contextmanager

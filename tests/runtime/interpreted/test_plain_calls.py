@@ -17,6 +17,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import fsqpjax as fq
 from fsqpjax.runtime import driver, programs
 from fsqpjax.runtime.interpreted import loops, run
+from fsqpjax.runtime.interpreted.loops import While
+from fsqpjax.runtime.interpreted.run import Run, Workload
+from fsqpjax.runtime.tiers import Tiers
 
 START, DISC = np.array([-1.2, 1.0]), fq.Inequality(lambda x, *_: x @ x - 3)
 
@@ -168,3 +171,17 @@ def test_a_second_process_hits_the_persistent_cache(tmp_path):
 
     hit = "cache hit for 'jit__lambda'"
     assert hit not in log().stderr and hit in log().stderr
+
+
+def test_a_loop_that_was_compiled_midway_is_not_traced_again_at_its_start(monkeypatch):
+    def doubled(x):
+        return jax.lax.while_loop(lambda x: x < 1e6, lambda x: 2 * x, x)
+
+    traces, resumed, clock = [], While.resumed, itertools.count()
+    monkeypatch.setattr(While, "resumed", lambda *given: traces.append(1) or resumed(*given))
+    monkeypatch.setattr(Run, "_interpreting", lambda _: next(clock))
+    monkeypatch.setattr(Run, "_patience", lambda *_: 3)
+    tiers, closed = Tiers(doubled), jax.make_jaxpr(doubled)(np.ones(()))
+    for _ in range(2):
+        assert tiers.interpreted(closed, [np.ones(())], Workload()) == [2**20]
+    assert len(traces) == 1
