@@ -6,6 +6,7 @@ from fsqpjax.interop.scipy import scipy_method
 from fsqpjax.methods.fsqp import FSQP
 from fsqpjax.methods.sqp import SQP
 from fsqpjax.model.statements import Equality, Inequality, Interval, Linear, Max
+from fsqpjax.model.terms import SumAbs, SumSquares
 from fsqpjax.results.solution import Solution
 from fsqpjax.results.status import Status
 from fsqpjax.runtime.batch import minimize_batch
@@ -19,6 +20,6 @@ __version__ = "0.1.0"
 
 __all__ = [
     "FSQP", "SQP", "Equality", "Inequality", "Interval", "Linear", "Max", "Solution", "Spec",
-    "Status", "init", "keep_feasible", "log", "minimize", "minimize_batch", "mlsl", "plot",
-    "problems", "scipy_method", "step", "trade_off",
+    "Status", "SumAbs", "SumSquares", "init", "keep_feasible", "log", "minimize", "minimize_batch",
+    "mlsl", "plot", "problems", "scipy_method", "step", "trade_off",
 ]  # fmt: skip

@@ -11,7 +11,7 @@ import fsqpjax as fq
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 SECTIONS = {
     "Solving": "minimize minimize_batch init step Solution Status",
-    "Stating a problem": "Max Inequality Equality Linear Interval",
+    "Stating a problem": "Max SumSquares SumAbs Inequality Equality Linear Interval",
     "Methods": "FSQP SQP",
     "Searching and designing": "mlsl trade_off Spec",
     "Other libraries": "keep_feasible scipy_method",

@@ -10,9 +10,10 @@ import fsqpjax as fq
 from experiments.typed.held_out import HELD_OUT
 from experiments.typed.judge import TOLERANCE, Judge
 from experiments.typed.manual import MANUAL
+from experiments.typed.sums import SUMS
 from experiments.typed.tuned import TUNED
 
-FAMILIES = TUNED | HELD_OUT | MANUAL
+FAMILIES = TUNED | HELD_OUT | MANUAL | SUMS
 DRAWS, SEED = 100, 0
 VERDICTS = fq.Status.INFEASIBLE, fq.Status.INFEASIBLE_LINEAR, fq.Status.UNBOUNDED
 

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from fsqpjax.derivatives.sensitivity import Parameters, Solved, sensitivity
+from fsqpjax.functions.layout import as_real
 from fsqpjax.iteration.outcome import Answer, Outcome
 from fsqpjax.kernels.control import choose, lent
 from fsqpjax.kernels.numerics import full_precision
@@ -19,12 +20,12 @@ def differentiable(problem: Problem, x0: Array, outcome: Outcome) -> Outcome:
     ok = outcome.rest.success
     answer = _implicit(problem, Solved(outcome.answer, outcome.index_set, outcome.length), ok)
     leaves = [leaf for leaf in jax.tree.leaves((problem, x0)) if _is_float(leaf)]
-    total = sum(jnp.sum(leaf).astype(x0.dtype) for leaf in leaves)
+    total = sum(jnp.sum(as_real(leaf)).astype(x0.dtype) for leaf in leaves)
     return outcome._replace(answer=_alarmed(ok, total, answer))
 
 
 def _is_float(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(jax.typeof(leaf).dtype, jnp.floating)
+    return jax.dtypes.issubdtype(jax.typeof(leaf).dtype, jnp.inexact)
 
 
 def _nan_unless(ok: Array, tangent: Array) -> Array:

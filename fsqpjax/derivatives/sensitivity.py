@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from fsqpjax.functions.code import FORWARD, REVERSE
+from fsqpjax.functions.layout import as_real, is_complex
 from fsqpjax.iteration.outcome import Answer
 from fsqpjax.kernels.control import when
 from fsqpjax.kernels.kkt import solve_kkt
@@ -165,7 +166,7 @@ def _by_blocks(
     parameters: Parameters, solved: Solved, x: Array, binding: Binding, changes: list[Array]
 ) -> Linearised:
     """As matrices in z = (x, parameters), each function's by whichever modes it has."""
-    flat, unravel = ravel_pytree((x, parameters.values))
+    flat, unravel = ravel_pytree((x, list(map(as_real, parameters.values))))
     problem, n = parameters.problem, x.size
 
     def with_x(x: Array, z: Array) -> Array:
@@ -179,7 +180,10 @@ def _by_blocks(
 
         def values(z: Array) -> Array:
             x, own = unravel(z)
-            moved = parameters.put(own)
+            pairs = zip(own, map(is_complex, parameters.values), strict=True)
+            moved = parameters.put(
+                [lax.complex(v[..., 0], v[..., 1]) if c else v for v, c in pairs]
+            )
             rows = moved.blocks[i].exact_values(x, moved.data, solved.index_set[i])
             return jnp.where(mine, take(rows, binding.rows - span.start), 0.0)
 
@@ -207,7 +211,7 @@ def _by_blocks(
     if lacking:
         second.append(_differenced(gradient, problem, solved, x))
     rows, mixed = (jnp.sum(jnp.stack(parts), axis=0).astype(x.dtype) for parts in (first, second))
-    change = jnp.concatenate([jnp.ravel(leaf).astype(x.dtype) for leaf in changes])
+    change = jnp.concatenate([jnp.ravel(as_real(leaf)).astype(x.dtype) for leaf in changes])
     return Linearised(mixed[:, :n], rows[:, :n], mixed[:, n:] @ change, rows[:, n:] @ change)
 
 

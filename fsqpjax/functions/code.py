@@ -52,19 +52,27 @@ class Code:
         return isinstance(other, Code) and (other is self or self._key == other._key)
 
     def evaluate(self, constants: Sequence[Any], *inputs: Any) -> Array:
+        return self.results(constants, *inputs)[0]
+
+    def results(self, constants: Sequence[Any], *inputs: Any) -> list[Array]:
+        """The vector, and then any arrays that the program returns as they are."""
         variables: list[Any] = self.jaxpr.constvars
         typed = [retyped(c, v.aval.mat.varying) for c, v in zip(constants, variables, strict=True)]
         return self._call(typed, *inputs)
 
     @functools.cached_property
-    def _call(self) -> Callable[..., Array]:
+    def _call(self) -> Callable[..., list[Array]]:
         """One named call, so that it is traced once and a schedule can tell it from the solver."""
 
-        def call(constants: Sequence[Any], *inputs: Any) -> Array:
-            return jax.core.eval_jaxpr(jaxpr, constants, *inputs)[0]
+        def call(constants: Sequence[Any], *inputs: Any) -> list[Array]:
+            return jax.core.eval_jaxpr(jaxpr, constants, *inputs)
 
         jaxpr, call.__name__ = self.jaxpr, USER_CALL
         return jax.jit(call)
+
+    @property
+    def name(self) -> str:
+        return self.jaxpr.debug_info.func_name
 
     @property
     def has_rules(self) -> bool:
@@ -142,7 +150,7 @@ class Code:
             return self.map(pull_back, basis)[0].reshape(*values.shape, x.size)
         if not self.allows(_slope) and (error := self._error((_slope,), (X,))):
             raise TypeError(
-                f"{self.jaxpr.debug_info.func_name} cannot be differentiated by jax.grad or by "
+                f"{self.name} cannot be differentiated by jax.grad or by "
                 "jax.jvp. Give it a rule with jax.custom_jvp or jax.custom_vjp; or for finite "
                 f"differences use fq.scipy_method. JAX said: {str(error).splitlines()[0]}"
             ) from error

@@ -13,9 +13,9 @@ from jax.extend import core
 from fsqpjax.functions.jaxprs import scan_parts
 
 LINEAR = frozenset({
-    "add", "add_any", "broadcast_in_dim", "concatenate", "copy", "cumsum", "neg", "pad",
-    "reduce_sum", "reshape", "rev", "slice", "split", "squeeze", "stack", "sub", "tile",
-    "transpose", "unstack",
+    "add", "add_any", "broadcast_in_dim", "complex", "concatenate", "conj", "copy", "cumsum",
+    "imag", "neg", "pad", "real", "reduce_sum", "reshape", "rev", "slice", "split", "squeeze",
+    "stack", "sub", "tile", "transpose", "unstack",
 })  # fmt: skip
 PRODUCTS = frozenset({"conv_general_dilated", "dot_general", "mul"})
 # An index or a condition that varies has no degree, so these are linear like the others.
@@ -56,7 +56,7 @@ def _of_operation(equation: core.JaxprEqn, degrees: list[float]) -> float:
         return UNKNOWN
     if name in LINEAR | SELECTING or (name == "div" and not degrees[1]):
         return max(degrees)
-    if name == "convert_element_type" and jnp.issubdtype(params["new_dtype"], jnp.floating):
+    if name == "convert_element_type" and jnp.issubdtype(params["new_dtype"], jnp.inexact):
         return degrees[0]
     if name in PRODUCTS:
         return sum(degrees)

@@ -35,11 +35,14 @@ class Layout:
     structure: Any  # with None for each leaf that is no variable
     shapes: tuple[tuple[int, ...], ...]
     others: "Others | None" = None
+    complex: frozenset[int] = frozenset()  # leaves, each of whose entries takes two places
+    hidden: int = 0  # places after the last leaf
 
     @staticmethod
     def of(tree: PyTree) -> "Layout":
         leaves, structure = jax.tree.flatten(tree)
-        return Layout(structure, tuple(np.shape(leaf) for leaf in leaves))
+        paired = frozenset(i for i, leaf in enumerate(leaves) if is_complex(leaf))
+        return Layout(structure, tuple(np.shape(leaf) for leaf in leaves), complex=paired)
 
     @property
     def paths(self) -> list[str]:
@@ -63,8 +66,20 @@ class Layout:
         )
 
     @property
+    def sizes(self) -> list[int]:
+        """The places that each leaf takes."""
+        return [math.prod(shape) * (1 + (i in self.complex)) for i, shape in enumerate(self.shapes)]
+
+    @property
     def size(self) -> int:
-        return sum(math.prod(shape) for shape in self.shapes)
+        return sum(self.sizes) + self.hidden
+
+    def padded(self, vector: Array, fill: float = 0.0) -> Array:
+        """(..., size) from a `vector` of the leaves alone."""
+        if not self.hidden:
+            return vector
+        widths = [(0, 0)] * (vector.ndim - 1) + [(0, self.hidden)]
+        return array_module(vector).pad(vector, widths, constant_values=fill)
 
     @property
     def is_array(self) -> bool:
@@ -73,10 +88,11 @@ class Layout:
     def unflatten(self, vector: Array | np.ndarray) -> PyTree:
         """The pytree held in the last axis of `vector` (..., size); leading axes are kept."""
         leaves, start = [], 0
-        for shape in self.shapes:
-            stop = start + math.prod(shape)
-            leaves.append(vector[..., start:stop].reshape((*vector.shape[:-1], *shape)))
-            start = stop
+        for i, (shape, size) in enumerate(zip(self.shapes, self.sizes, strict=True)):
+            whole, paired = (*vector.shape[:-1], *shape), i in self.complex
+            leaf = vector[..., start : start + size].reshape(whole + (2,) * paired)
+            leaves.append(jax.lax.complex(leaf[..., 0], leaf[..., 1]) if paired else leaf)
+            start += size
         return self.structure.unflatten(leaves)
 
 
@@ -102,25 +118,47 @@ def is_key(leaf: Any) -> bool:
     return isinstance(leaf, Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
+def is_complex(leaf: Any) -> bool:
+    return isinstance(leaf, complex) or getattr(getattr(leaf, "dtype", None), "kind", "") == "c"
+
+
+def as_real(leaf: Any) -> Any:
+    """`leaf`; or if it is complex, its real and imaginary parts along a new last axis."""
+    return array_module(leaf).stack([leaf.real, leaf.imag], axis=-1) if is_complex(leaf) else leaf
+
+
 def flatten(tree: PyTree, dtype: Any) -> Array:
-    """All the leaves in one vector."""
+    """All the leaves in one real vector."""
     xp = array_module(tree)
-    leaves = [xp.ravel(xp.asarray(replicated(leaf), dtype)) for leaf in jax.tree.leaves(tree)]
+    leaves = [
+        xp.ravel(xp.asarray(as_real(replicated(leaf)), dtype)) for leaf in jax.tree.leaves(tree)
+    ]
     return xp.concatenate(leaves) if leaves else xp.zeros(0, dtype)
 
 
 def real_array(value: Any, name: str, dtype: Any = None, *, in_place: bool = False) -> Array:
     """`value` as a real array, on the host unless `in_place`; or an error that names it."""
+    array = _read_array(value, name, in_place)
+    if is_complex(array):
+        raise TypeError(f"{name} is complex, but must be real.")
+    return array.astype(dtype or jax.dtypes.canonicalize_dtype(array.dtype))
+
+
+def number_array(value: Any, name: str, *, in_place: bool = False) -> Array:
+    """As `real_array`, but it may be complex."""
+    array = _read_array(value, name, in_place)
+    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+
+
+def _read_array(value: Any, name: str, in_place: bool) -> Array:
     try:
         xp = array_module(value) if in_place else namespace(value)
         array = xp.asarray(value) if xp is np else xp.asarray(jax.tree.map(replicated, value))
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of real numbers: {error}") from error
-    if jnp.issubdtype(array.dtype, jnp.complexfloating):
-        raise TypeError(f"{name} is complex. Split it into real and imaginary parts.")
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise TypeError(f"{name} must hold real numbers, got {value!r}.")
-    return array.astype(dtype or jax.dtypes.canonicalize_dtype(array.dtype))
+    return array
 
 
 def is_plain(value: Any) -> bool:
@@ -145,7 +183,7 @@ def join_lists(tree: PyTree, name: str) -> PyTree:
         return is_plain(node) or is_vector(node)
 
     return jax.tree.map(
-        lambda node: real_array(node, name) if is_vector(node) else node, tree, is_leaf=is_vector
+        lambda node: number_array(node, name) if is_vector(node) else node, tree, is_leaf=is_vector
     )
 
 
@@ -153,7 +191,7 @@ def is_variable(leaf: Any, scalars: bool = True) -> bool:
     """Whether a leaf of the start is a number or an array, with or without Python's `scalars`."""
     if isinstance(leaf, enum.Enum) or is_key(leaf):
         return False
-    if type(leaf) in (bool, int, float):
+    if type(leaf) in (bool, int, float, complex):
         return scalars
     return isinstance(leaf, numbers.Number) or hasattr(leaf, "__array__")
 
@@ -170,11 +208,11 @@ def read_variables(x0: PyTree, name: str = "x0", scalars: bool = True) -> tuple[
         others = tuple(None if is_variable(leaf, scalars) else leaf for leaf in every)
         layout = replace(layout, others=Others(structure, others, key_of(others)))
     paths = layout.paths
-    arrays = [real_array(v, name + p, in_place=True) for v, p in zip(leaves, paths, strict=True)]
+    arrays = [number_array(v, name + p, in_place=True) for v, p in zip(leaves, paths, strict=True)]
     floats = [
-        array.dtype
+        jnp.finfo(array.dtype).dtype
         for array, leaf in zip(arrays, leaves, strict=True)
-        if jnp.issubdtype(array.dtype, jnp.floating) and type(leaf) is not float
+        if jnp.issubdtype(array.dtype, jnp.inexact) and type(leaf) not in (float, complex)
     ]
     dtype = jnp.result_type(*floats) if floats else jnp.result_type(float)
     if dtype.itemsize < 4:

@@ -19,7 +19,16 @@ from jax import Array
 from fsqpjax.functions.code import HIGHEST_ORDER, Code
 from fsqpjax.functions.fingerprint import fingerprint
 from fsqpjax.functions.jaxprs import equations, rewritten
-from fsqpjax.functions.layout import Function, Layout, PyTree, is_plain_tree, is_tracing, real_array
+from fsqpjax.functions.layout import (
+    Function,
+    Layout,
+    PyTree,
+    as_real,
+    is_complex,
+    is_plain_tree,
+    is_tracing,
+    number_array,
+)
 from fsqpjax.functions.sharding import (
     checked_axes,
     kept_local,
@@ -33,6 +42,7 @@ from fsqpjax.kernels.numerics import full_precision
 
 UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 MAX_TRACES = 128
+REAL, COMPLEX, ANYTHING = "real", "complex", "anything"  # that a function may return
 
 
 @jax.tree_util.register_dataclass
@@ -101,17 +111,17 @@ def _is_data(leaf: Any, trace_integers: bool) -> bool:
 
 def trace(
     function: Function, name: str, x: Array, layout: Layout, t: Any, arguments: Arguments,
-    order: int = HIGHEST_ORDER,
+    order: int = HIGHEST_ORDER, returns: str = REAL,
 ) -> Traced:  # fmt: skip
     """`function` as a program. `t` is the shape and dtype of one point of `over`, or None."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, got {type(function).__name__}.")
-    stated = function, name, x.dtype, layout, t, arguments.types, order
+    stated = function, name, x.dtype, layout, t, arguments.types, order, returns
     if arguments.context is None or (before := fingerprint(stated)) is None:
-        return _traced(function, name, x, layout, t, arguments, order)
+        return _traced(function, name, x, layout, t, arguments, order, returns)
     if known := _known(arguments.context, before):
         return known[0]
-    traced = _traced(function, name, x, layout, t, arguments, order)
+    traced = _traced(function, name, x, layout, t, arguments, order, returns)
     # A function may change what it reads. A callback holds its own objects, not just equal ones.
     if fingerprint(stated) == before and not _calls_the_host(traced.code):
         known.append(traced)
@@ -134,24 +144,30 @@ def _nothing() -> None:
 
 @full_precision
 def _traced(
-    function: Function,
-    name: str,
-    x: Array,
-    layout: Layout,
-    t: Any,
-    arguments: Arguments,
-    order: int,
-) -> Traced:
+    function: Function, name: str, x: Array, layout: Layout, t: Any, arguments: Arguments,
+    order: int, returns: str,
+) -> Traced:  # fmt: skip
     outputs = []
 
-    def flat(x: Array, t: PyTree, data: tuple[Array, ...]) -> Array:
+    def flat(x: Array, t: PyTree, data: tuple[Array, ...]) -> list[Array]:
         x, t, data = retyped((x, t, data), checked_axes())
         point = () if t is None else (t,)
         variables = layout.restored(layout.unflatten(x))
-        value = _checked(function(variables, *point, *arguments.rebuild(data)), name)
+        value = function(variables, *point, *arguments.rebuild(data))
+        value = (
+            jax.tree.map(jnp.asarray, value)
+            if returns == ANYTHING
+            else _checked(value, name, returns)
+        )
         outputs.append(Layout.of(value))
-        leaves = [jnp.ravel(replicated(leaf)).astype(x.dtype) for leaf in jax.tree.leaves(value)]
-        return retyped(jnp.concatenate(leaves))
+        leaves, whole = list(map(replicated, jax.tree.leaves(value))), []
+        if returns == ANYTHING:  # the vector only serves to key the derivatives
+            leaves, whole = (
+                [x[:0], *(v for v in leaves if jnp.issubdtype(v.dtype, jnp.inexact))],
+                leaves,
+            )
+        vector = jnp.concatenate([jnp.ravel(as_real(leaf)).astype(x.dtype) for leaf in leaves])
+        return retyped([vector, *whole])
 
     flat.__name__ = flat.__qualname__ = name
     tracer = _explained(jax.make_jaxpr(flat), name, t is not None, arguments)
@@ -174,12 +190,17 @@ def _traced(
     return Traced(constants, code)
 
 
-def _checked(value: PyTree, name: str) -> PyTree:
+def _checked(value: PyTree, name: str, returns: str) -> PyTree:
     leaves = jax.tree.leaves(value)
     if not leaves:
         raise TypeError(f"{name} returned {value!r}. It must return real numbers.")
-    if any(real_array(leaf, f"The value of {name}").dtype == bool for leaf in leaves):
+    if any(number_array(leaf, f"The value of {name}").dtype == bool for leaf in leaves):
         raise TypeError(f"{name} returned booleans. For `a <= b`, return the number `a - b`.")
+    if returns == REAL and any(map(is_complex, leaves)):
+        raise TypeError(
+            f"The value of {name} is complex, as only that of an fq.Equality or an fq.SumSquares "
+            "may be. Return its real part, or for its size, which has a kink at 0, jnp.abs(z) ** 2."
+        )
     scalars = isinstance(value, list | tuple) and all(
         jax.tree_util.all_leaves([entry]) and np.ndim(entry) == 0 for entry in value
     )

@@ -12,6 +12,7 @@ from fsqpjax.functions.layout import PyTree, flatten, read_variables
 from fsqpjax.model.bounds import read_bounds
 from fsqpjax.model.build import as_list
 from fsqpjax.model.statements import Constraints, Equality, Inequality
+from fsqpjax.model.terms import mapped
 from fsqpjax.results.status import Status
 from fsqpjax.runtime.driver import Driver, Task
 from fsqpjax.runtime.minimize import solve
@@ -101,11 +102,14 @@ def keep_feasible(
                 return statement
             name = "g" if isinstance(statement, Inequality) else "h"
 
-            def function(y: PyTree, *rest: Any) -> Any:
-                point = layout.unflatten(by_leaf(_applied, x, step_to(flatten(y, x.dtype))))
-                return getattr(statement, name)(joined(point, whole), *rest)
+            def rounded(stated: Callable[..., Any]) -> Callable[..., Any]:
+                def function(y: PyTree, *rest: Any) -> Any:
+                    point = layout.unflatten(by_leaf(_applied, x, step_to(flatten(y, x.dtype))))
+                    return stated(joined(point, whole), *rest)
 
-            changes: dict[str, Any] = {name: function}
+                return function
+
+            changes: dict[str, Any] = {name: mapped(getattr(statement, name), rounded)}
             return replace(statement, **changes)
 
         def gap(y: PyTree, *_: Any) -> Array:
@@ -175,7 +179,7 @@ def _is_float(leaf: Any) -> bool:
 def _project(driver: Driver, task: Task, wanted: Array) -> tuple[Array, FeasibleState]:
     """The feasible point (n,) nearest to `wanted`, with no solve if that is feasible itself."""
     problem = task.problem
-    clipped = jnp.clip(wanted, problem.lower, problem.upper)
+    clipped = jnp.clip(problem.layout.padded(wanted), problem.lower, problem.upper)
     index_set = problem.first_index_set()
     point = problem.evaluate(clipped, index_set, jnp.zeros(problem.size, wanted.dtype))
 
@@ -183,5 +187,5 @@ def _project(driver: Driver, task: Task, wanted: Array) -> tuple[Array, Feasible
         solution = solve(driver, task)
         return flatten(solution.x, wanted.dtype), FeasibleState(solution.feasible, solution.status)
 
-    as_it_is = clipped, FeasibleState(jnp.bool_(True), jnp.int32(Status.CONVERGED))
+    as_it_is = clipped[: wanted.size], FeasibleState(jnp.bool_(True), jnp.int32(Status.CONVERGED))
     return lax.cond(point.feasible, lambda: as_it_is, projected)

@@ -39,6 +39,7 @@ class Observation(NamedTuple):
 
     diagonal: Array  # (n,)
     exact: Curvature | None
+    provisional: Array | None = None  # that lacks some terms, so no point may be tested on it
 
 
 class Quadratic(NamedTuple):

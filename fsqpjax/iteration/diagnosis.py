@@ -15,9 +15,12 @@ from fsqpjax.results.messages import ABS, MAX, NOWHERE, SPECTRUM, START, Diagnos
 
 def diagnose(problem: Problem, state: State, misread: Array) -> Array:
     """A `Diagnosis`, as one vector of integers."""
-    point, split = state.point, len(problem.objectives)
+    point = state.point
     # Functions are numbered from 0 for the objective, and from 1 for the constraints.
-    numbers = np.maximum(np.arange(len(problem.blocks)) - split + 1, 0)
+    stated = {place: i for i, place in enumerate(problem.stated_constraints, 1)}
+    numbers = [
+        b.levels.owner if b.levels else stated.get(i, 0) for i, b in enumerate(problem.blocks)
+    ]
     of_row = np.repeat(numbers, [block.size for block in problem.blocks]).astype(np.int32)
 
     def first(rows: Array) -> Array:
@@ -26,7 +29,7 @@ def diagnose(problem: Problem, state: State, misread: Array) -> Array:
     used = jnp.concatenate(
         [b.live(s) for b, s in zip(problem.blocks, point.index_set, strict=True)]
     )
-    no_value = first(used & ~point.live & (point.feasible | ~problem.is_objective))
+    no_value = first(used & ~point.live & (point.feasible | ~problem.is_guarded))
     kinked = [(n, kind) for n, b in zip(numbers, problem.blocks, strict=True) if (kind := _kink(b))]
     number, kind = kinked[-1] if kinked else (NOWHERE, 0)
     slopes = abs(state.current.jacobian) @ jnp.ones_like(point.x)
@@ -42,7 +45,8 @@ def diagnose(problem: Problem, state: State, misread: Array) -> Array:
         constant=state.stall.hidden,
         misread=misread,
     )
-    return jnp.stack([jnp.asarray(fact, jnp.int32) for fact in diagnosis])
+    facts = diagnosis._replace(weighted=True) if problem.traced_weights else diagnosis[:-1]
+    return jnp.stack([jnp.asarray(fact, jnp.int32) for fact in facts])
 
 
 def _kink(block: Block) -> int:
@@ -52,7 +56,8 @@ def _kink(block: Block) -> int:
 
 def _has_opposed_rows(problem: Problem, state: State) -> Array | bool:
     """Whether the tightest inequality faces another, with next to no room between them."""
-    rows = problem.mask(lambda block: block.equalities != "all") & ~problem.is_objective
+    rows = problem.mask(lambda block: block.equalities != "all" and not block.levels)
+    rows &= ~problem.is_objective
     if rows.sum() < 2:
         return False
     jacobian = scaled(state.current.jacobian, columns=state.scale)

@@ -14,6 +14,7 @@ from fsqpjax.iteration.start import WarmStart
 from fsqpjax.iteration.state import State
 from fsqpjax.iteration.termination.first_order import bound_gaps
 from fsqpjax.iteration.types import Phase
+from fsqpjax.model.auxiliary import aux_at
 from fsqpjax.model.block import IndexSet
 from fsqpjax.model.problem import Problem
 from fsqpjax.results.memory import Packed
@@ -39,12 +40,18 @@ class Outcome(NamedTuple):
     def solution(self, problem: Problem) -> Solution:
         """Shape the answer as the problem was stated."""
         x, fun, rows, bounds = self.answer
-        spans = zip(problem.spans(), self.index_set, strict=True)
-        shaped = [block.gather(rows[span], index_set) for (block, span), index_set in spans]
-        split, unflatten = len(problem.objectives), problem.layout.unflatten
+        spans, split = list(problem.spans()), len(problem.objectives)
+        shaped = [
+            spans[i][0].gather(rows[spans[i][1]], self.index_set[i])
+            for i in (*range(split), *problem.stated_constraints)
+        ]
+        layout, aux = problem.layout, None
         objective = shaped[:split] if problem.objective_is_list else shaped[0]
-        multipliers = Multipliers(objective, tuple(shaped[split:]), unflatten(bounds))
-        return replace(self.rest, x=unflatten(x), fun=fun, multipliers=multipliers)
+        multipliers = Multipliers(objective, tuple(shaped[split:]), layout.unflatten(bounds))
+        if problem.aux is not None:
+            allowed = self.rest.feasible | ~jnp.isnan(fun)
+            aux = aux_at(problem.aux, x[: sum(layout.sizes)], problem.data, allowed)
+        return replace(self.rest, x=layout.unflatten(x), fun=fun, multipliers=multipliers, aux=aux)
 
 
 def outcome_of(problem: Problem, parts: Parts, state: State, history: Iterate | None) -> Outcome:
@@ -59,7 +66,8 @@ def outcome_of(problem: Problem, parts: Parts, state: State, history: Iterate | 
     broken = jnp.where(parts.soft, beyond_rounding, excluding)
     by_constraint = [
         jnp.max(jnp.where(broken, violations, 0.0)[span], initial=0.0)
-        for _, span in list(problem.spans())[len(problem.objectives) :]
+        for i, (_, span) in enumerate(problem.spans())
+        if i in problem.stated_constraints
     ]
     optimising = (state.phase.phase == Phase.OPTIMISE) & ~state.phase.entering
     rows, bounds = (jnp.where(optimising, duals, 0.0) for duals in state.duals[:2])
@@ -88,7 +96,17 @@ def outcome_of(problem: Problem, parts: Parts, state: State, history: Iterate | 
         residuals=Residuals(stationarity, violation, complementarity),
         diagnosis=diagnose(problem, state, misread),
     )
-    return Outcome(Answer(point.x, point.fun, rows, bounds), point.index_set, state.scale, rest)
+    answer = Answer(point.x, point.fun, _with_idle_terms(problem, rows, point.values), bounds)
+    return Outcome(answer, point.index_set, state.scale, rest)
+
+
+def _with_idle_terms(problem: Problem, rows: Array, values: Array) -> Array:
+    """(m,) multipliers. A term of weight 0 has none, but its rows bind as that weight rises."""
+    if problem.guarded == len(problem.objectives) or len(problem.objectives) > 1:
+        return rows
+    idle = ~problem.pooled(rows != 0, lambda block: block.levels is not None)
+    binds = problem.is_guarded & problem.is_lifted & idle & (values == 0)
+    return jnp.where(binds, jnp.finfo(rows.dtype).tiny, rows)
 
 
 def with_whole_variables(solution: Solution, layout: Layout) -> Solution:

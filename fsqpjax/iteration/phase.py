@@ -127,7 +127,7 @@ def objective_rows(problem: Problem, phase: Array, soft: Array) -> Array:
     rows = problem.is_objective & (phase == OPTIMISE)
     if may_hold(soft):
         rows |= soft & problem.is_summed & (phase == RESTORE)
-    if may_hold(hard := problem.is_nonlinear & ~soft):
+    if may_hold(hard := problem.is_nonlinear & ~problem.is_lifted & ~soft):
         rows |= hard & (phase == FEASIBILITY)
     return rows
 
@@ -180,7 +180,7 @@ def reformulate(
     return state, PhaseProblem(
         objective=rows & ~restoring,
         weight=jnp.where(optimising, 1.0, state.weight),
-        enforced=problem.is_affine | (hard & point.feasible) | soft,
+        enforced=problem.is_affine | problem.is_lifted | (hard & point.feasible) | soft,
         hard=hard_now,
         soft=soft,
         elastic_weight=jnp.where(restoring, state.weight, elastic_weight) * problem.is_summed,

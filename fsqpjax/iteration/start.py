@@ -78,7 +78,7 @@ def first_state(parts: Parts, problem: Problem, x0: Array, warm: WarmStart | Non
     allowed = jnp.where(parts.soft, jnp.inf, rounding)
     point = problem.evaluate(x, index_set, allowed, veto=broken | crossed)
     flat = jnp.asarray(problem.is_nonlinear & ~problem.is_curved, jnp.int32)
-    current = linearise(problem, point, jnp.abs(x), flat)
+    current = linearise(problem, point, jnp.abs(point.x), flat)
 
     phase = first_phase(problem, current, parts.soft)
     off_affine = jnp.any(problem.is_affine & (current.violations > allowed))
@@ -89,7 +89,7 @@ def first_state(parts: Parts, problem: Problem, x0: Array, warm: WarmStart | Non
     inherited = variables if warm is None else jnp.where(warm.usable, warm.distance, 0.0)
     sizes = Sizes(variables, variables, variables, variables, inherited)
     return State(
-        current=current._replace(point=point._replace(x=jnp.where(broken, x0, x))),
+        current=current._replace(point=point._replace(x=jnp.where(broken, x0, point.x))),
         duals=duals,
         scale=variables,
         sizes=sizes,

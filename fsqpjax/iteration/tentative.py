@@ -35,9 +35,10 @@ def eligible(problem: Problem, soft: Any) -> Problem | None:
     tabled = [(b, at) for b, at in problem.spans() if getattr(b, "table", None) is not None]
     if not tabled:
         return None
-    is_model = all(b.code.degree <= 2 for b in problem.objectives) and not problem.has_effects
+    is_model = all(b.code.degree <= 2 for b in problem.blocks[: problem.guarded])
+    is_model &= not problem.has_effects
     free = problem.is_objective | is_model | (isinstance(soft, np.ndarray) and soft)
-    chosen = {id(block) for block, span in tabled if free[span].all()}
+    chosen = {id(block) for block, span in tabled if free[span].all() and not block.levels}
 
     def heeding(block: Any) -> Block:
         return replace(block, tentative=True) if id(block) in chosen else block

@@ -60,6 +60,17 @@ def finite(array: Array, otherwise: Any = 0.0) -> Array:
     return jnp.where(jnp.isfinite(array), array, otherwise)
 
 
+def undefined(shape: tuple[int, ...], dtype: Any) -> Array:
+    """An array for results that there are none of: NaN, -1 or False."""
+    if jnp.issubdtype(dtype, jnp.inexact):
+        return jnp.full(shape, jnp.nan, dtype)
+    return (
+        jnp.full(shape, -1, dtype)
+        if jnp.issubdtype(dtype, jnp.signedinteger)
+        else jnp.zeros(shape, dtype)
+    )
+
+
 def first_max(vector: Array) -> Array:
     """Index of the largest entry, as int32 whether or not x64 is on."""
     return lax.argmax(vector, vector.ndim - 1, jnp.int32)

@@ -7,6 +7,7 @@ from fsqpjax.iteration.protocols import HessianModel
 from fsqpjax.model.block import Block
 from fsqpjax.model.problem import Problem
 from fsqpjax.parts.hessian.exact import Exact
+from fsqpjax.parts.hessian.gauss_newton import GaussNewton
 from fsqpjax.parts.hessian.limited_memory import LBFGS
 from fsqpjax.parts.hessian.secant import BFGS, SR1
 from fsqpjax.sparse.analysis import analysed
@@ -27,10 +28,13 @@ def arranged(
     dense, n = problem.with_working_sets(working_set), problem.layout.size
     itemsize = problem.lower.dtype.itemsize
     needed = DENSE_COPIES * itemsize * max(dense.size * n, 4 * n * n)
+    # The sparse factors square a condition number, which float32 cannot afford. The rows under
+    # hidden variables are well conditioned.
+    coarse = itemsize < 8 and problem.layout.hidden < LEAST_SPARSE
     if choice == "dense" or dense_only:
         obstacle = f"{dense_only or f'linear_algebra={choice!r}'} rules out the sparse path"
-    elif choice == "auto" and (n < LEAST_SPARSE or itemsize < 8) and needed <= MAX_BYTES:
-        return dense  # the sparse factors square a condition number, which float32 cannot afford
+    elif choice == "auto" and (n < LEAST_SPARSE or coarse) and needed <= MAX_BYTES:
+        return dense
     elif isinstance(found := analysed(problem, hessian), str):
         obstacle = found
     elif found.numbers * itemsize > MAX_BYTES:
@@ -63,6 +67,8 @@ def hessian_model(kind: str, problem: Problem) -> HessianModel:
         raise ValueError(
             'hessian="exact" needs functions that JAX can differentiate twice. Use hessian="bfgs".'
         )
+    if kind == "auto" and problem.squares and problem.has_second_derivatives:
+        return GaussNewton()
     if kind == "auto":
         kind = "exact" if _is_affordable(problem) and problem.has_second_derivatives else "bfgs"
     return {"exact": Exact(), "bfgs": BFGS(), "sr1": SR1(), "lbfgs": LBFGS()}[kind]

@@ -166,7 +166,7 @@ class SQP(Method):
         kept = problem.mask(
             lambda block: isinstance(block, IntervalBlock) and block.declared_affine
         )
-        soft = problem.is_nonlinear & ~kept
+        soft = problem.is_nonlinear & ~kept & ~problem.is_lifted
         has_soft, hessian = bool(soft.any()), hessian_model(self.hessian, problem)
         needs_matrix = self.subproblem in TRUE_HESSIAN and isinstance(hessian, BFGS)
         uphill = self.globalization == "trust_region"

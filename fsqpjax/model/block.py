@@ -6,7 +6,7 @@ entry of `g`.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,23 @@ def static() -> Any:
     return field(metadata={"static": True})
 
 
+class Levels(NamedTuple):
+    """Hidden variables that a block's rows keep above its values: see lifting.py."""
+
+    start: int
+    count: int  # type: ignore[assignment]
+    under: int  # values in a run under each
+    owner: int  # 0 for the objective, and from 1 the constraint whose sum they are in
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + self.count)
+
+    def put(self, x: Array, levels: Array) -> Array:
+        """`x` (n,) with these `levels` (count,)."""
+        return jnp.concatenate([x[: self.start], levels, x[self.span.stop :]])
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Block:
@@ -37,6 +54,7 @@ class Block:
     signs: tuple[int, ...] = static()  # +1 for an upper side, -1 for a lower one
     affine: bool = static()
     equalities: str = static()  # "all", "none", or "some": where the two sides are equal
+    levels: Levels | None = field(default=None, metadata={"static": True})
 
     @property
     def width(self) -> int:
@@ -60,6 +78,11 @@ class Block:
     def is_flat(self) -> bool:
         """Whether each row is known to be affine, though it need not have been declared so."""
         return self.affine or self.code.degree <= 1
+
+    @property
+    def point_type(self) -> Any:
+        """That of one `t`, or None."""
+        return None
 
     def is_family(self) -> bool:
         """Whether the statement has an `over`."""
@@ -95,6 +118,15 @@ class Block:
     def values(self, x: Array, data: Data, index_set: IndexSet) -> Array:
         """(size,)"""
         return (self.signed(self.function(x, None, data)) - self.offsets(self.limits)).ravel()
+
+    def tightened(self, x: Array, data: Data, last: IndexSet) -> tuple[Array, IndexSet, Array]:
+        """`x` (n,) with the least levels that its rows allow; the sites; and the values (size,)."""
+        assert self.levels is not None
+        x = self.levels.put(x, jnp.zeros(self.levels.count, x.dtype))
+        index_set = self.select(x, data, last)
+        rows = self.values(x, data, index_set).reshape(-1, self.levels.count, self.levels.under)
+        least = jnp.max(rows, axis=(0, 2))
+        return self.levels.put(x, least), index_set, (rows - least[:, None]).ravel()
 
     def exact_values(self, x: Array, data: Data, index_set: IndexSet) -> Array:
         """`values`, with higher derivatives that allow for sites moving with `x`."""
@@ -139,7 +171,9 @@ class Block:
 
     def gather(self, rows: Array, index_set: IndexSet) -> Any:
         """Multipliers of `rows` (size,) in the shape of the statement's values."""
-        return self.code.output.unflatten(self.net(rows)[0])
+        shaped = self.code.output.unflatten(self.net(rows)[0])
+        # JAX pairs a complex cotangent with a change by a product with no conjugate.
+        return jax.tree.map(jnp.conj, shaped) if self.code.output.complex else shaped
 
     def net(self, rows: Array) -> Array:
         """(size,) to (sites, k), adding up the sides."""
@@ -177,6 +211,10 @@ class GridBlock(Block):
     @property
     def size(self) -> int:
         return self.points * self.width
+
+    @property
+    def point_type(self) -> Any:
+        return jax.ShapeDtypeStruct(self.grid.shape[1:], self.grid.dtype)
 
     def at(self, index_set: IndexSet) -> tuple[Array, Array]:
         """The grid points (sites, ...) and their limits (sites or 1, sides, k)."""

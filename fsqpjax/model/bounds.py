@@ -1,6 +1,5 @@
 """Reading `bounds=(lower, upper)`."""
 
-import math
 from typing import Any
 
 import jax
@@ -25,7 +24,7 @@ def read_bounds(bounds: Any, layout: Layout, dtype: Any) -> tuple[Array, Array]:
     lower, upper = (None, None) if bounds is None else two_sides(bounds, layout.is_array)
     lower = _read_side(lower, -np.inf, "bounds[0]", layout, dtype)
     upper = _read_side(upper, np.inf, "bounds[1]", layout, dtype)
-    ends = np.cumsum([0, *map(math.prod, layout.shapes)])
+    ends = np.cumsum([0, *layout.sizes])
     for path, start, stop in zip(layout.paths, ends, ends[1:], strict=False):
         if namespace(lower, upper) is np:
             check_sides(lower[start:stop], upper[start:stop], "bounds" + path)
@@ -99,10 +98,17 @@ def read_limit(side: Any, missing: float, name: str, dtype: Any) -> Array:
 def _read_side(side: PyTree, missing: float, name: str, layout: Layout, dtype: Any) -> Array:
     arrays = []
     leaves = _by_leaf(side, layout.structure, name)
-    for leaf, shape, path in zip(leaves, layout.shapes, layout.paths, strict=True):
+    for i, (leaf, shape, path) in enumerate(zip(leaves, layout.shapes, layout.paths, strict=True)):
         array = read_limit(leaf, missing, name + path, dtype)
         if not broadcasts(array.shape, shape):
             raise ValueError(f"{name}{path} has shape {array.shape} where x0 has shape {shape}.")
+        if i in layout.complex:
+            if namespace(array) is not np or (array != missing).any():
+                raise ValueError(
+                    f"{name}{path} limits a complex leaf, but complex numbers have no order. "
+                    "Give it None, and limit its parts or jnp.abs(z) ** 2 by an fq.Inequality."
+                )
+            array, shape = array[..., None], (*shape, 2)
         arrays.append(namespace(array).broadcast_to(array, shape))
     return flatten(arrays, dtype)
 

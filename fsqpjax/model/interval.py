@@ -33,6 +33,10 @@ class IntervalBlock(Block):
     def size(self) -> int:
         return self.cells * self.width
 
+    @property
+    def point_type(self) -> Any:
+        return jax.ShapeDtypeStruct((), self.ends.dtype)
+
     def first_index_set(self) -> IndexSet:
         return jnp.zeros(self.size, self.ends.dtype)
 

@@ -1,7 +1,7 @@
 """A whole problem as one vector of m rows: the objectives first, then the constraints `c <= 0`."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from fsqpjax.functions.boundary import Filling, across
 from fsqpjax.functions.layout import Layout
+from fsqpjax.functions.tracing import Traced
 from fsqpjax.kernels.control import when
 from fsqpjax.kernels.matrix import Matrix
 from fsqpjax.kernels.numerics import finite, take
@@ -47,6 +48,9 @@ class Problem:
     layout: Layout = static()
     bounded: bool = static()
     objective_is_list: bool = static()
+    aux: Traced | None = None  # of the user's own variables
+    squares: tuple[Block, ...] = ()  # the objective's curved residuals, then its other curved terms
+    traced_weights: bool = field(default=False, metadata={"static": True})
 
     @property
     def blocks(self) -> tuple[Block, ...]:
@@ -70,6 +74,30 @@ class Problem:
     @property
     def is_objective(self) -> np.ndarray:
         return np.arange(self.size) < sum(block.size for block in self.objectives)
+
+    @property
+    def guarded(self) -> int:
+        """The count of blocks, from the first, that are evaluated only at feasible points."""
+        own = (block.levels.owner == 0 for block in self.constraints if block.levels)
+        return len(self.objectives) + sum(own)
+
+    @property
+    def guarded_rows(self) -> int:
+        return sum(block.size for block in self.blocks[: self.guarded])
+
+    @property
+    def is_guarded(self) -> np.ndarray:
+        return np.arange(self.size) < self.guarded_rows
+
+    @property
+    def is_lifted(self) -> np.ndarray:
+        """(m,) the rows under hidden variables, which hold at every point."""
+        return self.mask(lambda block: block.levels is not None)
+
+    @property
+    def stated_constraints(self) -> list[int]:
+        """The places among the blocks of the user's own constraints."""
+        return [i for i, b in enumerate(self.blocks) if i >= len(self.objectives) and not b.levels]
 
     @property
     def is_affine(self) -> np.ndarray:
@@ -230,30 +258,31 @@ class Problem:
         self, x: Array, index_set: tuple[IndexSet, ...], allowed: Array, veto: Any = False
     ) -> Point:
         """The constraints at `x`, then the objectives if no row exceeds what is `allowed` (m,)."""
-        split, p = len(self.objectives), int(self.is_objective.sum())
+        split, p = self.guarded, self.guarded_rows
 
-        def rows(blocks: tuple[Block, ...], index_set: tuple[IndexSet, ...]) -> Any:
-            like = index_set, _rows_like(blocks, x)
-            index_set, values = across(user.renewed, like, blocks, self.data, x, index_set)
+        def rows(blocks: tuple[Block, ...], x: Array, index_set: tuple[IndexSet, ...]) -> Any:
+            like = index_set, _rows_like(blocks, x), x if any(b.levels for b in blocks) else None
+            index_set, values, tight = across(user.renewed, like, blocks, self.data, x, index_set)
             live = _join(
                 [b.live(s) for b, s in zip(blocks, index_set, strict=True)], np.zeros(0, bool)
             )
-            return index_set, jnp.where(live, values, -1.0), live
+            return index_set, jnp.where(live, values, -1.0), live, x if tight is None else tight
 
-        sets_c, values_c, live_c = rows(self.constraints, index_set[split:])
+        sets_c, values_c, live_c, x = rows(self.blocks[split:], x, index_set[split:])
         size = jnp.where(self.is_equality[p:], jnp.abs(values_c), values_c)
         defined = jnp.all(jnp.isfinite(values_c)) & jnp.all(jnp.isfinite(x))
         feasible = defined & ~jnp.bool_(veto) & jnp.all(~live_c | (size <= allowed[p:]))
-        absent = (index_set[:split], jnp.full(p, -1.0, x.dtype), jnp.zeros(p, bool))
-        sets_f, values_f, live_f = when(
-            feasible, lambda: rows(self.objectives, index_set[:split]), absent
+        absent = index_set[:split], jnp.full(p, -1.0, x.dtype), jnp.zeros(p, bool), x
+        sets_f, values_f, live_f, x = when(
+            feasible, lambda: rows(self.blocks[:split], x, index_set[:split]), absent
         )
+        counted = live_f & self.is_objective[:p] if split > len(self.objectives) else live_f
         return Point(
             x,
             sets_f + sets_c,
             finite(jnp.concatenate([values_f, values_c]), -1.0),
             jnp.concatenate([live_f & jnp.isfinite(values_f), live_c & jnp.isfinite(values_c)]),
-            jnp.where(feasible, jnp.max(jnp.where(live_f, values_f, -jnp.inf)), jnp.nan),
+            jnp.where(feasible, jnp.max(jnp.where(counted, values_f, -jnp.inf)), jnp.nan),
             feasible,
             defined & jnp.all(jnp.isfinite(values_f)),
         )
@@ -265,7 +294,7 @@ class Problem:
             [b.live(s) for b, s in zip(self.blocks, point.index_set, strict=True)]
         )
         new = self.per_row(user.values, point)
-        live = live & jnp.isfinite(new) & (point.feasible | ~self.is_objective)
+        live = live & jnp.isfinite(new) & (point.feasible | ~self.is_guarded)
         return point._replace(
             values=jnp.where(sampled, jnp.where(live, new, -1.0), point.values),
             live=jnp.where(sampled, live, point.live),
@@ -273,16 +302,15 @@ class Problem:
 
     def per_row(self, method: Callable[..., Array], point: Point, *trailing: int) -> Array:
         """(m, *trailing) by a `method` of `rows.py`. Objectives not feasible give zeros."""
-        split, x = len(self.objectives), point.x
+        split, x = self.guarded, point.x
 
         def of_side(blocks: tuple[Block, ...], index_set: tuple[IndexSet, ...]) -> Array:
             return across(method, _rows_like(blocks, x, *trailing), blocks, self.data, x, index_set)
 
-        absent = jnp.zeros_like(_rows_like(self.objectives, x, *trailing))
-        own = when(
-            point.feasible, lambda: of_side(self.objectives, point.index_set[:split]), absent
-        )
-        return jnp.concatenate([own, of_side(self.constraints, point.index_set[split:])])
+        guarded, others = self.blocks[:split], self.blocks[split:]
+        absent = jnp.zeros_like(_rows_like(guarded, x, *trailing))
+        own = when(point.feasible, lambda: of_side(guarded, point.index_set[:split]), absent)
+        return jnp.concatenate([own, of_side(others, point.index_set[split:])])
 
     def jacobian(self, point: Point) -> Matrix:
         """(m, n), with zeros in the rows that are not live."""
@@ -298,7 +326,7 @@ class Problem:
         """(m,) the size of the terms in each affine row without a grid; else 0."""
 
         def counts(block: Block) -> bool:
-            return type(block) is Block and block.affine
+            return type(block) is Block and block.affine and not block.levels
 
         blocks, chosen = tuple(filter(counts, self.blocks)), self.mask(counts)
         if not blocks:
@@ -311,12 +339,15 @@ class Problem:
         """Whether the `jacobian` at a feasible point, if a check is `due`, misses a true slope."""
         return jnp.bool_(False)
 
-    def hessians(self, point: Point, weights: Array, active: Array) -> tuple[Matrix, Matrix]:
+    def hessians(
+        self, point: Point, weights: Array, active: Array, gauss_newton: Array | None = None
+    ) -> tuple[Matrix, Matrix]:
         """(n, n) of the rows summed with these `weights` (m,), and the constraints' share of it.
 
-        Of an objective over a grid, only the `active` rows (n + 1,) have any weight.
+        Of an objective over a grid, only the `active` rows (n + 1,) have any weight. If
+        `gauss_newton` holds, the curvature of the objective's residuals is left out.
         """
-        x, split, p = point.x, len(self.objectives), int(self.is_objective.sum())
+        x, split, p = point.x, self.guarded, self.guarded_rows
         zero = jnp.zeros((x.size, x.size), x.dtype)
 
         def hessian(due: Array, blocks: tuple[Block, ...], *arrays: Any) -> Array:
@@ -328,9 +359,16 @@ class Problem:
 
         (own, theirs), sites = (weights[:p], weights[p:]), point.index_set
         of_constraints = hessian(
-            jnp.any(theirs != 0), self.constraints, sites[split:], theirs, None
+            jnp.any(theirs != 0), self.blocks[split:], sites[split:], theirs, None
         )
-        of_objectives = hessian(point.feasible, self.objectives, sites[:split], own, active)
+        exact = point.feasible if gauss_newton is None else point.feasible & ~gauss_newton
+        of_objectives = hessian(exact, self.blocks[:split], sites[:split], own, active)
+        if gauss_newton is not None:
+            of_objectives = when(
+                gauss_newton,
+                lambda: own[0] * across(user.gauss_newton, zero, self.squares, self.data, x),
+                of_objectives,
+            )
         return of_objectives + of_constraints, of_constraints
 
     def exact_values(self, x: Array, index_set: tuple[IndexSet, ...]) -> Array:
@@ -339,16 +377,18 @@ class Problem:
 
     def outlined(self) -> "tuple[Problem, Filling] | None":
         """The problem with only outlines of its functions, and those; or None if it needs more."""
-        if self.has_effects:
+        if self.has_effects or self.aux is not None:
             return None
-        blocks, split = [b.outlined(i) for i, b in enumerate(self.blocks)], len(self.objectives)
+        every, split, end = self.blocks + self.squares, len(self.objectives), len(self.blocks)
+        blocks = [block.outlined(i) for i, block in enumerate(every)]
         outline = replace(
             self,
             objectives=tuple(blocks[:split]),
-            constraints=tuple(blocks[split:]),
+            constraints=tuple(blocks[split:end]),
+            squares=tuple(blocks[end:]),
             data=None,  # type: ignore[arg-type]
         )
-        return outline, Filling({i: b.function for i, b in enumerate(self.blocks)}, self.data)
+        return outline, Filling({i: b.function for i, b in enumerate(every)}, self.data)
 
 
 def _rows_like(blocks: tuple[Block, ...], x: Array, *trailing: int) -> Any:

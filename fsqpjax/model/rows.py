@@ -25,10 +25,21 @@ def exact_values(blocks: Blocks, data: Data, x: Array, index_set: IndexSets) -> 
     return jnp.concatenate([x[:0], *(block.exact_values(x, data, at) for block, at in pairs)])
 
 
-def renewed(blocks: Blocks, data: Data, x: Array, last: IndexSets) -> tuple[IndexSets, Array]:
-    """The sites to use at a new point, and the values (size,) there."""
-    index_set = tuple(block.select(x, data, at) for block, at in zip(blocks, last, strict=True))
-    return index_set, values(blocks, data, x, index_set)
+def renewed(
+    blocks: Blocks, data: Data, x: Array, last: IndexSets
+) -> tuple[IndexSets, Array, Array | None]:
+    """The sites to use at a new point, the values (size,) there, and x if it has levels to set."""
+    given, sites, tight = x, {}, {}
+    for i, block in enumerate(blocks):
+        if block.levels:
+            x, sites[i], tight[i] = block.tightened(x, data, last[i])
+    others = [(i, block) for i, block in enumerate(blocks) if i not in tight]
+    sites |= {i: block.select(x, data, last[i]) for i, block in others}
+    empty = x[:0]
+    rows = tight | {i: block.values(x, data, sites[i]) for i, block in others}
+    order = range(len(blocks))
+    found = jnp.concatenate([empty, *(rows[i] for i in order)])
+    return tuple(sites[i] for i in order), found, finite(x, given) if tight else None
 
 
 def priced(blocks: Any, data: Data, x: Array, index_set: Array, step: Array, whole: Array) -> Array:
@@ -40,6 +51,15 @@ def jacobian(blocks: Blocks, data: Data, x: Array, index_set: IndexSets) -> Arra
     """(size, n)"""
     pairs = zip(blocks, index_set, strict=True)
     return jnp.concatenate([x[None][:0], *(block.jacobian(x, data, at) for block, at in pairs)])
+
+
+def gauss_newton(squares: Blocks, data: Data, x: Array) -> Array:
+    """(n, n) the Hessian of a sum of squares and any other terms, were its residuals affine."""
+    slopes = squares[0].jacobian(x, data, None)
+    matrix = finite(2 * slopes.T @ slopes)
+    if len(squares) == 1:
+        return matrix
+    return matrix + hessian(squares[1:], data, x, (None,), jnp.ones(1, x.dtype), None)
 
 
 def hessian(

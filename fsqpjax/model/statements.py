@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from fsqpjax.functions.layout import Function
+from fsqpjax.model.terms import Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +30,8 @@ class Interval:
 
 
 @dataclass(frozen=True, eq=False)
-class Max:
-    """An objective that is the largest of many smooth functions.
+class Max(Term):
+    """The largest of many smooth functions: an objective, or a term of a sum.
 
     Args:
         f: `f(x, *args)`, or with `over` `f(x, t, *args)`. Every entry of its result counts.
@@ -51,7 +52,7 @@ class Inequality:
     """The constraint `g <= 0`, entry by entry.
 
     Args:
-        g: `g(x, *args)`, or with `over` `g(x, t, *args)`.
+        g: `g(x, *args)`, or with `over` `g(x, t, *args)`. A term or a sum takes no `lower`.
         lower, upper: if either is given it reads `lower <= g <= upper`, with a missing side open.
         over: an array whose first axis lists the points `t` in order, or an `fq.Interval`.
         linear: declares that `g` is affine in `x`, which saves time.
@@ -59,7 +60,7 @@ class Inequality:
     >>> ring = fq.Inequality(lambda x: x @ x, lower=1, upper=4)
     """
 
-    g: Function
+    g: Function | Term
     _: KW_ONLY
     lower: Any = None
     upper: Any = None
@@ -72,7 +73,7 @@ class Equality:
     """The constraint `h = 0`, entry by entry.
 
     Args:
-        h: `h(x, *args)`.
+        h: `h(x, *args)`. A complex entry must vanish in both parts.
         linear: declares that `h` is affine in `x`. It then holds at every iterate.
 
     >>> circle = fq.Equality(lambda x: x @ x - 1)
@@ -89,7 +90,7 @@ class Linear:
 
     Args:
         A: a vector, or a dense or sparse matrix (SciPy's, `BCOO` or `BCSR`).
-        lower, upper: scalars or vectors. Equal sides make an equality.
+        lower, upper: scalars or vectors. Equal sides make an equality, which may be complex.
 
     >>> budget = fq.Linear([1, 1, 1], 1, 1)
     """
@@ -99,6 +100,6 @@ class Linear:
     upper: Any = math.inf
 
 
-Objective = Function | Max | Sequence[Function | Max]
+Objective = Function | Term | Sequence[Function | Term]
 Constraint = Inequality | Equality | Linear
 Constraints = Constraint | Sequence[Constraint]

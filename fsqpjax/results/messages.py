@@ -21,6 +21,7 @@ class Diagnosis(NamedTuple):
     no_slope: Any = NOWHERE  # a constraint that binds, and has no gradient to show its side
     constant: Any = False  # the objective is so large that its rounding hides the next step
     misread: Any = False  # the sparsity pattern lacks an entry of the Jacobian
+    weighted: Any = False  # a sum has a traced weight, which is NaN if it is negative
 
 
 class Advice(NamedTuple):
@@ -76,9 +77,9 @@ def _rewrite(found: Diagnosis) -> str:
         )
     if found.kink == ABS:
         whole = "fq.Max(f, abs=True)" if found.kinked == 0 else "two sides, lower=-c and upper=c"
-        remedy = f"state a largest |f| as {whole}; in a sum, split x into u - v with u, v >= 0"
+        remedy = f"state a sum of |f| as fq.SumAbs(f), and a largest |f| as {whole}"
     elif found.kinked == 0:
-        remedy = "to minimise the largest entry, return them all and wrap the function in fq.Max"
+        remedy = "return all the entries, and wrap the function in fq.Max; other terms add to that"
     else:
         remedy = "return the whole vector, so that each entry is a row of its own"
     operation = "abs" if found.kink == ABS else "max or min"
@@ -90,7 +91,8 @@ def _not_finite(found: Diagnosis) -> str:
         return "x0 has an entry that is NaN or infinite."
     remedy = "start inside its domain, and add bounds that keep x there"
     if found.no_value != NOWHERE:
-        return f"The value of {_name(found.no_value)} is not finite. Check its data, or {remedy}."
+        data = "that no weight is negative; or its data" if found.weighted else "its data"
+        return f"The value of {_name(found.no_value)} is not finite. Check {data}, or {remedy}."
     if found.no_gradient != NOWHERE:
         return (
             f"The gradient of {_name(found.no_gradient)} is NaN, though its value is finite. A "

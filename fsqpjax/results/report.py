@@ -29,7 +29,7 @@ def report(title: str, message: str, x: Any, figures: dict[str, Any], batched: b
 
 
 def _number(value: Any) -> str:
-    return f"{float(value) + 0.0:.6g}"
+    return f"{(complex if np.iscomplexobj(value) else float)(value) + 0.0:.6g}"
 
 
 def _entries(leaf: Any) -> str:

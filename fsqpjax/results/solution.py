@@ -73,6 +73,8 @@ class Solution:
             each row), `qp_steps`, `working_set` and `working_set_total`.
         history: if asked for, `iteration`, `x`, `fun`, `violation` and `optimality`, each with
             `max_iter + 1` rows.
+        aux: with `has_aux=True`, what else the objective returns at `x`. Where the objective may
+            not be evaluated, its floats are NaN.
         memory, diagnosis: what `warm_start` and `message` read. They are not storage formats.
     """
 
@@ -91,6 +93,7 @@ class Solution:
     memory: Any
     residuals: Residuals | None = None
     diagnosis: Array | None = None
+    aux: PyTree = None
 
     @property
     def message(self) -> str:

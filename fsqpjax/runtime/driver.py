@@ -19,7 +19,7 @@ from fsqpjax.iteration.start import WarmStart, clipped_start, first_state
 from fsqpjax.iteration.state import State
 from fsqpjax.iteration.types import Limits
 from fsqpjax.kernels.control import choose
-from fsqpjax.kernels.numerics import with_entry
+from fsqpjax.kernels.numerics import undefined, with_entry
 from fsqpjax.methods.method import Method
 from fsqpjax.model.problem import Problem
 from fsqpjax.results.memory import Packed
@@ -139,11 +139,7 @@ def _going(now: Progress, task: Task, last: Array | None = None) -> Array:
 
 
 def _blank(like: Iterate, length: int) -> Iterate:
-    def blank(leaf: Array) -> Array:
-        fill = jnp.nan if jnp.issubdtype(leaf.dtype, jnp.floating) else -1
-        return jnp.full((length, *leaf.shape), fill, leaf.dtype)
-
-    return jax.tree.map(blank, like)
+    return jax.tree.map(lambda leaf: undefined((length, *leaf.shape), leaf.dtype), like)
 
 
 def _recorded(record: Iterate, report: Iterate) -> Iterate:

@@ -1,6 +1,5 @@
 """Reading the batch axes of `minimize_batch`."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fsqpjax.functions.layout import PyTree, array_module, is_key, join_lists, real_array
+from fsqpjax.functions.layout import PyTree, array_module, as_real, is_key, join_lists, number_array
 from fsqpjax.model.statements import Objective
 from fsqpjax.runtime.driver import Driver, Task
 from fsqpjax.runtime.options import prepare
@@ -41,18 +40,17 @@ def prepare_members(
     variables = layout.variables([columns.get(i, leaf) for i, leaf in enumerate(leaves[:starts])])
     xp = array_module(variables)
     parts = [
-        xp.broadcast_to(xp.asarray(start, task.x0.dtype), (size, *shape)).reshape(
-            size, math.prod(shape)
-        )
-        for start, shape in zip(variables, layout.shapes, strict=True)
+        as_real(xp.broadcast_to(start, (size, *shape))).astype(task.x0.dtype).reshape(size, places)
+        for start, shape, places in zip(variables, layout.shapes, layout.sizes, strict=True)
     ]
+    x0 = layout.padded(xp.concatenate(parts, axis=1))
 
     warm_size = () if task.warm is None else task.warm.batch_shape
     if warm_size not in ((), (size,)):
         raise ValueError(f"warm_start is a batch of {warm_size}, but there are {size} members.")
     return (
         driver,
-        task._replace(problem=replace(task.problem, data=data), x0=xp.concatenate(parts, axis=1)),
+        task._replace(problem=replace(task.problem, data=data), x0=x0),
         mapped._replace(
             problem=replace(mapped.problem, data=data_mapped),
             x0=True,
@@ -90,7 +88,7 @@ def _with_axes(x0: PyTree, args: Any, in_axes: Any) -> tuple[list[Any], list[int
 
 
 def _batch_first(leaf: Any, axis: int) -> Any:
-    array = leaf if isinstance(leaf, jax.Array | np.ndarray) else real_array(leaf, "x0 or args")
+    array = leaf if isinstance(leaf, jax.Array | np.ndarray) else number_array(leaf, "x0 or args")
     if not -array.ndim <= axis < array.ndim:
         raise ValueError(f"in_axes names axis {axis} of an array of shape {array.shape}.")
     return (

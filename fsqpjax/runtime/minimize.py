@@ -30,15 +30,17 @@ def minimize(
     warm_start: Solution | None = None,
     callback: Callback | None = None,
     history: bool = False,
+    has_aux: bool = False,
 ) -> Solution:
     """Find a local minimum of `objective` subject to `constraints` and `bounds`.
 
     It works under `jit`, `vmap` and `grad`. Wrong arguments raise; numerical failure is a status.
 
     Args:
-        objective: a scalar function `f(x, *args)`, an `fq.Max`, or a list of those.
+        objective: a scalar function `f(x, *args)`; an `fq.Max`, `fq.SumSquares` or `fq.SumAbs`; a
+            weighted sum of those; or a list of any of them, for the largest.
         x0: the start, any pytree of arrays or a module, whose other leaves pass through. Work is
-            done in its dtype. It need not be feasible.
+            done in its dtype. It need not be feasible. A leaf may be complex, if it has no bounds.
         args: further arguments of every function.
         constraints: one or several of `fq.Inequality`, `fq.Equality` and `fq.Linear`.
         bounds: `(lower, upper)`, each a scalar, None, or shaped like `x0`.
@@ -50,6 +52,7 @@ def minimize(
             set and step sizes are reused. The start is still `x0`.
         callback: called on the host with each iterate. Returning True stops the solve.
         history: whether to record the iterates in the solution.
+        has_aux: the objective returns `(value, aux)`, and the solution has `aux` at its `x`.
 
     >>> disc = fq.Inequality(lambda x: x @ x - 1)
     >>> print(f"{fq.minimize(lambda x: x[0] + x[1], [0, 0], constraints=disc).fun:.3f}")
@@ -58,6 +61,7 @@ def minimize(
     driver, task = prepare(
         objective, x0, args, constraints=constraints, bounds=bounds, method=method, tol=tol,
         max_iter=max_iter, warm_start=warm_start, callback=callback, history=history,
+        has_aux=has_aux,
     )  # fmt: skip
     if is_eagerly_transformed(task):  # in two parts, so that no derivative repeats the solve
         solution = _answer(None, task.problem, task.x0, _outcome(driver, lax.stop_gradient(task)))

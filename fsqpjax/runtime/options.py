@@ -36,19 +36,20 @@ def prepare(
     warm_start: Solution | None = None,
     callback: Callback | None = None,
     history: bool = False,
+    has_aux: bool = False,
 ) -> tuple[Driver, Task]:
     method = FSQP() if method is None else method
     if not isinstance(method, Method):
         raise TypeError(f"method must be an object such as fq.FSQP() or fq.SQP(), got {method!r}.")
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be a function of one iterate, got {callback!r}.")
-    if not isinstance(history, bool | np.bool_):
-        raise TypeError(f"history must be True or False, got {history!r}.")
+    for name, flag in ("history", history), ("has_aux", has_aux):
+        if not isinstance(flag, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False, got {flag!r}.")
     if history and not isinstance(max_iter, numbers.Integral):
         raise TypeError("history=True needs max_iter as a Python integer, to size its arrays.")
-    problem, x = build(
-        objective, x0, args, constraints, bounds, HIGHEST_ORDER if method.second_derivatives else 1
-    )
+    order = HIGHEST_ORDER if method.second_derivatives else 1
+    problem, x = build(objective, x0, args, constraints, bounds, order, has_aux)
     problem = method.arranged(problem)
     if problem.has_pools and is_tracing(()) and jax.sharding.get_abstract_mesh().empty:
         problem = problem.tabulated(now=True)

@@ -16,9 +16,10 @@ from jax.sharding import Mesh
 from fsqpjax.functions.layout import PyTree, flatten, namespace, real_array
 from fsqpjax.iteration.known import Known
 from fsqpjax.kernels.control import choose
-from fsqpjax.kernels.numerics import epsilon, first_max, norm, take
+from fsqpjax.kernels.numerics import epsilon, norm, take
 from fsqpjax.methods.method import Method
 from fsqpjax.model.bounds import point_in_box
+from fsqpjax.model.problem import Problem
 from fsqpjax.model.statements import Constraints, Objective
 from fsqpjax.results.solution import Solution
 from fsqpjax.results.status import Status
@@ -80,6 +81,7 @@ def mlsl(
     method: Method | None = None,
     tol: Any = None,
     max_iter: Any = MAX_ITER,
+    has_aux: bool = False,
 ) -> SearchResult:
     """Search a box for the global minimum, by local solves from well-separated samples.
 
@@ -96,7 +98,7 @@ def mlsl(
         distance: `distance(x, y)` between two points, in the units of `x`.
         state: that of an earlier result for the same problem, to go on from.
         mesh, progress: as for `fq.minimize_batch`.
-        method, tol, max_iter: as for `fq.minimize`, for the local solves.
+        method, tol, max_iter, has_aux: as for `fq.minimize`, for the local solves.
 
     The result has the best `x` and `fun`, with `success`, `message`, `minima` and `state`.
 
@@ -114,10 +116,10 @@ def mlsl(
             raise ValueError(f"{name} must be a positive Python integer, got {count!r}.")
     driver, task = prepare(
         objective, point_in_box(bounds), args, constraints=constraints, bounds=bounds,
-        method=method, tol=tol, max_iter=max_iter,
+        method=method, tol=tol, max_iter=max_iter, has_aux=has_aux,
     )  # fmt: skip
     problem, key, flat = task.problem, _typed(key), flat_mesh(mesh)
-    sides = problem.lower, problem.upper
+    sides = _box(problem).lower, _box(problem).upper
     if namespace(sides) is np and not np.isfinite(sides).all():
         raise ValueError("bounds must be finite on both sides, since mlsl samples the box.")
     if state is not None and not (
@@ -162,12 +164,13 @@ def _rounds(
     plan: _Plan, task: Task, region: Region, key: Callable[[], Array], target: Array,
     state: SearchState | None,
 ) -> SearchState:  # fmt: skip
-    problem, widths = task.problem, region.widths(task.problem)
+    problem = _box(task.problem)
+    widths = region.widths(problem)
     distance = functools.partial(region.distance, problem)
     same = min(epsilon(widths) ** 0.25, SAME) * norm(widths)
 
     def known(minima: Minima) -> Known:
-        return Known(minima.x, minima.fun, BOUND_FOR * (problem.upper - problem.lower))
+        return Known(minima.x, minima.fun, BOUND_FOR * (task.problem.upper - task.problem.lower))
 
     def solve_from(starts: Array, minima: Minima) -> Solution:
         tasks = task._replace(x0=starts, known=known(minima))
@@ -180,12 +183,13 @@ def _rounds(
         return where.sample(posed, jax.random.fold_in(key(), number), SAMPLES * plan.batch)
 
     def record(state: SearchState, solutions: Solution) -> SearchState:
-        x = jax.vmap(lambda x: flatten(x, widths.dtype))(solutions.x)
+        x = problem.layout.padded(jax.vmap(lambda x: flatten(x, widths.dtype))(solutions.x))
         cut_short = solutions.status == Status.STOPPED
         reached = jax.vmap(known(state.minima).reached_from)(x, solutions.fun)
         ends = jax.vmap(choose)(cut_short, reached, (x, solutions.fun))
         minima, new = state.minima.note(*ends, solutions.success | cut_short, distance, same)
-        place = _best_of(*_rank(solutions)) if plan.batch > 1 else 0
+        grades, values = _rank(solutions)
+        place = lowest(1, -grades, values)[0] if plan.batch > 1 else 0
         found = jax.tree.map(lambda leaf: leaf[place], solutions)
         (grade, value), (old_grade, old_value) = _rank(found), _rank(state.best)
         better = (grade > old_grade) | ((grade == old_grade) & (value < old_value))
@@ -246,9 +250,13 @@ def _rank(solution: Solution) -> tuple[Array, Array]:
     return grade, jnp.where(jnp.isnan(value), jnp.inf, value)
 
 
-def _best_of(grade: Array, value: Array) -> Array:
-    top = grade == jnp.max(grade)
-    return first_max(top & (value == jnp.min(jnp.where(top, value, jnp.inf))))
+def _box(problem: Problem) -> Problem:
+    """The problem to sample. Its hidden variables follow from the others, so they have no width."""
+    layout, own = problem.layout, sum(problem.layout.sizes)
+    if not layout.hidden:
+        return problem
+    lower, upper = (layout.padded(side[:own]) for side in (problem.lower, problem.upper))
+    return replace(problem, lower=lower, upper=upper)
 
 
 def _first_state(plan: _Plan, task: Task, solve_from: Callable[..., Solution]) -> SearchState:
@@ -257,7 +265,7 @@ def _first_state(plan: _Plan, task: Task, solve_from: Callable[..., Solution]) -
     minima = Minima(x, jnp.full(places, jnp.inf, dtype), jnp.zeros(places, jnp.int32))
     solutions = jax.eval_shape(solve_from, jnp.zeros((plan.batch, task.x0.size), dtype), minima)
     best = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), solutions)
-    pool = Pool.empty(task.problem)
+    pool = Pool.empty(_box(task.problem))
     return SearchState(pool, minima, best, zero, zero, zero, zero, zero, zero, jnp.bool_(False))
 
 

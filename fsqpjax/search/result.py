@@ -97,6 +97,10 @@ class SearchResult:
         return self.solution.fun
 
     @property
+    def aux(self) -> PyTree:
+        return self.solution.aux
+
+    @property
     def success(self) -> Array:
         """Whether `x` is a local minimum. No search can prove that it is the global one."""
         return self.solution.success

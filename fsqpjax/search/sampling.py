@@ -1,6 +1,7 @@
 """The region of a global search: drawing points from it, and measuring distances in it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -42,9 +43,9 @@ class Region(NamedTuple):
         def drawn(_: Any, key: Array) -> Any:
             assert sampler is not None
             point = sampler(key)
-            if Layout.of(point) != layout:
+            if Layout.of(point) != replace(layout, hidden=0):
                 raise ValueError("sampler(key) must return one point, shaped like the bounds.")
-            return flatten(point, x.dtype)
+            return layout.padded(flatten(point, x.dtype))
 
         def measured(first: Any, second: Array) -> Any:
             assert distance is not None

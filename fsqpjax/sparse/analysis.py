@@ -1,7 +1,6 @@
 """Finding a problem's sparsity, once for all the calls that share it."""
 
 import functools
-import math
 from collections.abc import Hashable
 from typing import Any
 
@@ -31,7 +30,7 @@ def analysed(problem: Problem, hessian: str) -> Structure | str:
         tilted = problem.is_objective | problem.is_nonlinear & problem.mask(
             lambda b: b.equalities != "all"
         )
-        sizes = list(map(math.prod, problem.layout.shapes))
+        sizes = [*problem.layout.sizes, *(b.levels.count for b in problem.blocks if b.levels)]
         leaves = np.repeat(np.arange(len(sizes)), sizes)
         try:
             known.append(

@@ -22,7 +22,7 @@ PROBES = 8  # vectors, for an estimate of the diagonal
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class SparseProblem(Problem):
     structure: Structure = static()
 
@@ -76,12 +76,12 @@ class SparseProblem(Problem):
 
     def lacks_entries(self, point: Point, jacobian: Matrix, scale: Array, due: Array) -> Array:
         """One product with generic weights shows an entry that the pattern has left out."""
-        lone = self.is_objective & (self.is_objective.sum() == 1)  # its gradient is taken whole
+        lone = self.is_objective & (self.guarded_rows == 1)  # its gradient is taken whole
         weights = np.random.default_rng(0).uniform(1, 2, self.size).astype(scale.dtype)
         weights *= point.live & ~lone
         pairs = zip(
             statements(self, point.index_set),
-            jnp.split(weights, [self.is_objective.sum()]),
+            jnp.split(weights, [self.guarded_rows]),
             strict=True,
         )
         sides = list(pairs)[int(lone.any()) :]
@@ -94,7 +94,9 @@ class SparseProblem(Problem):
 
         return when(due, differs, jnp.bool_(False))
 
-    def hessians(self, point: Point, weights: Array, active: Array) -> tuple[Matrix, Matrix]:
+    def hessians(
+        self, point: Point, weights: Array, active: Array, gauss_newton: Array | None = None
+    ) -> tuple[Matrix, Matrix]:
         return self.hessians_at(point.x, point.index_set, weights, point.feasible)
 
     def hessians_at(
@@ -128,11 +130,11 @@ class SparseProblem(Problem):
 
 
 def statements(problem: Problem, index_set: tuple[IndexSet, ...]) -> tuple[Statements, Statements]:
-    """The objectives and the constraints."""
-    split = len(problem.objectives)
+    """The objectives, with the rows under their hidden variables; and the constraints."""
+    split = problem.guarded
     return (
-        Statements(problem.objectives, index_set[:split], problem.data),
-        Statements(problem.constraints, index_set[split:], problem.data),
+        Statements(problem.blocks[:split], index_set[:split], problem.data),
+        Statements(problem.blocks[split:], index_set[split:], problem.data),
     )
 
 

@@ -14,7 +14,7 @@ BAD = {
     r"constraints\[0\] cannot be traced": {"constraints": fq.Inequality(lambda x: np.sin(x))},
     "objective is complex": {"objective": lambda x: 1j * x[0]},
     "returned booleans": {"constraints": fq.Inequality(lambda x: x <= 1)},
-    "x0 is complex": {"x0": np.array([1j, 0])},
+    r"bounds\[0\] limits a complex leaf": {"x0": np.array([1j, 0]), "bounds": (0, None)},
     "x0 holds no variables": {"x0": np.zeros(0)},
     "the limit is 8": {"x0": np.zeros(10**6), "method": fq.FSQP(linear_algebra="dense")},
     "over=": {
@@ -22,7 +22,7 @@ BAD = {
         "x0": np.zeros(2000),
         "constraints": fq.Inequality(lambda x: jnp.tile(x, 100)),
     },
-    r"x0\['b'\] is complex": {"x0": {"a": 1.0, "b": 1j}},
+    r"\['b'\] limits a complex leaf": {"x0": {"a": 1.0, "b": 1j}, "bounds": (None, 1)},
     r"bounds\[1\]\['b'\] has shape": {"x0": {"b": np.ones(2)}, "bounds": (0, {"b": np.ones(3)})},
     "x0 must hold real numbers": {"x0": "one"},
     "bounds has crossed": {"bounds": (1, 0)},

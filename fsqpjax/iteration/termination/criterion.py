@@ -93,6 +93,7 @@ def termination_test(
     blur = diagonal @ (spacing * spacing)
     nearly_spent = kkt.gap + kkt.decrease <= kkt.noise + blur + eps * diagonal @ model.magnitude**2
     due = nearly_spent | (length <= limits.tol) | model.retested
+    due = due if seen.provisional is None else due & ~seen.provisional
 
     no, none, still = jnp.bool_(False), jnp.int32(0), jnp.zeros_like(direction.d)
     zero, never = (jnp.array(value, length.dtype) for value in (0, np.inf))

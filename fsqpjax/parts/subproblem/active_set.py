@@ -212,8 +212,8 @@ def _renew_working_sets(
 
             if step is not None:
                 peaks: Any = partial(problem.priced, block, point.x, kept, step, model.is_stuck)
-                is_objective = i < len(problem.objectives)
-                index_set[i] = when(point.feasible, peaks, kept) if is_objective else peaks()
+                guarded = i < problem.guarded
+                index_set[i] = when(point.feasible, peaks, kept) if guarded else peaks()
             if sides is not None and block.ahead:
                 index_set[i], rows = choose(jnp.any(sides[span] != 0), before, (index_set[i], rows))
     point = problem.revalue(point._replace(index_set=tuple(index_set)))

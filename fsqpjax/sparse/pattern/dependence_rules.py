@@ -50,7 +50,7 @@ Rule = Callable[[core.JaxprEqn, list[Value]], list[Incidence]]
 
 
 def rule_for(name: str) -> Rule:
-    if name in ELEMENTWISE | SPECIAL_FUNCTIONS:
+    if name in ELEMENTWISE | SPECIAL_FUNCTIONS | {"complex", "conj", "imag", "real"}:
         return _elementwise
     if name in SCATTERS:
         return _scattered

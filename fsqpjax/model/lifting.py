@@ -1,0 +1,170 @@
+"""Sums of terms as smooth rows, with hidden variables after the user's own.
+
+    Σ|r|  becomes  Σs, with ±r - s <= 0            max g  becomes  s, with g - s <= 0
+
+Each hidden variable is a *level*. Every evaluation sets it to the largest of the values under it,
+so its rows always hold, and the lifted sum equals the user's at every point that the solver visits.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fsqpjax.functions.layout import Layout, namespace
+from fsqpjax.functions.tracing import COMPLEX, Arguments, Traced, trace
+from fsqpjax.model.block import Block, Levels
+from fsqpjax.model.problem import Problem
+from fsqpjax.model.statements import Max
+from fsqpjax.model.terms import SumAbs, SumSquares
+
+Flat = Callable[[Array, Any, tuple[Array, ...]], Any]  # of the variables, t and the data
+
+
+class Summand(NamedTuple):
+    term: Any  # as it was stated
+    block: Block  # of its function's values
+
+
+class TracedSum(NamedTuple):
+    name: str
+    weights: Array  # (summands,)
+    summands: tuple[Summand, ...]
+    stated: Callable[[Traced], Block]  # the statement's own block, given the sum as a function
+    t: Any = None  # the type of one point, if the sum is a family
+    grid: Array | None = None  # (points, ...) if instead each point has its own levels
+
+
+def has_levels(term: Any) -> bool:
+    return isinstance(term, SumAbs | Max)
+
+
+def lifted(problem: Problem) -> Problem:
+    """`problem`, with blocks in place of each `TracedSum` among its own."""
+    statements, split = list[Any](problem.blocks), len(problem.objectives)
+    sums = {i: s for i, s in enumerate(statements) if isinstance(s, TracedSum)}
+    levels, end = {}, problem.layout.size
+    for i, total in sums.items():
+        points = 1 if total.grid is None else len(total.grid)
+        for j, (term, block) in enumerate(total.summands):
+            if has_levels(term) and (size := block.code.output.size):
+                count, under = (points, size) if isinstance(term, Max) else (points * size, 1)
+                levels[i, j] = Levels(end, count, under, owner=max(i - split + 1, 0))
+                end += count
+    layout = replace(problem.layout, hidden=end - problem.layout.size)
+    lifter = _Lifter(layout, problem.lower.dtype, Arguments(problem.data))
+
+    def own_levels(i: int) -> list[Levels | None]:
+        return [levels.get((i, j)) for j in range(len(sums[i].summands))]
+
+    blocks = [
+        s.stated(lifter.summed(s, own_levels(i))) if isinstance(s, TracedSum) else lifter.block(s)
+        for i, s in enumerate(statements)
+    ]
+    under_levels = [lifter.rows(sums[i], j, at) for (i, j), at in levels.items()]
+    guarded = sum(at.owner == 0 for at in levels.values())
+    return replace(
+        problem,
+        objectives=tuple(blocks[:split]),
+        constraints=(*under_levels[:guarded], *blocks[split:], *under_levels[guarded:]),
+        lower=layout.padded(problem.lower, -np.inf),
+        upper=layout.padded(problem.upper, np.inf),
+        layout=layout,
+        squares=lifter.squares(sums[0]) if split == 1 and 0 in sums else (),
+        traced_weights=namespace([total.weights for total in sums.values()]) is not np,
+    )
+
+
+@dataclass
+class _Lifter:
+    """Makes functions of all the variables out of those of the user's own."""
+
+    layout: Layout
+    dtype: Any
+    arguments: Arguments
+
+    def traced(self, function: Flat, name: str, t: Any, order: int) -> Traced:
+        def called(z: Array, *inputs: Any) -> Any:
+            return function(z, None, inputs) if t is None else function(z, inputs[0], inputs[1:])
+
+        z: Any = jax.ShapeDtypeStruct((self.layout.size,), self.dtype)
+        return trace(called, name, z, Layout.of(z), t, self.arguments, order, COMPLEX)
+
+    def values(self, block: Block, grid: Array | None = None) -> Flat:
+        """The function of a block, flat; or its values at each point of a `grid` in turn."""
+
+        def function(z: Array, t: Any, data: tuple[Array, ...]) -> Array:
+            x = z[: self.layout.size - self.layout.hidden]
+            if grid is None:
+                return block.function(x, t, data)
+            return block.code.map(lambda t: block.function(x, t, data), grid).ravel()
+
+        return function
+
+    def block(self, block: Block) -> Block:
+        if not self.layout.hidden:
+            return block
+
+        def shaped(*inputs: Any) -> Any:
+            return block.code.output.unflatten(self.values(block)(*inputs))
+
+        function = self.traced(shaped, block.code.name, block.point_type, block.code.order)
+        return replace(block, function=function)
+
+    def rows(self, total: TracedSum, place: int, levels: Levels) -> Block:
+        """Those that keep the `levels` above the values of one summand."""
+        term, block = total.summands[place]
+
+        def excess(z: Array, t: Any, data: tuple[Array, ...]) -> Array:
+            values = self.values(block, total.grid)(z, t, data).reshape(levels.count, -1)
+            sides = [values] if isinstance(term, Max) and not term.abs else [values, -values]
+            return jnp.stack(sides) - z[levels.span, None]
+
+        function = self.traced(excess, total.name, block.point_type, block.code.order)
+        return replace(
+            block, function=function, signs=(1,), levels=levels,
+            limits=np.zeros((1, function.code.output.size), self.dtype),
+            affine=block.is_flat and not hasattr(block, "cells"),
+        )  # fmt: skip
+
+    def summed(self, total: TracedSum, levels: list[Levels | None], chosen: Any = None) -> Traced:
+        """The sum, or that of its `chosen` summands."""
+        shape = () if total.grid is None else (len(total.grid),)
+        chosen = range(len(levels)) if chosen is None else chosen
+
+        def summand(place: int, z: Array, t: Any, data: tuple[Array, ...]) -> Array:
+            (term, block), own = total.summands[place], levels[place]
+            entries = z[own.span] if own else self.values(block, total.grid)(z, t, data)
+            entries = entries**2 if isinstance(term, SumSquares) else entries
+            return jnp.asarray(total.weights)[place] * entries.reshape(*shape, -1).sum(axis=-1)
+
+        def function(*inputs: Any) -> Any:
+            return sum(summand(place, *inputs) for place in chosen)
+
+        return self.traced(function, total.name, total.t, total.summands[0].block.code.order)
+
+    def squares(self, total: TracedSum) -> tuple[Block, ...]:
+        """Of an objective: the curved residuals that it squares, and what else in it is curved."""
+        fitted, rest = [], []
+        for place, (term, block) in enumerate(total.summands):
+            if isinstance(term, SumSquares):
+                (rest if block.is_flat else fitted).append(place)
+            elif not (has_levels(term) or block.is_flat):
+                rest.append(place)
+        if not fitted:
+            return ()
+
+        def residuals(*inputs: Any) -> Array:
+            roots = jnp.sqrt(jnp.asarray(total.weights))
+            return jnp.hstack(
+                [roots[i] * self.values(total.summands[i].block)(*inputs) for i in fitted]
+            )
+
+        functions = [self.traced(residuals, total.name, None, 1)]
+        functions += [self.summed(total, [None] * len(total.summands), rest)] if rest else []
+        limits = np.zeros((1, 1), self.dtype)
+        return tuple(Block(function, limits, (1,), False, "none") for function in functions)

@@ -1,0 +1,46 @@
+"""Fletcher and Xu's hybrid for a sum of squares: Gauss-Newton while the objective falls fast."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from fsqpjax.iteration.curvature import Curvature, Observation, Quadratic, Secant
+from fsqpjax.iteration.protocols import HessianModel
+from fsqpjax.iteration.types import Duals, LocalModel
+from fsqpjax.kernels.numerics import epsilon, finite
+from fsqpjax.model.problem import Point, Problem
+from fsqpjax.parts.hessian.exact import Regularisation
+
+FAST_FALL = 0.2  # of the objective in a step; a slower one shows that the residuals stay large
+
+
+class Hybrid(NamedTuple):
+    regularisation: Regularisation
+    fun: Array  # at the last pass; inf before the first
+
+
+class GaussNewton(HessianModel):
+    def init(self, n: int, dtype: Any) -> Hybrid:
+        return Hybrid(Regularisation.first(dtype), jnp.array(jnp.inf, dtype))
+
+    def observe(
+        self, state: Any, problem: Problem, point: Point, duals: Duals, restart: Array
+    ) -> Observation:
+        provisional = falls_fast(state.fun, point.fun)
+        curvature = Curvature(*problem.hessians(point, duals.rows, duals.active, provisional))
+        return Observation(curvature.diagonal, curvature, provisional)
+
+    def quadratic(self, state: Any, model: LocalModel, seen: Observation) -> tuple[Any, Quadratic]:
+        assert seen.exact is not None
+        regularisation, quadratic = state.regularisation.applied(model, seen.exact.matrix)
+        return Hybrid(regularisation, finite(model.point.fun, jnp.inf)), quadratic
+
+    def update(self, state: Any, secant: Secant) -> Any:
+        return state._replace(regularisation=state.regularisation.adapted(secant))
+
+
+def falls_fast(before: Array, now: Array) -> Array:
+    """A fall to next to nothing ends an exact fit, whose test then needs true curvature."""
+    vanishes = (jnp.abs(now) < epsilon(now) ** 0.5 * before) & (before < jnp.inf)
+    return (before - now >= FAST_FALL * jnp.abs(before)) & (now < before) & ~vanishes
