@@ -11,6 +11,7 @@ import jax
 from experiments.measure import print_table, run_sections
 from experiments.races import (
     control,
+    fits,
     grids,
     large,
     real,
@@ -23,9 +24,9 @@ from experiments.races import (
 )
 
 SECTIONS = (
-    small.small, small.first_call, real.models, grids.grids, large.signals, large.dense,
-    control.control, scaling.uneven, scaling.gradient, scaling.scaling, sparse.sparse,
-    sparse.sparse_uses, uno.uno, release.release,
+    small.small, small.first_call, real.models, fits.fits, grids.grids, large.signals,
+    large.dense, control.control, scaling.uneven, scaling.gradient, scaling.scaling,
+    sparse.sparse, sparse.sparse_uses, uno.uno, release.release,
 )  # fmt: skip
 
 

@@ -34,8 +34,10 @@ class Regularisation(NamedTuple):
     def first(dtype: Any) -> "Regularisation":
         return Regularisation(*(jnp.asarray(v, dtype) for v in (FIRST_REGULARISATION, 0, 1)))
 
-    def for_model(self, model: LocalModel) -> "Regularisation":
-        old = choose(model.restart, Regularisation.first(self.weight.dtype), self)
+    def for_model(self, model: LocalModel, first_weight: Any = None) -> "Regularisation":
+        first = Regularisation.first(self.weight.dtype)
+        first = first if first_weight is None else first._replace(weight=first_weight)
+        old = choose(model.restart, first, self)
         if model.problem.is_quadratic_program:  # the QP is the problem itself
             old = old._replace(weight=jnp.where(model.phase.optimising, 0.0, old.weight))
         return old
@@ -53,8 +55,10 @@ class Regularisation(NamedTuple):
         floor = self.weight * residual + least
         return with_entries(matrix, curvature), jnp.where(floor > 0, floor, 1.0)
 
-    def applied(self, model: LocalModel, matrix: Array) -> tuple["Regularisation", Quadratic]:
-        old = self.for_model(model)
+    def applied(
+        self, model: LocalModel, matrix: Array, first_weight: Any = None
+    ) -> tuple["Regularisation", Quadratic]:
+        old = self.for_model(model, first_weight)
         curvature, floor = old.floored(model, matrix)
         added = floor + missing_curvature(model, curvature)
         factor, shift = convexify(model, curvature, added, old.shift)

@@ -10,9 +10,10 @@ from fsqpjax.iteration.protocols import HessianModel
 from fsqpjax.iteration.types import Duals, LocalModel
 from fsqpjax.kernels.numerics import epsilon, finite
 from fsqpjax.model.problem import Point, Problem
-from fsqpjax.parts.hessian.exact import Regularisation
+from fsqpjax.parts.hessian.exact import FIRST_REGULARISATION, Regularisation
 
 FAST_FALL = 0.2  # of the objective in a step; a slower one shows that the residuals stay large
+FIRST_DAMPING = 1.0  # Marquardt's; the matrix is nearly singular where parameters trade off
 
 
 class Hybrid(NamedTuple):
@@ -32,8 +33,11 @@ class GaussNewton(HessianModel):
         return Observation(curvature.diagonal, curvature, provisional)
 
     def quadratic(self, state: Any, model: LocalModel, seen: Observation) -> tuple[Any, Quadratic]:
-        assert seen.exact is not None
-        regularisation, quadratic = state.regularisation.applied(model, seen.exact.matrix)
+        assert seen.exact is not None and seen.provisional is not None
+        first = jnp.where(seen.provisional, FIRST_DAMPING, FIRST_REGULARISATION)
+        regularisation, quadratic = state.regularisation.applied(
+            model, seen.exact.matrix, first.astype(state.fun.dtype)
+        )
         return Hybrid(regularisation, finite(model.point.fun, jnp.inf)), quadratic
 
     def update(self, state: Any, secant: Secant) -> Any:

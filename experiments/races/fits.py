@@ -1,0 +1,95 @@
+"""Batches of bounded nonlinear fits: `fq.SumSquares`, a plain objective, and `least_squares`."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import optimize
+
+import fsqpjax as fq
+from experiments.measure import compiled, is_right, on_one_core, print_table
+from experiments.races.record import in_turn, print_races, summary
+
+MEMBERS, PEER_MEMBERS, NOISE = 64, 16, 0.02
+PLAIN, PEER = "a plain objective", "least_squares"
+
+
+class Fit(NamedTuple):
+    curve: Callable  # of (xp, x, t)
+    times: np.ndarray
+    typical: list  # each member's truth is within a fifth of this
+    x0: list
+    bounds: tuple
+
+    def records(self):
+        rng = np.random.default_rng(0)
+        truths = self.typical * rng.uniform(0.8, 1.2, (MEMBERS, len(self.x0)))
+        exact = np.stack([self.curve(np, x, self.times) for x in truths])
+        return exact + rng.normal(0, NOISE, exact.shape)
+
+    def residuals(self, x, record, xp=jnp):
+        return self.curve(xp, x, self.times) - record
+
+    def solve(self, records, plain=False):
+        def total(x, record):
+            return jnp.sum(self.residuals(x, record) ** 2)
+
+        objective, x0 = total if plain else fq.SumSquares(self.residuals), np.array(self.x0, float)
+        return jax.vmap(lambda y: fq.minimize(objective, x0, (y,), bounds=self.bounds))(records)
+
+
+def _peaks(xp, x, t):
+    return sum(x[i] * xp.exp(-(((t - x[i + 1]) / x[i + 2]) ** 2)) for i in (0, 3, 6)) + x[9]
+
+
+FITS = {
+    "two decays": Fit(
+        lambda xp, x, t: x[0] * xp.exp(-x[1] * t) + x[2] * xp.exp(-x[3] * t) + x[4],
+        np.linspace(0, 6, 2000), [2, 3, 1, 0.5, 0.2], [1, 2, 1, 1, 0], (0, 10),
+    ),
+    "three peaks": Fit(
+        _peaks, np.linspace(-6, 6, 500), [2, -3, 1, 1, 0.5, 0.7, 3, 3, 1, 0.2],
+        [1, -3, 1, 1, 0, 1, 1, 3, 1, 0], ([0, -6, 0.1] * 3 + [0], 10),
+    ),
+    "a dose response": Fit(
+        lambda xp, x, t: x[0] + x[1] / (1 + xp.exp(x[2] * (x[3] - t))),
+        np.linspace(0, 10, 100), [0.5, 2, 1.5, 4], [0, 1, 1, 5], (0, 10),
+    ),
+}  # fmt: skip
+
+
+def race(name):
+    fit = FITS[name]
+    records = fit.records()
+    ours, compiling = compiled(fit.solve, records)
+    plain, plain_compiling = compiled(lambda records: fit.solve(records, plain=True), records)
+    slopes = jax.jit(jax.jacfwd(fit.residuals))
+
+    def peer(record):
+        return optimize.least_squares(
+            lambda x: fit.residuals(x, record, np), fit.x0, lambda x: slopes(x, record), fit.bounds
+        )
+
+    def right(results):
+        """The lowest value that any side finds counts as a member's optimum."""
+        best = np.minimum(results["fsqpjax"].fun, results[PLAIN].fun)
+        theirs = np.array([2 * found.cost for found in results.pop(PEER)])
+        best[:PEER_MEMBERS] = np.minimum(best[:PEER_MEMBERS], theirs)
+        counts = {side: np.sum(s.success & is_right(s.fun, 0, best)) for side, s in results.items()}
+        return counts | {PEER: np.sum(is_right(theirs, 0, best[:PEER_MEMBERS]))}
+
+    sides = {
+        "fsqpjax": lambda: ours(records),
+        PLAIN: lambda: plain(records),
+        PEER: lambda: list(map(peer, records[:PEER_MEMBERS])),
+    }
+    return in_turn(sides, right, compiling), plain_compiling
+
+
+def fits():
+    races, compiling = zip(*(on_one_core(race, name) for name in FITS), strict=True)
+    print_races("Bounded fits: milliseconds for each right answer", FITS, races)
+    print_table("Seconds to compile a plain objective", list(FITS), [compiling])
+    return [summary("batches of bounded fits", races, peer) for peer in (PLAIN, PEER)]
