@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fsqpjax.iteration.curvature import Curvature
@@ -46,4 +47,6 @@ def off_singularity(
     unbalanced = jnp.abs(gradient) > epsilon(x) ** 0.25 * kkt.terms
     steep = jnp.abs(gradient) > behind * curvature.diagonal / 2
     suspect = unbalanced & steep & (curvature.diagonal >= 0)
+    if problem.layout.hidden:  # every row is affine in those
+        suspect &= np.arange(x.size) < sum(problem.layout.sizes)
     return finite(jnp.where(suspect, -PROBE_GAIN * resolution / gradient, 0.0))
