@@ -11,10 +11,10 @@ import jax
 from experiments.measure import print_table, run_sections
 from experiments.races import (
     control,
-    fits,
+    first_calls,
     grids,
+    headline,
     large,
-    real,
     record,
     release,
     scaling,
@@ -24,8 +24,8 @@ from experiments.races import (
 )
 
 SECTIONS = (
-    small.small, small.first_call, real.models, fits.fits, grids.grids, large.signals,
-    large.dense, control.control, scaling.uneven, scaling.gradient, scaling.scaling,
+    headline.readme, first_calls.first_calls, first_calls.two_cores, small.small, small.first_call,
+    grids.grids, large.signals, control.control, scaling.uneven, scaling.gradient, scaling.scaling,
     sparse.sparse, sparse.sparse_uses, uno.uno, release.release,
 )  # fmt: skip
 

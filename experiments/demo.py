@@ -1,4 +1,4 @@
-"""A batch of 4096 constrained problems in one compiled call, and a minimax filter design."""
+"""One plain solve, a batch of 4096 in one compiled call, and a minimax filter design."""
 
 import jax
 import jax.numpy as jnp
@@ -30,8 +30,16 @@ def low_pass(x0):
     return fq.minimize([passband, stopband], x0)
 
 
+def say(text):
+    print(text, flush=True)
+
+
 def main():
     use_float64()
+    say("The can of least surface that holds 330 ml, in centimetres:")
+    say(f"{lightest_can(330.0)}\n")
+
+    say(f"Compiling the solver for a batch of {MEMBERS} cans. That takes some tens of seconds...")
     volumes = np.linspace(100, 1000, MEMBERS)
     solve, compiling = compiled(jax.vmap(lightest_can), volumes)
     seconds, cans = timed(lambda: solve(volumes))
@@ -41,12 +49,11 @@ def main():
         print(f"  volume {volumes[i]:4.0f}: radius {cans.x[i, 0]:.5f}, height {cans.x[i, 1]:.5f}")
     print(f"  compiled in {compiling:.1f} s; {MEMBERS / seconds:,.0f} solves per second")
 
+    say("\nCompiling it again, for a filter design...")
     x0 = np.zeros(TAPS // 2 + 1)
     solve, compiling = compiled(low_pass, x0)
     seconds, design = timed(lambda: solve(x0))
-    print(
-        f"\nLow-pass filter of {TAPS} taps on {2 * POINTS:,} frequencies: ripple {design.fun:.6f}"
-    )
+    print(f"Low-pass filter of {TAPS} taps on {2 * POINTS:,} frequencies: ripple {design.fun:.6f}")
     print(f"  {design.message}")
     print(f"  compiled in {compiling:.1f} s; {1 / seconds:.1f} solves per second")
     if not (np.all(cans.success) and design.success):

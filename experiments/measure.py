@@ -3,10 +3,11 @@
 import gc
 import multiprocessing
 import os
+import queue
 import statistics
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -75,17 +76,35 @@ def save(figure, name):
     print(f"Drew docs/img/{name}")
 
 
-def on_one_core(function, *arguments):
+def on_one_core(function, *arguments, core=None):
     """Call `function` in a new process that has one core from its start, where the OS allows."""
     cores = usable_cores()
     try:
         if cores:
-            os.sched_setaffinity(0, {min(cores)})
+            os.sched_setaffinity(0, {min(cores) if core is None else core})
         with _pool(1, use_float64) as pool:
             return pool.submit(function, *arguments).result()
     finally:
         if cores:
             os.sched_setaffinity(0, cores)
+
+
+def on_each_core(jobs):
+    """The results of (function, *arguments) `jobs`, each on one core, with up to four at a time."""
+    idle = queue.SimpleQueue()
+    for core in sorted(usable_cores())[:4] or [None]:
+        idle.put(core)
+
+    def run(job):
+        core = idle.get()
+        try:
+            print(f"{job[0].__module__.rpartition('.')[2]}: {job[1]}", file=sys.stderr, flush=True)
+            return on_one_core(*job, core=core)  # each thread has its own affinity to hand on
+        finally:
+            idle.put(core)
+
+    with ThreadPoolExecutor(idle.qsize()) as threads:
+        return list(threads.map(run, jobs))
 
 
 def in_parallel(function, items):

@@ -16,7 +16,7 @@ from fsqpjax.runtime.stepping import init, step
 from fsqpjax.search.mlsl import mlsl
 from fsqpjax.search.trade_off import Spec, trade_off
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "FSQP", "SQP", "Equality", "Inequality", "Interval", "Linear", "Max", "Solution", "Spec",

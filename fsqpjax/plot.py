@@ -62,11 +62,14 @@ def family(statement: Max | Inequality, solution: Solution, args: Any = (), ax: 
     if np.ndim(t) == 0 or np.ndim(solution.status):
         raise ValueError("family needs a Max or an Inequality with over=, and one solution.")
     upper: Any
+    function: Any
     if isinstance(statement, Max):
         function, lower, upper = statement.f, -solution.fun if statement.abs else None, solution.fun
     else:
         function, lower, upper = statement.g, statement.lower, statement.upper
         upper = 0.0 if lower is None and upper is None else upper
+    if not callable(function):
+        raise ValueError("family draws a function, and not a term or a sum.")
     args = args if isinstance(args, tuple) else (args,)
     values = np.array(
         jax.vmap(lambda t: jax.numpy.asarray(function(solution.x, t, *args)))(np.asarray(t))

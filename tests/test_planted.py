@@ -61,6 +61,9 @@ def check_family(name, dtype, method):
 @pytest.mark.slow
 def test_a_violation_that_the_sparse_qp_spread_over_dependent_rows_is_no_success():
     family, method = FAMILIES["envelope"], fq.FSQP(linear_algebra="sparse")
-    batch = jax.tree.map(lambda leaf: leaf[[32, 156]], draws.draws(family, 250, "float32", seed=2))
+    batch = jax.tree.map(
+        lambda leaf: leaf[[0, 1, 32, 156]], draws.draws(family, 250, "float32", seed=2)
+    )
     solutions = jax.jit(jax.vmap(functools.partial(draws.solve, family, method)))(batch)
-    assert not draws.verdicts(family, batch, solutions.x, solutions.success)[1].any()
+    solved, false = draws.verdicts(family, batch, solutions.x, solutions.success)
+    assert solved.any() and not false.any()

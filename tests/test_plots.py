@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -17,3 +19,10 @@ def test_family_marks_the_alternation_points_and_convergence_draws_the_history()
     assert len(fq.plot.convergence(solution).lines[0].get_xdata()) == solution.iterations + 1
     with pytest.raises(ValueError, match="over="):
         fq.plot.family(fq.Max(abs), solution)
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    solution = fq.minimize(lambda x: x**2, 1.0, history=True)
+    with pytest.raises(ImportError, match="'plot' extra"):
+        fq.plot.convergence(solution)

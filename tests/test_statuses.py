@@ -46,6 +46,8 @@ def test_a_valley_whose_floor_lies_between_the_floats_gives_no_false_success(met
                 method, F32([centre + u, centre + u * u]), F32(centre), F32(stiffness)
             )
             assert not solution.success or solution.fun < 0.1
+    near = valley(method, F32([301.1, 301.21]), F32(300), F32(1e3))  # so failing always will not do
+    assert near.success and near.fun < 1e-4
 
 
 @pytest.mark.parametrize("dtype", [F64, F32])

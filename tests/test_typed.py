@@ -17,6 +17,8 @@ FSQP, SQP, SLOW = fq.FSQP(), fq.SQP(), pytest.mark.slow
         ("singular_qp", "float64", FSQP, False),
         ("saddle_on_a_simplex", "float64", SQP, True),
         ("cones", "float64", SQP, False),
+        pytest.param("beamformer", "float32", FSQP, False, marks=SLOW),
+        pytest.param("bent_diamond", "float32", FSQP, False, marks=SLOW),
         pytest.param("unicycle", "float64", FSQP, True, marks=SLOW),
         pytest.param("quartic", "float32", FSQP, False, marks=SLOW),
         pytest.param("nonnegative_fit", "float64", SQP, False, marks=SLOW),

@@ -200,7 +200,8 @@ def test_a_newton_step_that_turns_uphill_is_not_added():
 
 
 def test_an_infinite_slope_does_not_make_the_penalty_method_cycle():
-    assert planted_draw("divergence", "float32", 99, fq.SQP())[1] < 50
+    solved, iterations = planted_draw("divergence", "float32", 99, fq.SQP())
+    assert solved and iterations < 50
 
 
 def test_an_active_row_does_not_enter_the_qp_again():

@@ -49,6 +49,8 @@ SWITCHES = {
     "exact.SLOPE_FLOOR": 0.0,
     "exact.is_gauss_newton": _zeros,
     "exact.missing_curvature": _zeros,
+    "gauss_newton.FAST_FALL": 1e-30,
+    "gauss_newton.FIRST_DAMPING": 3e-3,
     "move.TO_BOUNDARY": 0.51,
     "move.gain_by_gradients": _zeros,
     "move.is_dead_zone": _zeros,
@@ -112,9 +114,23 @@ def _switched_off(number):
                 return jax.tree.map(lambda a, b: jnp.where(number == i, a, b), *pairs)
 
             new = either if callable(on) else jnp.where(number == i, off, on)
-            for path, module in list(sys.modules.items()):
-                if path.startswith("fsqpjax.") and getattr(module, attribute, None) is on:
-                    patches.enter_context(mock.patch.object(module, attribute, new))
+            _patch(patches, attribute, on, new)
+        yield
+
+
+def _patch(patches, attribute, on, new):
+    for path, module in list(sys.modules.items()):
+        if path.startswith("fsqpjax.") and getattr(module, attribute, None) is on:
+            patches.enter_context(mock.patch.object(module, attribute, new))
+
+
+@contextlib.contextmanager
+def without(constant):
+    """Trace any solver with this one `constant` off."""
+    with contextlib.ExitStack() as patches:
+        _patch(patches, constant.split(".")[1], _original(constant), SWITCHES[constant])
+        jax.clear_caches()
+        patches.callback(jax.clear_caches)
         yield
 
 

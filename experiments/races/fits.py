@@ -9,8 +9,8 @@ import numpy as np
 from scipy import optimize
 
 import fsqpjax as fq
-from experiments.measure import compiled, is_right, on_one_core, print_table
-from experiments.races.record import in_turn, print_races, summary
+from experiments.measure import compiled, is_right
+from experiments.races.record import in_turn
 
 MEMBERS, PEER_MEMBERS, NOISE = 64, 16, 0.02
 PLAIN, PEER = "a plain objective", "least_squares"
@@ -63,6 +63,7 @@ FITS = {
 def race(name):
     fit = FITS[name]
     records = fit.records()
+    fq.minimize(jnp.cosh, 1.0)  # so that neither side pays for what the first solve sets up
     ours, compiling = compiled(fit.solve, records)
     plain, plain_compiling = compiled(lambda records: fit.solve(records, plain=True), records)
     slopes = jax.jit(jax.jacfwd(fit.residuals))
@@ -85,11 +86,6 @@ def race(name):
         PLAIN: lambda: plain(records),
         PEER: lambda: list(map(peer, records[:PEER_MEMBERS])),
     }
-    return in_turn(sides, right, compiling), plain_compiling
-
-
-def fits():
-    races, compiling = zip(*(on_one_core(race, name) for name in FITS), strict=True)
-    print_races("Bounded fits: milliseconds for each right answer", FITS, races)
-    print_table("Seconds to compile a plain objective", list(FITS), [compiling])
-    return [summary("batches of bounded fits", races, peer) for peer in (PLAIN, PEER)]
+    return in_turn(sides, right, compiling)._replace(
+        notes={f"{PLAIN}: compile, s": plain_compiling}
+    )

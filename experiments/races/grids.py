@@ -30,7 +30,7 @@ def grid_duel(name):
     plain, on_few = peers.fastest(make, start), functools.partial(make, np)
     loop = functools.partial(peers.exchange, on_few, make.keywords["grid"], plain, start)
     sides = {EXCHANGING: lambda: loop(GRID_TOLERANCE)}
-    return duel(solve, np.array(problem.x0, float), plain, sides)
+    return duel(solve, np.array(problem.x0, float), plain, sides, gradients=False)
 
 
 def fits_duel():

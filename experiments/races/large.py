@@ -17,9 +17,9 @@ POINTS, SIGNAL_STARTS = 50001, 16
 GRID_TOLERANCE = 1e-10  # with less, SLSQP stops short on oet5
 
 
-def duel(solve, x0, plain, peer_sides):
+def duel(solve, x0, plain, peer_sides, gradients=True):
     """The lowest feasible value counts as the optimum. Each peer gives its end point."""
-    sides, compiling = our_sides(solve, x0)
+    sides, compiling = our_sides(solve, x0, gradients=gradients)
 
     def right(results):
         ends = {
@@ -91,7 +91,3 @@ def signals():
     kinds = [("gaussian", "sine_sine"), ("cauchy", "sine_cosine")]
     cases = [(signals, *kind) for signals in (8, 16) for kind in kinds]
     return against_scipy("signal sets, M = 8 and 16, per local solve", signal_duel, cases)
-
-
-def dense():
-    return against_scipy("dense problems, n = m = 100 and 300", dense_duel, [100, 300])

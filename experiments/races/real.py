@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from experiments import peers
-from experiments.measure import compiled, is_right, on_one_core, print_table, timed
+from experiments.measure import compiled, is_right, timed
 from experiments.races.models import MODELS
-from experiments.races.record import in_turn, print_races, summary
+from experiments.races.record import in_turn
 from fsqpjax.extras import require
 
-PEER_MEMBERS = 8
+PEER_MEMBERS, OVERHEAD = 8, "our time, over that of the derivatives alone"
 QUIET = {
     "ipopt": {"ipopt": {"print_level": 0, "sb": "yes"}},
     "sqpmethod": {
@@ -107,12 +107,4 @@ def race(name):
 
     found = in_turn({"fsqpjax": lambda: batch(model.data)} | sides, right, compiling)
     needed = float(np.mean(ours.iterations + 1)) * derivatives_alone(model, ours.x)
-    return found, found.medians()["fsqpjax"] / needed
-
-
-def models():
-    races, overheads = zip(*(on_one_core(race, name) for name in MODELS), strict=True)
-    print_races("Real models: milliseconds for each right answer", MODELS, races)
-    rows = list(zip(MODELS, overheads, strict=True))
-    print_table("Our time, over that of the derivatives alone", ["model", "ratio"], rows)
-    return [summary("batches of real models", races, peer) for peer in (*QUIET, "SciPy")]
+    return found._replace(notes={OVERHEAD: found.medians()["fsqpjax"] / needed})

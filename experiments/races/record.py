@@ -8,25 +8,29 @@ import numpy as np
 import fsqpjax as fq
 from experiments.measure import compiled, geometric_mean, print_table, timed
 
-REPEATS = 5
-HEADER = ["work", "peer", "times faster", "spread", "with BFGS", "compile, s", "break-even solves"]
+REPEATS, GRADIENTS = 5, "gradients alone"
+HEADER = [
+    "work", "peer", "times faster", "spread", "on gradients alone", "compile, s", "break-even",
+]  # fmt: skip
 
 
 class Race(NamedTuple):
     seconds: dict  # for each side (REPEATS,), per right answer; inf if it had none
     compiling: float  # seconds, for the side named "fsqpjax"
+    notes: dict | None = None  # other figures, by their headings
 
     def medians(self):
         return {side: float(np.median(times)) for side, times in self.seconds.items()}
 
 
-def our_sides(solve, inputs, kind=fq.FSQP):
-    """`solve(inputs, method=...)` by default and with no second derivatives; and compile time."""
-    (exact, compiling), (bfgs, _) = (
-        compiled(functools.partial(solve, method=method), inputs)
-        for method in (kind(), kind(second_derivatives=False))
-    )
-    return {"fsqpjax": lambda: exact(inputs), "BFGS": lambda: bfgs(inputs)}, compiling
+def our_sides(solve, inputs, kind=fq.FSQP, gradients=True):
+    """`solve(inputs, method=...)` by default, and on `gradients` alone; and the compile time."""
+    exact, compiling = compiled(functools.partial(solve, method=kind()), inputs)
+    sides = {"fsqpjax": lambda: exact(inputs)}
+    if gradients:
+        plain = compiled(functools.partial(solve, method=kind(second_derivatives=False)), inputs)[0]
+        sides[GRADIENTS] = lambda: plain(inputs)
+    return sides, compiling
 
 
 def in_turn(sides, right, compiling):
@@ -52,9 +56,9 @@ def summary(work, races, peer, ours="fsqpjax"):
     won = [race for race in races if np.isfinite(race.seconds[peer]).all()]
     medians = [race.medians() for race in won]
     repeats = np.exp(np.mean([np.log(r.seconds[peer] / r.seconds[ours]) for r in won], axis=0))
-    ratio, bfgs = (
+    ratio, plain = (
         geometric_mean(m[peer] / m[side] for m in medians) if side in medians[0] else ""
-        for side in (ours, "BFGS" * (ours == "fsqpjax"))
+        for side in (ours, GRADIENTS * (ours == "fsqpjax"))
     )
     saved = np.array([max(m[peer] - m[ours], 0) for m in medians])
     compiling = np.array([race.compiling for race in won])
@@ -62,4 +66,4 @@ def summary(work, races, peer, ours="fsqpjax"):
         even = float(np.median(compiling / saved))
     peer += f" (right on {len(won)} of {len(races)})" * (len(won) < len(races))
     spread = f"{repeats.min():.3g} to {repeats.max():.3g}"
-    return work, peer, ratio, spread, bfgs, float(np.median(compiling)), even
+    return work, peer, ratio, spread, plain, float(np.median(compiling)), even

@@ -27,6 +27,7 @@ from experiments.measure import (
 from experiments.races.jobs import BATCHES, FIRST, JOBS, KINDS, OTHERS, REAL
 
 RELEASE, ROOT = "7c26785", Path(__file__).parents[2]
+CALLS = "tiny", "the SciPy route", "another objective", "jax.grad"
 WARM_UP = 25  # seconds of plain calls, which pay for optimised code
 
 
@@ -101,7 +102,7 @@ def first_answer(name):
 def first_answers(old_tree, cores):
     """For each such call, how many times sooner it ends."""
     rows = []
-    for name in announced(["tiny", "the SciPy route", "another objective", "jax.grad"]):
+    for name in announced(CALLS):
         sides = (called_in(t, cores[:1], __name__, "first_answer", name) for t in (old_tree, ROOT))
         rows.append((name, *sides))
     print_table("First answers, s", ["call", "release", "now"], rows)

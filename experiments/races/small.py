@@ -44,7 +44,7 @@ def as_functions(problem):
     )
 
 
-def race(name):
+def race(name, everyone=False):
     problem, plain = getattr(problems, name)(), SMALL[name]
     starts = starts_for(problem)
 
@@ -52,19 +52,21 @@ def race(name):
         return jax.vmap(lambda x0: problem.solve(x0, method=method).x)(xs)
 
     sides, compiling = our_sides(batch, starts)
-    single = compiled(lambda x0: problem.solve(x0).x, starts[0])[0]
-    few, nlopt = starts[:JAX_PEER_STARTS], peers.nlopt_slsqp(plain, starts[0])
-    slsqp_jax, septal = (
-        peers.faster_batch(peer(*as_functions(problem)), few)
-        for peer in (peers.slsqp_jax, peers.septal)
-    )
+    nlopt = peers.nlopt_slsqp(plain, starts[0])
     sides |= {
-        "singly": lambda: [np.asarray(single(x)) for x in starts],
         "SciPy": lambda: [peers.scipy_slsqp(plain, x) for x in starts],
         "NLopt": lambda: [nlopt(x) for x in starts],
-        "slsqp-jax": lambda: slsqp_jax(few),
-        "septal": lambda: septal(few),
     }
+    if everyone:
+        single, few = (
+            compiled(lambda x0: problem.solve(x0).x, starts[0])[0],
+            starts[:JAX_PEER_STARTS],
+        )
+        sides["singly"] = lambda: [np.asarray(single(x)) for x in starts]
+        for side, peer in ("slsqp-jax", peers.slsqp_jax), ("septal", peers.septal):
+            sides[side] = functools.partial(
+                peers.faster_batch(peer(*as_functions(problem)), few), few
+            )
 
     def right(ends):
         return sum(
@@ -75,7 +77,7 @@ def race(name):
 
 
 def small():
-    races = [on_one_core(race, name) for name in SMALL]
+    races = [on_one_core(race, name, True) for name in SMALL]
     print_races("Milliseconds for each right answer", SMALL, races)
     work = f"{STARTS} starts on hs43, hs100, hs113, hs71"
     rows = [summary(work, races, peer) for peer in ("SciPy", "NLopt", "slsqp-jax", "septal")]

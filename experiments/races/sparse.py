@@ -18,6 +18,7 @@ from experiments.measure import (
     timed,
 )
 from experiments.races import sparse_problems as problems
+from experiments.races.record import in_turn, our_sides
 from fsqpjax.extras import require
 
 SIZES, STEPS = (1000, 10_000), 20
@@ -89,6 +90,20 @@ def race(name, n):
         right = found.success & is_right(found.fun, found.violation, float(theirs["f"]))
         cells += [1e3 * seconds if right else np.inf, int(found.iterations), compiling]
     return name, n, *cells
+
+
+def duel(name):
+    """The default method against IPOPT, in turn, at the smaller size."""
+    problem = problems.STRUCTURES[name](SIZES[0])
+    peer = ipopt(problem)[0]
+    sides, compiling = our_sides(problem.solve, problem.x0, gradients=False)
+
+    def right(results):
+        found, best = results["fsqpjax"], float(results["IPOPT"]["f"])
+        solved = found.success & is_right(found.fun, found.violation, best)
+        return {"fsqpjax": int(solved), "IPOPT": int(best < np.inf)}
+
+    return in_turn(sides | {"IPOPT": lambda: peer(x0=problem.x0, p=0)}, right, compiling)
 
 
 def controller_steps():

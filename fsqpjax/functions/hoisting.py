@@ -9,7 +9,7 @@ from jax import Array
 from jax.extend import core
 
 from fsqpjax.functions.code import Code
-from fsqpjax.functions.jaxprs import bound, equations, shapes_of
+from fsqpjax.functions.jaxprs import bound, equations, shapes_of, walked
 from fsqpjax.functions.tracing import Traced
 
 # These are computed again as quickly as a table of their results could be read.
@@ -90,24 +90,16 @@ def _needed(
 def _inlined(jaxpr: core.Jaxpr) -> core.ClosedJaxpr:
     """The program of its constants and inputs, with its calls of jitted functions opened."""
 
-    def run(jaxpr: core.Jaxpr, *inputs: Any) -> list[Any]:
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+    def opened(equation: core.JaxprEqn, operands: list[Any]) -> list[Any]:
+        if equation.primitive.name == "jit":
+            return walked(equation.params["jaxpr"], opened, *operands)
+        return bound(equation, operands)
 
-        def read(atoms: Any) -> list[Any]:
-            return [atom.val if isinstance(atom, core.Literal) else values[atom] for atom in atoms]
+    def program(*inputs: Any) -> list[Any]:
+        count = len(jaxpr.constvars)
+        return walked(core.ClosedJaxpr(jaxpr, inputs[:count]), opened, *inputs[count:])
 
-        for equation in jaxpr.eqns:
-            operands = read(equation.invars)
-            if equation.primitive.name == "jit":
-                inner = equation.params["jaxpr"]
-                results = run(inner.jaxpr, *inner.consts, *operands)
-            else:
-                results = bound(equation, operands)
-            values.update(zip(equation.outvars, results, strict=True))
-        return read(jaxpr.outvars)
-
-    shapes = shapes_of([*jaxpr.constvars, *jaxpr.invars])
-    return jax.make_jaxpr(lambda *inputs: run(jaxpr, *inputs))(*shapes)
+    return jax.make_jaxpr(program)(*shapes_of([*jaxpr.constvars, *jaxpr.invars]))
 
 
 def _size(variable: Any) -> int:

@@ -59,6 +59,21 @@ def bound(equation: core.JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     return list(results) if primitive.multiple_results else [results]
 
 
+def walked(
+    closed: core.ClosedJaxpr, apply: Callable[[core.JaxprEqn, list[Any]], list[Any]], *inputs: Any
+) -> list[Any]:
+    """The program's results, with `apply` in the place of `bound` for each equation."""
+    jaxpr = closed.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
+
+    def read(atoms: Any) -> list[Any]:
+        return [atom.val if isinstance(atom, core.Literal) else values[atom] for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        values.update(zip(equation.outvars, apply(equation, read(equation.invars)), strict=True))
+    return read(jaxpr.outvars)
+
+
 def inside(equation: core.JaxprEqn) -> list[core.JaxprEqn]:
     """Every equation of the programs that it calls."""
     return [e for j in core.jaxprs_in_params(equation.params) for e in equations(j)]

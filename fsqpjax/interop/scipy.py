@@ -12,7 +12,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from fsqpjax.extras import require
 from fsqpjax.interop.host import on_host
 from fsqpjax.interop.scipy_forms import HostFunction, Rows, read_box, read_rows, read_steps
 from fsqpjax.model.bounds import check_sides
@@ -71,7 +70,8 @@ def scipy_method(
     >>> print(minimize(rosen, [0, 0], method=fq.scipy_method).x.round(3))
     [1. 1.]
     """
-    optimize = require("scipy.optimize", "scipy")
+    from scipy import optimize  # here, since it is slow to import
+
     if unknown := sorted(set(options) - set(SLSQP_ONLY)):
         warnings.warn(f"Unknown solver options: {unknown}", optimize.OptimizeWarning, stacklevel=3)
     box = read_box(bounds, np.size(x0))

@@ -18,6 +18,7 @@ from jax import Array
 from fsqpjax.functions.layout import Layout, namespace
 from fsqpjax.functions.tracing import COMPLEX, Arguments, Traced, trace
 from fsqpjax.model.block import Block, Levels
+from fsqpjax.model.interval import IntervalBlock
 from fsqpjax.model.problem import Problem
 from fsqpjax.model.statements import Max
 from fsqpjax.model.terms import SumAbs, SumSquares
@@ -126,9 +127,8 @@ class _Lifter:
 
         function = self.traced(excess, total.name, block.point_type, block.code.order)
         return replace(
-            block, function=function, signs=(1,), levels=levels,
-            limits=np.zeros((1, function.code.output.size), self.dtype),
-            affine=block.is_flat and not hasattr(block, "cells"),
+            block, function=function, limits=self.zeros(function), signs=(1,), levels=levels,
+            affine=block.is_flat and not isinstance(block, IntervalBlock),
         )  # fmt: skip
 
     def summed(self, total: TracedSum, levels: list[Levels | None], chosen: Any = None) -> Traced:
@@ -149,7 +149,7 @@ class _Lifter:
 
     def squares(self, total: TracedSum) -> tuple[Block, ...]:
         """Of an objective: the curved residuals that it squares, and what else in it is curved."""
-        fitted, rest = [], []
+        fitted, rest = list[int](), list[int]()
         for place, (term, block) in enumerate(total.summands):
             if isinstance(term, SumSquares):
                 (rest if block.is_flat else fitted).append(place)
@@ -166,5 +166,8 @@ class _Lifter:
 
         functions = [self.traced(residuals, total.name, None, 1)]
         functions += [self.summed(total, [None] * len(total.summands), rest)] if rest else []
-        limits = np.zeros((1, 1), self.dtype)
-        return tuple(Block(function, limits, (1,), False, "none") for function in functions)
+        return tuple(Block(f, self.zeros(f), (1,), False, "none") for f in functions)
+
+    def zeros(self, function: Traced) -> Any:
+        """The limits of one side."""
+        return np.zeros((1, function.code.output.size), self.dtype)

@@ -1,5 +1,3 @@
-import sys
-
 import jax
 import numpy as np
 import pytest
@@ -93,10 +91,13 @@ def test_a_function_with_few_digits(options):
 @pytest.mark.parametrize("size", [1e-10, 1e-7, 1e-4])
 def test_noise_gives_no_false_success(size):
     rng = np.random.default_rng(0)
+    solved = 0
     for x0 in rng.normal(size=(5, 2)):
         result = run(fun=lambda x: 1 + (x - 1) @ (x - 1) + size * rng.normal(), x0=x0)
         assert "warm_start" not in result.message
         assert not result.success or np.sum((result.x - 1) ** 2) < 100 * size
+        solved += result.success
+    assert solved >= 3
 
 
 def test_slsqps_looser_forms_and_no_second_compilation(caplog):
@@ -114,12 +115,6 @@ def test_slsqps_looser_forms_and_no_second_compilation(caplog):
 def test_a_slope_that_is_only_rounding_does_not_stop_the_solve():
     result = run(fun=lambda x: x @ x, x0=[3, 1e-11], bounds=[(1, None), (0, None)])
     assert result.success and result.fun == pytest.approx(1)
-
-
-def test_a_missing_extra_is_named(monkeypatch):
-    monkeypatch.setitem(sys.modules, "scipy.optimize", None)
-    with pytest.raises(ImportError, match="'scipy' extra"):
-        fq.scipy_method(rosen, [0, 0])
 
 
 def test_multipliers_of_a_mixed_constraint_are_in_slsqps_order_and_a_transpose_is_refused():

@@ -6,8 +6,10 @@ import pytest
 
 from experiments.ablation import suites
 from experiments.ablation.small import SMALL
-from experiments.ablation.switches import SWITCHES
+from experiments.ablation.switches import SWITCHES, without
 from experiments.typed.report import FAMILIES as TYPED
+from tests.model import test_sums as sums
+from tests.parts import test_parts as parts
 
 pytestmark = pytest.mark.slow
 
@@ -62,11 +64,25 @@ NEEDED_BY = {
     "subproblem.OVERSHOOT": (FEASIBLE, "lens"),
     "tilting.LONG_STEP": (FEASIBLE, "hs15"),
 }
-# These have tests of their own, in test_parts.py and among the tests of whole solves.
-TESTED_ELSEWHERE = {
-    "ARMIJO", "UNSEEN_CURVATURE", "LEAST_PENALTY", "SAFETY", "NEAR_MISSES", "ORDINARY", "MARGIN",
-    "MAX_ELASTIC_SOLVES", "OBJECTIVE_SLACK", "ROW_SLACK", "LEAST_SIZING", "unseen_gain",
-    "GREATEST_ANGLE", "GREATEST_LOSS", "TOO_STIFF", "SHORT_OF_ROW", "SETTLING",
+# A test of its own fails without each of these.
+OWN_TESTS = {
+    "active_set.MAX_ELASTIC_SOLVES": parts.test_the_elastic_qp_gives_up_a_row_for_three_others,
+    "criterion.TOO_STIFF": parts.test_the_newton_step_makes_up_for_a_stiff_qp_on_both_sides,
+    "gauss_newton.FAST_FALL": sums.test_large_residuals_get_true_curvature,
+    "gauss_newton.FIRST_DAMPING": sums.test_small_residuals_take_fewer_steps_than_a_plain_objective,
+    "penalty.ARMIJO": parts.test_descent_must_be_sufficient_and_the_qp_aims_inside,
+    "penalty.LEAST_PENALTY": parts.test_the_penalty_exceeds_the_multipliers_and_caps_the_violation,
+    "penalty.SAFETY": parts.test_the_penalty_exceeds_the_multipliers_and_caps_the_violation,
+    "secant.LEAST_SIZING": parts.test_bfgs_softens_every_direction_when_one_is_far_too_stiff,
+    "subproblem.MARGIN": parts.test_descent_must_be_sufficient_and_the_qp_aims_inside,
+    "tilting.GREATEST_ANGLE": parts.test_the_tilt_is_positive_and_gives_up_little_of_the_decrease,
+    "tilting.GREATEST_LOSS": parts.test_the_tilt_is_positive_and_gives_up_little_of_the_decrease,
+}
+# No test is known to fail without these. The whole experiment shows what they do.
+UNTESTED = {
+    "active_set.OBJECTIVE_SLACK", "active_set.ROW_SLACK", "arc_search.NEAR_MISSES",
+    "arc_search.SHORT_OF_ROW", "criterion.ORDINARY", "newton.UNSEEN_CURVATURE",
+    "newton.unseen_gain", "stopping.SETTLING",
 }  # fmt: skip
 scorer, planted, typed = map(functools.cache, (suites.small_inputs, suites.family, suites.typed))
 
@@ -90,5 +106,11 @@ def test_switching_it_off_loses_answers_or_costs_a_tenth_more(switch):
     assert off.unsolved > on.unsolved or off.work > 1.1 * on.work
 
 
-def test_no_switch_is_left_without_a_test():
-    assert {name.split(".")[1] for name in set(SWITCHES) - set(NEEDED_BY)} == TESTED_ELSEWHERE
+@pytest.mark.parametrize("switch", OWN_TESTS)
+def test_its_own_test_fails_without_it(switch):
+    with without(switch), pytest.raises(AssertionError):
+        OWN_TESTS[switch]()
+
+
+def test_every_switch_is_accounted_for():
+    assert set(SWITCHES) == {*NEEDED_BY, *OWN_TESTS, *UNTESTED}

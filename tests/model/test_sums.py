@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import fsqpjax as fq
+from experiments.races.fits import FITS
+from experiments.typed.sums import SUMS
 
 METHODS = pytest.mark.parametrize("method", [fq.FSQP(), fq.SQP()], ids=["FSQP", "SQP"])
 DATA, TIMES = np.array([3.0, -0.2, 0.0, -2.0]), np.linspace(0, 4, 9)
@@ -132,6 +134,44 @@ def test_a_bounded_fit_agrees_with_scipy_whatever_its_residuals(noise):
         fit.success and fit.iterations <= 12 and fit.fun == pytest.approx(2 * peer.cost, abs=1e-12)
     )
     assert_allclose(fit.x, peer.x, atol=1e-6)
+
+
+def test_large_residuals_get_true_curvature():
+    """Brown and Dennis's problem, with the optimum that Moré, Garbow and Hillstrom give."""
+    t = np.arange(1, 21) / 5
+
+    def residuals(x):
+        return (x[0] + t * x[1] - np.exp(t)) ** 2 + (x[2] + x[3] * np.sin(t) - np.cos(t)) ** 2
+
+    fit = fq.minimize(fq.SumSquares(residuals), [25, 5, -5, -1])
+    assert fit.success and fit.iterations <= 14 and fit.fun == pytest.approx(85822.2, abs=0.1)
+
+
+def test_small_residuals_take_fewer_steps_than_a_plain_objective():
+    fit = FITS["a dose response"]
+    terms, plain = (fit.solve(fit.records()[:8], plain) for plain in (False, True))
+    assert terms.success.all() and terms.iterations.sum() < 0.65 * plain.iterations.sum()
+    assert_allclose(terms.x, plain.x, rtol=1e-6)
+
+
+def test_a_term_of_weight_0_does_not_lead_away_from_the_answer():
+    family = SUMS["summed_lasso"]
+    p, x0 = jax.tree.map(lambda leaf: leaf[30], family.draws(100, 0))
+    solution = jax.jit(lambda p: fq.minimize(x0=x0, **family.stated(p)))(p)
+    assert p["weight"] == 0 and solution.success
+    assert_allclose(solution.x, np.linalg.lstsq(p["A"], p["y"])[0], atol=1e-9)
+
+
+@pytest.mark.slow
+def test_in_lockstep(lockstep):
+    def fit(rate):
+        def residuals(x):
+            return decay(x) - 2 * jnp.exp(-rate * TIMES)
+
+        return fq.minimize(fq.SumSquares(residuals) + fq.SumAbs(residuals), np.ones(2)).x[1]
+
+    rates = np.linspace(0.2, 2, 20)
+    assert_allclose(jax.jit(jax.vmap(fit))(rates), rates, atol=1e-7)
 
 
 def test_a_sum_of_squares_is_tested_with_true_curvature():

@@ -60,14 +60,14 @@ def test_the_secant_models_meet_the_secant_equation():
     assert_allclose(sr1[0] @ s, secant.y)
 
 
-def test_bfgs_softens_along_every_direction_when_one_proves_far_too_stiff():
+def test_bfgs_softens_every_direction_when_one_is_far_too_stiff():
     s = np.array([1.0, 0.0])
     secant = Secant(s, s / 4, s @ s, jnp.ones(()), jnp.bool_(False), np.ones(2))
     factor = BFGS().update(jnp.eye(2), secant)
     assert_allclose(np.linalg.inv(factor @ factor.T), np.diag([0.25, 0.5]), atol=1e-15)
 
 
-def test_the_elastic_qp_gives_up_a_row_that_holds_if_three_others_gain():
+def test_the_elastic_qp_gives_up_a_row_for_three_others():
     rows = fq.Equality(lambda x: x - jnp.array([0, 1, 1, 1]))
     direction = at_start(
         lambda at: at.direction, lambda x: 0 * x, 0.0, constraints=rows, method=fq.SQP()
@@ -84,7 +84,7 @@ def judged(at, x, t):
     return at.merit.judge(trial, t).passed
 
 
-def test_feasible_descent_asks_for_a_share_of_the_decrease_and_the_qp_aims_inside():
+def test_descent_must_be_sufficient_and_the_qp_aims_inside():
     def read(at):
         passes = [judged(at, [x], 1.0) for x in (1.2, 1.499, 1.6)]
         return passes, (at.model.point.x + at.direction.d)[0]
@@ -168,7 +168,7 @@ def test_the_hessian_of_runaway_multipliers_proves_nothing_even_on_a_retest():
     assert test.verdict.passes and not test.trusted
 
 
-def test_the_newton_step_makes_up_for_a_stiff_qp_on_both_sides_of_a_minimum_in_one_variable():
+def test_the_newton_step_makes_up_for_a_stiff_qp_on_both_sides():
     def step(at):
         stiff = at.quadratic._replace(factor=at.quadratic.factor / 1e4)
         model = at.model._replace(retested=jnp.bool_(True))

@@ -31,7 +31,7 @@ ONE_NORM = fq.Inequality(lambda x: jnp.abs(x).sum() - 1)
 LOG = fq.Inequality(lambda x: jnp.log(-x))
 RING = [fq.Inequality(square, upper=0.5), fq.Inequality(square, lower=0.5)]
 CASES = [
-    (STUCK, square, {"constraints": ONE_NORM}, ["[0], which uses abs", "u - v"], "noise"),
+    (STUCK, square, {"constraints": ONE_NORM}, ["[0], which uses abs", "fq.SumAbs"], "noise"),
     (CAPPED, lambda x: x.max(), {}, ["the objective", "fq.Max", "max_iter"], "Equality"),
     (STUCK, square, {"constraints": fq.Inequality(jax.nn.relu, upper=1)}, ["whole vector"], "abs"),
     (STUCK, lambda x: jax.nn.logsumexp(jax.nn.softplus(x)), {}, ["noise"], "kink"),

@@ -1,4 +1,8 @@
-"""Fletcher and Xu's hybrid for a sum of squares: Gauss-Newton while the objective falls fast."""
+"""For a sum of squares: Gauss-Newton until the objective falls slowly, and then Newton.
+
+The test is Fletcher and Xu's. Their way back is left out, since on large residuals each good Newton
+step would earn a poor Gauss-Newton one.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,7 +12,7 @@ from jax import Array
 from fsqpjax.iteration.curvature import Curvature, Observation, Quadratic, Secant
 from fsqpjax.iteration.protocols import HessianModel
 from fsqpjax.iteration.types import Duals, LocalModel
-from fsqpjax.kernels.numerics import epsilon, finite
+from fsqpjax.kernels.numerics import epsilon
 from fsqpjax.model.problem import Point, Problem
 from fsqpjax.parts.hessian.exact import FIRST_REGULARISATION, Regularisation
 
@@ -18,7 +22,7 @@ FIRST_DAMPING = 1.0  # Marquardt's; the matrix is nearly singular where paramete
 
 class Hybrid(NamedTuple):
     regularisation: Regularisation
-    fun: Array  # at the last pass; inf before the first
+    fun: Array  # at the last pass; inf before the first, and -inf once the steps are Newton's
 
 
 class GaussNewton(HessianModel):
@@ -38,7 +42,8 @@ class GaussNewton(HessianModel):
         regularisation, quadratic = state.regularisation.applied(
             model, seen.exact.matrix, first.astype(state.fun.dtype)
         )
-        return Hybrid(regularisation, finite(model.point.fun, jnp.inf)), quadratic
+        fun = jnp.where(seen.provisional | ~model.point.feasible, model.point.fun, -jnp.inf)
+        return Hybrid(regularisation, jnp.where(jnp.isnan(fun), jnp.inf, fun)), quadratic
 
     def update(self, state: Any, secant: Secant) -> Any:
         return state._replace(regularisation=state.regularisation.adapted(secant))

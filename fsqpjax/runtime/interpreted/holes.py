@@ -7,7 +7,7 @@ from jax import lax
 from jax.extend import core
 
 from fsqpjax.functions.boundary import HOLE, Filling
-from fsqpjax.functions.jaxprs import bound, called, inside, scan_parts, while_parts
+from fsqpjax.functions.jaxprs import bound, called, inside, scan_parts, walked, while_parts
 
 
 def has_holes(equation: core.JaxprEqn) -> bool:
@@ -18,25 +18,13 @@ def evaluated(closed: core.ClosedJaxpr, filling: Filling | None, *inputs: Any) -
     """The program's results, in JAX."""
     if filling is None:
         return core.jaxpr_as_fun(closed)(*inputs)
-    jaxpr = closed.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
-
-    def read(atoms: Any) -> list[Any]:
-        return [atom.val if isinstance(atom, core.Literal) else values[atom] for atom in atoms]
-
-    for equation in jaxpr.eqns:
-        operands = read(equation.invars)
-        results = (
-            _filled(equation, filling, operands)
-            if has_holes(equation)
-            else bound(equation, operands)
-        )
-        values.update(zip(equation.outvars, results, strict=True))
-    return read(jaxpr.outvars)
+    return walked(closed, functools.partial(_filled, filling), *inputs)
 
 
-def _filled(equation: core.JaxprEqn, filling: Filling, inputs: list[Any]) -> list[Any]:
+def _filled(filling: Filling, equation: core.JaxprEqn, inputs: list[Any]) -> list[Any]:
     name, params = equation.primitive.name, equation.params
+    if not has_holes(equation):
+        return bound(equation, inputs)
     if equation.primitive is HOLE:
         return filling.of(equation).call(equation, *inputs)
     if name == "cond":
