@@ -5,8 +5,10 @@ import re
 import textwrap
 from operator import attrgetter
 from pathlib import Path
+from typing import Any
 
 import fsqpjax as fq
+from fsqpjax.model.statements import Constraints, Objective
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 SECTIONS = {
@@ -21,7 +23,22 @@ SECTIONS = {
 PREFACE = """# API
 
 Every public name is here, and modules below these are internal. `scripts/api_page.py` writes this
-page from the docstrings. The examples assume `import jax, jax.numpy as jnp, fsqpjax as fq`."""
+page from the docstrings. The examples assume `import jax, jax.numpy as jnp, fsqpjax as fq`.
+
+| type | stands for |
+|---|---|
+| `Objective` | a function, a `Term`, or a list of those |
+| `Term` | an `fq.Max`, an `fq.SumSquares`, an `fq.SumAbs`, or a sum with one in it |
+| `Constraints` | an `fq.Inequality`, an `fq.Equality`, an `fq.Linear`, or a sequence of them |
+| `ArrayLike`, `Scalar` | a number, or an array or list of that shape. It may be traced |"""
+# What the source leaves as `Any`, since it is checked when it is read.
+TYPES = {
+    "PyTree": "x0 in_axes", "tuple": "args", "tuple[PyTree, PyTree] | None": "bounds",
+    "Scalar | None": "tol target ftol", "Scalar": "max_iter a b good bad", "Axes | None": "ax",
+    "ArrayLike | None": "lower upper eps finite_diff_rel_step", "ArrayLike | sparse matrix": "A",
+    "ArrayLike | Interval | None": "over",
+}  # fmt: skip
+LOOSE = {name: kind for kind, names in TYPES.items() for name in names.split()}
 ARGUMENTS = re.compile(r"^    (\w[\w, ]*): ", re.MULTILINE)
 
 
@@ -39,6 +56,34 @@ def parameters(thing):
     return inspect.Signature([one.replace(annotation=one.empty) for one in bare])
 
 
+def declared(name, thing):
+    """The signature with its types and defaults, an argument to a line if it is long."""
+    parts = []
+    for one in inspect.signature(thing).parameters.values():
+        if one.kind == one.KEYWORD_ONLY and "*" not in parts:
+            parts.append("*")
+        kind = type_of(one, LOOSE if thing is not fq.scipy_method else {})
+        default = "" if one.default is one.empty else f" = {one.default!r}"
+        parts.append(
+            f"**{one.name}" if one.kind == one.VAR_KEYWORD else f"{one.name}: {kind}{default}"
+        )
+    line = f"fq.{name}({', '.join(parts)})"
+    return (
+        line
+        if len(line) <= 80
+        else "".join([f"fq.{name}(\n", *(f"    {p},\n" for p in parts), ")"])
+    )
+
+
+def type_of(parameter, loose):
+    known = {Objective: "Objective", Constraints: "Constraints"}
+    if parameter.annotation is Any and parameter.name in loose:
+        kind = loose[parameter.name]
+        return kind if parameter.default is None else kind.removesuffix(" | None")
+    text = known.get(parameter.annotation) or inspect.formatannotation(parameter.annotation)
+    return re.sub(r"(\w+\.)+(?=\w)", "", text).replace("Callable[..., Any]", "Callable")
+
+
 def paragraph(text):
     if text.startswith(">>>"):
         return f"```pycon\n{text}\n```"
@@ -50,9 +95,8 @@ def paragraph(text):
 
 def entry(name, thing):
     parts = [f"### `fq.{name}`"]
-    if (signature := parameters(thing)) is not None:
-        call = textwrap.fill(f"fq.{name}{signature}", 96, subsequent_indent="    ")
-        parts.append(f"```text\n{call}\n```")
+    if parameters(thing) is not None:
+        parts.append(f"```text\n{declared(name, thing)}\n```")
     parts += map(paragraph, inspect.getdoc(thing).split("\n\n"))
     if thing in (fq.FSQP, fq.SQP):
         presets = [

@@ -10,8 +10,8 @@ ROOT = Path(__file__).parents[1]
 PREFACE = """# Worked examples
 
 Each is a short file in `experiments/examples/`. Run one from a checkout with
-`python -m experiments.examples.NAME`, after `pip install ".[dev]"`. `scripts/examples_page.py` writes
-this page from their output."""
+`python -m experiments.examples.NAME`, after `pip install ".[dev]"`. `scripts/examples_page.py`
+writes this page from their output."""
 DREW = re.compile(r"Drew docs/(.*)\n")
 
 

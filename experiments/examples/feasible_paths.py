@@ -19,8 +19,14 @@ def outside(x):
 
 
 def by_slsqp(x0):
-    path, rows = [x0], {"type": "ineq", "fun": lambda x: -np.array(outside(x))}
-    optimize.minimize(cost, x0, method="SLSQP", constraints=rows, callback=path.append)
+    """Its iterates, which are where it differentiates."""
+    path, rows = [], {"type": "ineq", "fun": lambda x: -np.array(outside(x))}
+
+    def gradient(x):
+        path.append(x.copy())
+        return np.array(jax.grad(cost)(x))
+
+    optimize.minimize(cost, x0, method="SLSQP", jac=gradient, constraints=rows)
     return np.array(path)
 
 
@@ -34,7 +40,7 @@ def main():
     sides = {"fsqpjax": [x[: k + 1] for x, k in pairs], "SciPy's SLSQP": map(by_slsqp, starts)}
 
     pyplot = require("matplotlib.pyplot", "plot")
-    figure, axes = pyplot.subplots(1, 2, figsize=(8, 3), layout="constrained", sharey=True)
+    figure, axes = pyplot.subplots(1, 2, figsize=(8, 3.2), layout="constrained", sharey=True)
     plane = np.meshgrid(np.linspace(-1.1, 1.1, 400), np.linspace(-1.1, 1.1, 400))
     for ax, (name, paths) in zip(axes, sides.items(), strict=True):
         ax.contourf(*plane, np.max(outside(plane), axis=0), [-9, 0], colors="#dbe9f6")
