@@ -316,6 +316,17 @@ class Problem:
         """(m, n), with zeros in the rows that are not live."""
         return jnp.where(point.live[:, None], self.per_row(user.jacobian, point, point.x.size), 0.0)
 
+    def gradients(self, point: Point, weights: Array) -> Array:
+        """(2, n) of the guarded rows and of the others, summed with these `weights` (m,)."""
+        x, split, p, weights = point.x, self.guarded, self.guarded_rows, weights * point.live
+
+        def of_side(blocks: slice, own: Array) -> Array:
+            at = point.index_set[blocks]
+            return across(user.gradient, x, self.blocks[blocks], self.data, x, at, own)
+
+        own = when(point.feasible, lambda: of_side(slice(split), weights[:p]), jnp.zeros_like(x))
+        return jnp.stack([own, of_side(slice(split, None), weights[p:])])
+
     def priced(
         self, block: SampledBlock, x: Array, index_set: Array, step: Array, whole: Array
     ) -> Array:

@@ -53,6 +53,22 @@ def jacobian(blocks: Blocks, data: Data, x: Array, index_set: IndexSets) -> Arra
     return jnp.concatenate([x[None][:0], *(block.jacobian(x, data, at) for block, at in pairs)])
 
 
+def gradient(blocks: Blocks, data: Data, x: Array, index_set: IndexSets, weights: Array) -> Array:
+    """(n,) of the rows summed with these `weights` (size,), with no Jacobian formed."""
+    total, start = jnp.zeros_like(x), 0
+    for block, at in zip(blocks, index_set, strict=True):
+
+        def weighted(
+            x: Array, block: Block = block, at: IndexSet = at, start: int = start
+        ) -> Array:
+            return weights[start : start + block.size] @ block.values(x, data, at)
+
+        if block.size:
+            total += block.code.jacobian(weighted, x)
+        start += block.size
+    return total
+
+
 def gauss_newton(squares: Blocks, data: Data, x: Array) -> Array:
     """(n, n) the Hessian of a sum of squares and any other terms, were its residuals affine."""
     slopes = squares[0].jacobian(x, data, None)

@@ -77,7 +77,6 @@ def _columns(model: LocalModel, direction: Direction, duals: Duals, step: Array)
     qp, depth = direction.subproblem.qp, jnp.where(inequality, depth, 0.0)
     base = jnp.clip(base + finite(second_order_correction(qp, direction.solution, depth)[0]), *box)
     allowed = jnp.where(inequality, problem.pooled(problem.violations(point.values)), jnp.inf)
-    weights = jnp.stack([problem.is_objective, ~problem.is_objective]) * duals.rows
     # With equal steps, the two sides of a cubic would agree however long those were.
     sides = jnp.clip(base + jnp.stack([step, -step / 2]), problem.lower, problem.upper)
 
@@ -85,7 +84,7 @@ def _columns(model: LocalModel, direction: Direction, duals: Duals, step: Array)
         moved = jnp.where(probe < n, sides[0], sides[1])
         x = jnp.where((indices(n) == probe) | (indices(n) + n == probe), moved, base)
         at = problem.evaluate(x, point.index_set, allowed, veto=~point.feasible)
-        both = weights @ problem.jacobian(at)
+        both = problem.gradients(at, duals.rows)
         return finite(both), (at.feasible == point.feasible) & jnp.all(jnp.isfinite(both))
 
     both, usable = lax.map(gradients, indices(2 * n + 1))
@@ -100,7 +99,7 @@ def _columns(model: LocalModel, direction: Direction, duals: Duals, step: Array)
     mean = jnp.where((count == 2)[:, None, None], (rates[0] + 2 * rates[1]) / 3, jnp.sum(rates, 0))
 
     # The base stands for the point only if the gradient changes between them as the rates say.
-    rise = jnp.sum(both[-1] - weights @ jacobian, axis=0)
+    rise = jnp.sum(both[-1], axis=0) - duals.rows @ jacobian
     miss = jnp.max(jnp.abs(rise - (base - point.x) @ jnp.sum(mean, axis=1)) * step)
     astray = ratio(miss, jnp.max(jnp.abs(rise) * step) + jnp.max(size * step), 0.0)
     mismatch = jnp.maximum(mismatch, jnp.where(model.current.singular, 0.0, astray))
