@@ -185,11 +185,12 @@ def test_two_steps_reach_a_weak_vertex_though_rounding_breaks_a_row(dtype):
     assert_right(row, solution.x, solution.fun, 1e-5)
 
 
-def planted_draw(name, dtype, number, method):
+def planted_draw(name, dtype, number, method, wrap=lambda solve: solve):
     """Whether one draw of a planted family is solved, and in how many iterations."""
     family = PLANTED[name]
     batch = draws.with_variations(family, draws.draws(family, 250, dtype, 2))
-    solution = draws.solve(family, method, jax.tree.map(lambda leaf: leaf[number], batch))
+    solve = wrap(functools.partial(draws.solve, family, method))
+    solution = solve(jax.tree.map(lambda leaf: leaf[number], batch))
     one = jax.tree.map(lambda leaf: leaf[number : number + 1], batch)
     solved, _ = draws.verdicts(family, one, solution.x[None], solution.success[None])
     return solved.all(), solution.iterations
@@ -200,7 +201,8 @@ def test_a_newton_step_that_turns_uphill_is_not_added():
 
 
 def test_an_infinite_slope_does_not_make_the_penalty_method_cycle():
-    solved, iterations = planted_draw("divergence", "float32", 99, fq.SQP())
+    """With NumPy's rounding this draw ends NONFINITE on a bound, before it could cycle."""
+    solved, iterations = planted_draw("divergence", "float32", 99, fq.SQP(), jax.jit)
     assert solved and iterations < 50
 
 

@@ -9,12 +9,11 @@ import numpy as np
 
 import fsqpjax as fq
 from experiments import peers
-from experiments.measure import compiled, geometric_mean, on_one_core, print_table, save, timed
+from experiments.measure import compiled, geometric_mean, on_one_core, print_table, timed
 from experiments.races import large_problems
 from experiments.races.small import starts_for
 from experiments.races.small_problems import SMALL
 from fsqpjax import problems
-from fsqpjax.extras import require
 
 
 def peak_gigabytes():
@@ -67,18 +66,9 @@ def scaling():
             size: on_one_core(grid_cost, size) for size in 10 ** np.arange(4, 7)
         },
     }
-    pyplot = require("matplotlib.pyplot", "bench")
-    figure, axes = pyplot.subplots(1, 2, figsize=(8, 3.2), layout="constrained")
-    for ax, (label, costs) in zip(axes, sweeps.items(), strict=True):
+    for label, costs in sweeps.items():
         rows = [(int(size), *cost) for size, cost in costs.items()]
         print_table("Scaling", [label, "fsqpjax, s", "SciPy, s", "peak GB"], rows)
-        sizes, ours, theirs, _ = np.array(rows).T
-        peer = "SciPy SLSQP" + (",\nscaled from 1000" if "members" in label else "")
-        ax.loglog(sizes, theirs, "s--", color="grey", label=peer)
-        ax.loglog(sizes, ours, "o-", label="fsqpjax")
-        ax.set(xlabel=label, ylabel="seconds on one core")
-        ax.legend()
-    save(figure, "scaling.png")
     header = ["seconds, compiling included", "peak GB"]
     print_table("A million grid points with n = 50", header, [on_one_core(wide_grid_cost)])
     return []
