@@ -62,7 +62,7 @@ def check_family(name, dtype, method):
 def test_a_violation_that_the_sparse_qp_spread_over_dependent_rows_is_no_success():
     family, method = FAMILIES["envelope"], fq.FSQP(linear_algebra="sparse")
     batch = jax.tree.map(
-        lambda leaf: leaf[[0, 1, 32, 156]], draws.draws(family, 250, "float32", seed=2)
+        lambda leaf: leaf[np.r_[:33, 156]], draws.draws(family, 250, "float32", seed=2)
     )
     solutions = jax.jit(jax.vmap(functools.partial(draws.solve, family, method)))(batch)
     solved, false = draws.verdicts(family, batch, solutions.x, solutions.success)

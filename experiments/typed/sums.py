@@ -169,7 +169,6 @@ beamformer = Restated(
     lambda x, p: square(x),
     lambda x, p: jnp.stack([_power(_complex(x), angle) for angle in SIDELOBES]) - p["limit"],
     lambda x, p: _parts(_response(_complex(x), jnp.radians(p["look"])) - 1),
-    kind="QP",  # convex, as the judge needs
     stated=_beam,
     judged=lambda w, p: _parts(w),
     started=_complex,
