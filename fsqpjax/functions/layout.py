@@ -71,8 +71,13 @@ class Layout:
         return [math.prod(shape) * (1 + (i in self.complex)) for i, shape in enumerate(self.shapes)]
 
     @property
+    def visible(self) -> int:
+        """The places that the leaves take."""
+        return sum(self.sizes)
+
+    @property
     def size(self) -> int:
-        return sum(self.sizes) + self.hidden
+        return self.visible + self.hidden
 
     def padded(self, vector: Array, fill: float = 0.0) -> Array:
         """(..., size) from a `vector` of the leaves alone."""

@@ -50,7 +50,7 @@ class Outcome(NamedTuple):
         multipliers = Multipliers(objective, tuple(shaped[split:]), layout.unflatten(bounds))
         if problem.aux is not None:
             allowed = self.rest.feasible | ~jnp.isnan(fun)
-            aux = aux_at(problem.aux, x[: sum(layout.sizes)], problem.data, allowed)
+            aux = aux_at(problem.aux, x[: layout.visible], problem.data, allowed)
         return replace(self.rest, x=layout.unflatten(x), fun=fun, multipliers=multipliers, aux=aux)
 
 
@@ -64,10 +64,10 @@ def outcome_of(problem: Problem, parts: Parts, state: State, history: Iterate | 
         violations > jnp.where(problem.is_affine, state.current.noise, 0.0)
     )
     broken = jnp.where(parts.soft, beyond_rounding, excluding)
+    spans = [span for _, span in problem.spans()]
     by_constraint = [
-        jnp.max(jnp.where(broken, violations, 0.0)[span], initial=0.0)
-        for i, (_, span) in enumerate(problem.spans())
-        if i in problem.stated_constraints
+        jnp.max(jnp.where(broken, violations, 0.0)[spans[i]], initial=0.0)
+        for i in problem.stated_constraints
     ]
     optimising = (state.phase.phase == Phase.OPTIMISE) & ~state.phase.entering
     rows, bounds = (jnp.where(optimising, duals, 0.0) for duals in state.duals[:2])

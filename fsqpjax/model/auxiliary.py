@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from fsqpjax.functions.boundary import apart
@@ -44,4 +43,4 @@ def aux_at(aux: Traced, x: Array, data: tuple[Array, ...], allowed: Array) -> Py
 
     blank = [undefined(v.aval.shape, v.aval.dtype) for v in list[Any](aux.code.jaxpr.outvars[1:])]
     leaves = choose(allowed, lax.cond(any_allowed, evaluated, lambda: blank), blank)
-    return jax.tree.unflatten(aux.code.output.structure, list(map(jnp.asarray, leaves)))
+    return jax.tree.unflatten(aux.code.output.structure, leaves)

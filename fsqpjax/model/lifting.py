@@ -99,7 +99,7 @@ class _Lifter:
         """The function of a block, flat; or its values at each point of a `grid` in turn."""
 
         def function(z: Array, t: Any, data: tuple[Array, ...]) -> Array:
-            x = z[: self.layout.size - self.layout.hidden]
+            x = z[: self.layout.visible]
             if grid is None:
                 return block.function(x, t, data)
             return block.code.map(lambda t: block.function(x, t, data), grid).ravel()

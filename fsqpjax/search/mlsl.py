@@ -118,8 +118,8 @@ def mlsl(
         objective, point_in_box(bounds), args, constraints=constraints, bounds=bounds,
         method=method, tol=tol, max_iter=max_iter, has_aux=has_aux,
     )  # fmt: skip
-    problem, key, flat = task.problem, _typed(key), flat_mesh(mesh)
-    sides = _box(problem).lower, _box(problem).upper
+    problem, key, flat = _box(task.problem), _typed(key), flat_mesh(mesh)
+    sides = problem.lower, problem.upper
     if namespace(sides) is np and not np.isfinite(sides).all():
         raise ValueError("bounds must be finite on both sides, since mlsl samples the box.")
     if state is not None and not (
@@ -252,10 +252,12 @@ def _rank(solution: Solution) -> tuple[Array, Array]:
 
 def _box(problem: Problem) -> Problem:
     """The problem to sample. Its hidden variables follow from the others, so they have no width."""
-    layout, own = problem.layout, sum(problem.layout.sizes)
+    layout = problem.layout
     if not layout.hidden:
         return problem
-    lower, upper = (layout.padded(side[:own]) for side in (problem.lower, problem.upper))
+    lower, upper = (
+        layout.padded(side[: layout.visible]) for side in (problem.lower, problem.upper)
+    )
     return replace(problem, lower=lower, upper=upper)
 
 

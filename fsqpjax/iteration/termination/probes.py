@@ -48,5 +48,5 @@ def off_singularity(
     steep = jnp.abs(gradient) > behind * curvature.diagonal / 2
     suspect = unbalanced & steep & (curvature.diagonal >= 0)
     if problem.layout.hidden:  # every row is affine in those
-        suspect &= np.arange(x.size) < sum(problem.layout.sizes)
+        suspect &= np.arange(x.size) < problem.layout.visible
     return finite(jnp.where(suspect, -PROBE_GAIN * resolution / gradient, 0.0))
