@@ -30,9 +30,9 @@ KINDS = {
 }
 # Operations; and copies of the objective and the constraint, those inside derivatives included.
 PINNED = {
-    "no constraints": (2909, 5, 0), "bounds": (4154, 5, 0), "inequalities": (4718, 5, 5),
-    "equalities": (5104, 5, 5), "grid": (5386, 7, 10), "fine grid": (5500, 7, 10),
-    "sparse": (9261, 5, 6), "gradient": (5469, 9, 5),
+    "no constraints": (2629, 5, 0), "bounds": (3788, 5, 0), "inequalities": (4298, 5, 5),
+    "equalities": (4660, 5, 5), "grid": (4931, 7, 10), "fine grid": (5045, 7, 10),
+    "sparse": (8716, 5, 6), "gradient": (5021, 9, 5),
 }  # fmt: skip
 
 

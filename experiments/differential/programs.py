@@ -42,6 +42,7 @@ def elementwise(rng):
         jnp.sin, jnp.square, jnp.abs, jnp.floor, jax.nn.relu, jax.nn.softplus, lax.stop_gradient,
         lambda v: v * v[::-1], lambda v: jnp.where(v > 0, v, -0.0), lambda v: 2 * v - 1,
         lambda v: jnp.where(np.arange(v.size) % 3 == 0, v, jnp.roll(v, 2)),
+        lax.optimization_barrier,
     ])  # fmt: skip
     return lambda v, k: function(v)
 

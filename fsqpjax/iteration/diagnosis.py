@@ -7,7 +7,7 @@ from jax import Array
 from fsqpjax.iteration.state import State
 from fsqpjax.iteration.types import Phase
 from fsqpjax.kernels.matrix import scaled, squared
-from fsqpjax.kernels.numerics import entry, first_max, indices
+from fsqpjax.kernels.numerics import entry, first_max, indices, where
 from fsqpjax.model.block import Block
 from fsqpjax.model.problem import Problem
 from fsqpjax.results.messages import ABS, MAX, NOWHERE, SPECTRUM, START, Diagnosis
@@ -24,7 +24,7 @@ def diagnose(problem: Problem, state: State, misread: Array) -> Array:
     of_row = np.repeat(numbers, [block.size for block in problem.blocks]).astype(np.int32)
 
     def first(rows: Array) -> Array:
-        return jnp.max(jnp.where(rows, of_row, NOWHERE))
+        return jnp.max(where(rows, of_row, NOWHERE))
 
     used = jnp.concatenate(
         [b.live(s) for b, s in zip(problem.blocks, point.index_set, strict=True)]
@@ -36,7 +36,7 @@ def diagnose(problem: Problem, state: State, misread: Array) -> Array:
     diagnosis = Diagnosis(
         kinked=number,
         kink=kind,
-        no_value=jnp.where(jnp.all(jnp.isfinite(point.x)), no_value, START),
+        no_value=where(jnp.all(jnp.isfinite(point.x)), no_value, START),
         no_gradient=first(state.current.undefined),
         seeking=state.phase.phase != Phase.OPTIMISE,
         flat=state.phase.flat,
@@ -62,9 +62,7 @@ def _has_opposed_rows(problem: Problem, state: State) -> Array | bool:
         return False
     jacobian = scaled(state.current.jacobian, columns=state.scale)
     lengths = jnp.sqrt(squared(jacobian) @ jnp.ones_like(state.scale))
-    depth = jnp.where(
-        rows & state.point.live & (lengths > 0), state.point.values / lengths, -jnp.inf
-    )
+    depth = where(rows & state.point.live & (lengths > 0), state.point.values / lengths, -jnp.inf)
     tightest = first_max(depth)
     normal = (indices(depth.size) == tightest).astype(depth.dtype) @ jacobian
     cosines = jacobian @ normal / (lengths * entry(lengths, tightest))

@@ -17,6 +17,7 @@ from fsqpjax.iteration.state import Memory, State
 from fsqpjax.iteration.termination.criterion import termination_test, tolerance
 from fsqpjax.iteration.types import Direction, Duals, Limits, LocalModel, Phase, Step
 from fsqpjax.kernels.control import choose, when
+from fsqpjax.kernels.numerics import where
 from fsqpjax.model.block import GridBlock
 from fsqpjax.model.problem import Problem
 from fsqpjax.results.solution import Stats
@@ -64,7 +65,7 @@ def iterate(
     state = state._replace(memory=memory, stats=stats)
     state = concluded(state, model, direction, test, step, move, parts, done, capped)
     # A step that rounding hides may be longer than the tolerance, and is no error that tol covers.
-    most = jnp.where(state.status == Status.CONVERGED, tolerance(stopping_limits), jnp.inf)
+    most = where(state.status == Status.CONVERGED, tolerance(stopping_limits), jnp.inf)
     return state._replace(optimality=jnp.minimum(state.optimality, most))
 
 
@@ -86,8 +87,8 @@ def local_model(
 
     seen = parts.hessian.observe(state.memory.hessian, problem, point, duals, restart)
     if state.stall.diagonal is not None:  # or a restart would know of no curvature at all
-        measured = jnp.where(state.phase.entering, 0.0, state.stall.diagonal)
-        seen = seen._replace(diagonal=jnp.where(restart, measured, seen.diagonal))
+        measured = where(state.phase.entering, 0.0, state.stall.diagonal)
+        seen = seen._replace(diagonal=where(restart, measured, seen.diagonal))
     weights = duals.rows * phases.objective_rows(problem, phase, parts.soft)
     optimising = phase == Phase.OPTIMISE
     scales = measure_scales(
@@ -117,8 +118,8 @@ def _secant(model: LocalModel, direction: Direction, step: Step, move: Move) -> 
     assumed = (step.t * direction.solution.length) ** 2
     # A step that the QP did not make says nothing of how far to trust the QP.
     own = jnp.all(direction.d == direction.solution.d)
-    assumed, cut = jnp.where(own, assumed, 0.0), jnp.where(own, step.cut, 1.0)
-    s = jnp.where(model.current.singular | move.new.singular, 0.0, move.s)
+    assumed, cut = where(own, assumed, 0.0), where(own, step.cut, 1.0)
+    s = where(model.current.singular | move.new.singular, 0.0, move.s)
     return Secant(s, move.y, assumed, cut, step.cut_outside, model.scales.variable)
 
 

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from fsqpjax.iteration.types import Linearisation
 from fsqpjax.kernels.matrix import Matrix, by_column, by_row, entries, largest, with_entries
-from fsqpjax.kernels.numerics import epsilon, finite, ratio
+from fsqpjax.kernels.numerics import epsilon, finite, ratio, where
 from fsqpjax.model.problem import Point, Problem
 
 STEEP = 1e3  # an infinite slope must outweigh the row's finite ones, or it would not hold x back
@@ -16,11 +16,11 @@ def linearise(problem: Problem, point: Point, magnitude: Array, linearity: Array
     jacobian = problem.jacobian(point)
     slopes = entries(jacobian)
     terms = with_entries(jacobian, jnp.abs(finite(slopes))) @ magnitude
-    noise = epsilon(terms) * jnp.where(point.live, jnp.abs(point.values) + terms, 0.0)
+    noise = epsilon(terms) * where(point.live, jnp.abs(point.values) + terms, 0.0)
 
     def mended() -> tuple[Array, Array]:
         free, typical = problem.lower < problem.upper, ratio(terms, jnp.max(magnitude))
-        stand_in = by_row(jacobian, jnp.where(typical > 0, typical, 1.0))
+        stand_in = by_row(jacobian, where(typical > 0, typical, 1.0))
         stand_in *= _singular_slopes(problem, point, jacobian)
         undefined = largest(jacobian, jnp.isnan(slopes) & by_column(jacobian, free), axis=1)
         return finite(slopes, stand_in), undefined
@@ -37,8 +37,8 @@ def linearise(problem: Problem, point: Point, magnitude: Array, linearity: Array
 def _singular_slopes(problem: Problem, point: Point, jacobian: Matrix) -> Array:
     """Finite stand-ins. The slope of x·log(x) at 0 is NaN: guess that leaving 0 pays."""
     outward = (point.x >= problem.upper).astype(point.x.dtype) - (point.x <= problem.lower)
-    guess = jnp.where(by_row(jacobian, problem.is_objective), by_column(jacobian, outward), 0.0)
-    return jnp.where(jnp.isnan(entries(jacobian)), guess, STEEP * jnp.sign(entries(jacobian)))
+    guess = where(by_row(jacobian, problem.is_objective), by_column(jacobian, outward), 0.0)
+    return where(jnp.isnan(entries(jacobian)), guess, STEEP * jnp.sign(entries(jacobian)))
 
 
 def observed_linearity(problem: Problem, old: Linearisation, new: Linearisation) -> Array:
@@ -50,5 +50,5 @@ def observed_linearity(problem: Problem, old: Linearisation, new: Linearisation)
     changed = comparable & largest(old.jacobian, entries(new.jacobian) != before, axis=1)
     probed = comparable & largest(old.jacobian, (before != 0) & moved, axis=1)
     curved = problem.pooled(changed) | (old.linearity < 0)
-    linearity = jnp.where(curved, -1, jnp.where(problem.pooled(probed), 1, old.linearity))
+    linearity = where(curved, -1, where(problem.pooled(probed), 1, old.linearity))
     return linearity.astype(old.linearity.dtype)

@@ -12,7 +12,7 @@ from fsqpjax.iteration.rounding import AFFINE_ROUNDING, ALLOWANCE, ROUNDING, is_
 from fsqpjax.iteration.types import Direction, Linearisation, LocalModel, Step
 from fsqpjax.kernels.control import when
 from fsqpjax.kernels.matrix import by_column, entries, largest
-from fsqpjax.kernels.numerics import epsilon
+from fsqpjax.kernels.numerics import epsilon, where
 
 TO_BOUNDARY = 0.9  # of a step whose end is undefined, which is usually so on a bound alone
 
@@ -55,7 +55,7 @@ def move_to(
         judge = partial(gain_by_gradients, model, direction, step, new)
         gain, error = lax.cond(faint, judge, lambda: (zero[0], zero[0]))
         overshot = gain < -error
-        move = Move(new, ~no, no, no, no, fell, jnp.where(gain > error, gain, 0.0), s, y)
+        move = Move(new, ~no, no, no, no, fell, where(gain > error, gain, 0.0), s, y)
         retreated = must_retreat(model, new, pushed)
         trapped = is_trapped(model, new)
         back = stay._replace(retreated=retreated, overshot=overshot, trapped=trapped)
@@ -77,7 +77,7 @@ def gain_by_gradients(
     lagrangian = (duals @ (old.jacobian @ s) + duals @ (new.jacobian @ s)) / 2
     error = ROUNDING * epsilon(s) * jnp.abs(duals) @ (abs(new.jacobian) @ jnp.abs(s))
     # The rest is the work of moving across the rows, unless that is only their rounding.
-    duals = jnp.where(model.problem.is_objective, 0.0, duals)
+    duals = where(model.problem.is_objective, 0.0, duals)
     rest = step.change - (new.point.fun - old.point.fun)
     rest -= duals @ (new.point.values - old.point.values)
     rest *= jnp.abs(rest) > AFFINE_ROUNDING * jnp.abs(duals) @ new.noise
@@ -91,7 +91,7 @@ def _fell(
     soft = model.phase.soft
     if not model.phase.may_be_soft:  # a merit function that may not rise cannot cycle
         return step.change < 0
-    least = jnp.where(jnp.any(soft), merit.noise, 0.0)
+    least = where(jnp.any(soft), merit.noise, 0.0)
     # Between feasible points the objective can show what the penalties' rounding hides.
     holds = ~jnp.any(soft & (is_violated(model.current) | is_violated(new)))
     noise = ALLOWANCE * jnp.abs(direction.duals.rows) @ new.noise
@@ -102,7 +102,7 @@ def _fell(
 def must_retreat(model: LocalModel, new: Linearisation, pushed: Array) -> Array:
     """Whether no direction could be found from `new`, though there is another way to try."""
     old, undefined = model.current, ~new.point.finite | jnp.any(new.undefined)
-    return jnp.where(
+    return where(
         old.point.feasible & model.phase.minimising,
         (undefined & ~jnp.any(old.undefined)) | is_dead_zone(model, new),
         undefined & jnp.any(model.problem.is_on_bound(new.point.x)) & ~pushed,
@@ -112,7 +112,7 @@ def must_retreat(model: LocalModel, new: Linearisation, pushed: Array) -> Array:
 def is_dead_zone(model: LocalModel, new: Linearisation) -> Array:
     """Whether a row that binds has lost its gradient, as at a cone's apex, and shows no way on."""
     had, has = (largest(a, entries(a) != 0, axis=1) for a in (model.current.jacobian, new.jacobian))
-    binds = jnp.where(model.phase.hard, new.point.values >= 0, is_violated(new))
+    binds = where(model.phase.hard, new.point.values >= 0, is_violated(new))
     return jnp.any(model.problem.is_curved & binds & had & ~has)
 
 

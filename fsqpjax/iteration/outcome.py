@@ -14,6 +14,7 @@ from fsqpjax.iteration.start import WarmStart
 from fsqpjax.iteration.state import State
 from fsqpjax.iteration.termination.first_order import bound_gaps
 from fsqpjax.iteration.types import Phase
+from fsqpjax.kernels.numerics import where
 from fsqpjax.model.auxiliary import aux_at
 from fsqpjax.model.block import IndexSet
 from fsqpjax.model.problem import Problem
@@ -57,25 +58,23 @@ class Outcome(NamedTuple):
 def outcome_of(problem: Problem, parts: Parts, state: State, history: Iterate | None) -> Outcome:
     point, converged = state.point, (state.status == Status.CONVERGED) & ~state.current.singular
     misread = problem.lacks_entries(point, state.current.jacobian, state.scale, converged)
-    state = state._replace(status=jnp.where(misread, jnp.int32(Status.QP_FAILED), state.status))
+    state = state._replace(status=where(misread, jnp.int32(Status.QP_FAILED), state.status))
     violations = state.current.violations
     beyond_rounding = is_violated(state.current) & (state.status != Status.CONVERGED)
-    excluding = ~point.feasible & (
-        violations > jnp.where(problem.is_affine, state.current.noise, 0.0)
-    )
-    broken = jnp.where(parts.soft, beyond_rounding, excluding)
+    excluding = ~point.feasible & (violations > where(problem.is_affine, state.current.noise, 0.0))
+    broken = where(parts.soft, beyond_rounding, excluding)
     spans = [span for _, span in problem.spans()]
     by_constraint = [
-        jnp.max(jnp.where(broken, violations, 0.0)[spans[i]], initial=0.0)
+        jnp.max(where(broken, violations, 0.0)[spans[i]], initial=0.0)
         for i in problem.stated_constraints
     ]
     optimising = (state.phase.phase == Phase.OPTIMISE) & ~state.phase.entering
-    rows, bounds = (jnp.where(optimising, duals, 0.0) for duals in state.duals[:2])
+    rows, bounds = (where(optimising, duals, 0.0) for duals in state.duals[:2])
     violation = iterate_of(problem, state).violation
-    slack = point.values - jnp.where(problem.is_objective, point.fun, 0.0)
+    slack = point.values - where(problem.is_objective, point.fun, 0.0)
     products = jnp.append(rows * slack * ~problem.is_equality, bound_gaps(problem, point.x, bounds))
     stationarity, complementarity = (
-        jnp.where(optimising, jnp.max(jnp.abs(entries)), jnp.nan)
+        where(optimising, jnp.max(jnp.abs(entries)), jnp.nan)
         for entries in (rows @ state.current.jacobian + bounds, products)
     )
     absent: Array = None  # type: ignore[assignment]
@@ -106,7 +105,7 @@ def _with_idle_terms(problem: Problem, rows: Array, values: Array) -> Array:
         return rows
     idle = ~problem.pooled(rows != 0, lambda block: block.levels is not None)
     binds = problem.is_guarded & problem.is_lifted & idle & (values == 0)
-    return jnp.where(binds, jnp.finfo(rows.dtype).tiny, rows)
+    return where(binds, jnp.finfo(rows.dtype).tiny, rows)
 
 
 def with_whole_variables(solution: Solution, layout: Layout) -> Solution:
@@ -118,6 +117,6 @@ def iterate_of(problem: Problem, state: State) -> Iterate:
     point = state.point
     outside = jnp.maximum(problem.lower - point.x, point.x - problem.upper)
     violation = jnp.maximum(jnp.max(state.current.violations), jnp.max(outside))
-    violation = jnp.where(point.finite | point.feasible, violation, jnp.nan)
+    violation = where(point.finite | point.feasible, violation, jnp.nan)
     x = problem.layout.unflatten(point.x)
     return Iterate(state.iterations, x, point.fun, violation, state.optimality)

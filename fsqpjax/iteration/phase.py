@@ -16,7 +16,7 @@ from fsqpjax.iteration.types import (
     PhaseProblem,
     Scales,
 )
-from fsqpjax.kernels.numerics import entry, epsilon, first_max, ratio
+from fsqpjax.kernels.numerics import entry, epsilon, first_max, ratio, where
 from fsqpjax.model.problem import Problem
 from fsqpjax.results.status import Status
 
@@ -82,7 +82,7 @@ def transition(phase: Array, events: Events) -> tuple[Array, Array]:
     ends = np.array([t if isinstance(t, Status) else Status.RUNNING for t in (*targets, None)])
     leads = np.array([t if isinstance(t, Phase) else -1 for t in (*targets, None)])
     following, status = entry(np.stack([leads, ends], axis=1).astype(np.int32), row)
-    return jnp.where(following < 0, phase, following), status
+    return where(following < 0, phase, following), status
 
 
 class PhaseState(NamedTuple):
@@ -101,8 +101,8 @@ class PhaseState(NamedTuple):
 def first_phase(problem: Problem, current: Linearisation, soft: Array) -> PhaseState:
     point, zero, no = current.point, jnp.int32(0), jnp.bool_(False)
     push = ~point.finite & jnp.any(problem.is_on_bound(point.x))
-    phase = jnp.where(is_on_affine(problem, current, soft), FEASIBILITY, PROJECT)
-    phase = jnp.where(push, PROJECT, jnp.where(point.feasible, OPTIMISE, phase)).astype(jnp.int32)
+    phase = where(is_on_affine(problem, current, soft), FEASIBILITY, PROJECT)
+    phase = where(push, PROJECT, where(point.feasible, OPTIMISE, phase)).astype(jnp.int32)
     weight, depth = jnp.zeros_like(point.values), push * jnp.array(BOUND_PUSH, point.x.dtype)
     return PhaseState(phase, ~no, weight, depth, zero, no, zero, no, no, no)
 
@@ -136,10 +136,10 @@ def first_multipliers(problem: Problem, current: Linearisation, phase: Array, so
     """(m,) before a phase's first QP: equal shares for the top objectives, or the violated rows."""
     point = current.point
     violated = current.violations > 0
-    top = jnp.where(problem.is_objective, point.values >= point.fun, violated)
+    top = where(problem.is_objective, point.values >= point.fun, violated)
     top &= objective_rows(problem, phase, soft) & point.live
     shares = ratio(top, jnp.sum(top).astype(point.x.dtype))
-    return jnp.where(top & ~problem.is_objective, shares / point.values, shares)
+    return where(top & ~problem.is_objective, shares / point.values, shares)
 
 
 def reformulate(
@@ -164,10 +164,10 @@ def reformulate(
     # Violations are weighed by their rows' scales, and start at 1. The last attempt at feasibility
     # is in the user's units, so that it ends at the least violation that the user would measure.
     last_attempt = (phase == FEASIBILITY) & (state.perturbations >= MAX_PERTURBATIONS) & ~state.flat
-    weight = jnp.where(last_attempt, 1.0, 1 / scales.row)
+    weight = where(last_attempt, 1.0, 1 / scales.row)
     violations = rows * weight * current.violations
-    weight = ratio(weight, jnp.where(restoring, jnp.sum(violations), jnp.max(violations)), 1.0)
-    state = state._replace(weight=jnp.where(state.entering, weight, state.weight))
+    weight = ratio(weight, where(restoring, jnp.sum(violations), jnp.max(violations)), 1.0)
+    state = state._replace(weight=where(state.entering, weight, state.weight))
 
     # Each failure to reach the soft rows raises the price of missing them.
     rise = 10 ** jnp.minimum(1 + state.restorations, 7).astype(x.dtype)
@@ -179,11 +179,11 @@ def reformulate(
         hard_now = hard
     return state, PhaseProblem(
         objective=rows & ~restoring,
-        weight=jnp.where(optimising, 1.0, state.weight),
+        weight=where(optimising, 1.0, state.weight),
         enforced=problem.is_affine | problem.is_lifted | (hard & point.feasible) | soft,
         hard=hard_now,
         soft=soft,
-        elastic_weight=jnp.where(restoring, state.weight, elastic_weight) * problem.is_summed,
+        elastic_weight=where(restoring, state.weight, elastic_weight) * problem.is_summed,
         elastic=restoring | state.elastic,
         perturbation=(phase == PERTURB) * _perturbation(problem, state, current, scales),
         bound_push=push,
@@ -195,7 +195,7 @@ def reformulate(
 
 def kept_scale(state: PhaseState, measured: Array, previous: Array) -> Array:
     """(n,) Slopes vanish at a minimum of the violation, so a step aside keeps the last scale."""
-    return jnp.where((state.phase == PERTURB) & ~state.flat, previous, measured)
+    return where((state.phase == PERTURB) & ~state.flat, previous, measured)
 
 
 def _perturbation(
@@ -204,12 +204,12 @@ def _perturbation(
     """(n,) a step with no symmetry. On a plateau it follows any slope, or leaves the bounds."""
     x, values = current.point.x, current.point.values
     first, second = generic_vector(problem, x), generic_vector(problem, x, 2)
-    aside = jnp.where(state.perturbations % 2 == 1, first, second)
+    aside = where(state.perturbations % 2 == 1, first, second)
     slope = (jnp.sign(values) * (current.violations > 0) / scales.row) @ current.jacobian
     above, below = problem.upper - x, x - problem.lower
-    way = jnp.where(slope != 0, -jnp.sign(slope), (above > below).astype(x.dtype) - (above < below))
-    aside = jnp.where(state.flat & (way != 0), way * jnp.abs(aside), aside)
-    length = jnp.where(state.flat | (state.perturbations == 1), PERTURBATION, SECOND_PERTURBATION)
+    way = where(slope != 0, -jnp.sign(slope), (above > below).astype(x.dtype) - (above < below))
+    aside = where(state.flat & (way != 0), way * jnp.abs(aside), aside)
+    length = where(state.flat | (state.perturbations == 1), PERTURBATION, SECOND_PERTURBATION)
     return length * scales.variable * aside
 
 
@@ -235,7 +235,7 @@ def share_left(model: LocalModel, d: Array) -> Array:
 
 def with_bound_push(state: PhaseState, needed: Array, too_deep: Array) -> PhaseState:
     """Push off the bounds if that is `needed`. Ease a push that leaves the rows no room."""
-    push = jnp.where(needed, BOUND_PUSH, state.bound_push * jnp.where(too_deep, BOUND_PUSH, 1.0))
+    push = where(needed, BOUND_PUSH, state.bound_push * where(too_deep, BOUND_PUSH, 1.0))
     return state._replace(bound_push=push.astype(state.bound_push.dtype))
 
 

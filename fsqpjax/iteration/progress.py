@@ -13,6 +13,7 @@ from fsqpjax.iteration.termination.criterion import Termination
 from fsqpjax.iteration.termination.evidence import proves_inconsistent, unboundedness
 from fsqpjax.iteration.types import Direction, LocalModel, Step
 from fsqpjax.kernels.control import choose
+from fsqpjax.kernels.numerics import where
 from fsqpjax.results.status import Status
 
 MAX_STALLS = 5  # enough to restart the parts, and then to test two neighbouring floats
@@ -27,7 +28,7 @@ def concluded(
     violated = jnp.any(soft & is_violated(new))
     too_deep = jnp.any(model.phase.bound_push > 0) & ~move.taken & ~move.retreated
     diverging, diverged = unboundedness(model, new, state.phase.diverging)
-    diverging = jnp.where(move.fell, diverging, state.phase.diverging)
+    diverging = where(move.fell, diverging, state.phase.diverging)
     stall = recorded(state.stall, model, direction, test, step, move, too_deep)
     stalled = stall.length >= MAX_STALLS
 
@@ -36,14 +37,14 @@ def concluded(
         elastic=(violated & stall.restart & ~direction.elastic) | test.irregular,
         diverging=diverging,
         guarded=phase.guarded | move.trapped,
-        flat=jnp.where(model.phase.minimising, test.flat, phase.flat),
+        flat=where(model.phase.minimising, test.flat, phase.flat),
     )
     # Off the affine rows the functions may be undefined, and projecting will mend that.
     undefined = ~new.point.finite & (stalled | (move.taken & ~model.phase.projecting))
     undefined |= stalled & (move.retreated | jnp.any(new.undefined))
     diverged |= diverging & (stalled | done)
     off_rows = ~soft & (new.violations > AFFINE_ROUNDING * new.noise)
-    perturbations = jnp.where(test.flat, phases.MAX_FLAT_PERTURBATIONS, phases.MAX_PERTURBATIONS)
+    perturbations = where(test.flat, phases.MAX_FLAT_PERTURBATIONS, phases.MAX_PERTURBATIONS)
     acceptable = stalled & stall.passed & (test.trusted | ~violated)
     events = phases.Events(
         stationary=done | acceptable | (capped & test.proven & ~direction.probe),
@@ -69,7 +70,7 @@ def concluded(
     own = parts.subproblem.carried(model, direction, test.duals, step)
     duals = choose((ended | (stall.length > 0)) & direction.solved, test.duals, own)
     # Multipliers that led nowhere would spoil the next Hessian.
-    duals = duals._replace(rows=jnp.where(~ended & phase.elastic, 0.0, duals.rows))
+    duals = duals._replace(rows=where(~ended & phase.elastic, 0.0, duals.rows))
     return state._replace(
         current=new,
         duals=duals,
@@ -77,5 +78,5 @@ def concluded(
         stall=stall.after(phase.entering),
         status=status,
         iterations=state.iterations + jnp.any(move.s != 0),
-        optimality=jnp.where(model.phase.optimising, test.optimality, jnp.inf),
+        optimality=where(model.phase.optimising, test.optimality, jnp.inf),
     )

@@ -12,7 +12,7 @@ from jax import Array
 from fsqpjax.iteration.scaling import floor
 from fsqpjax.iteration.types import Linearisation, LocalModel, Sizes
 from fsqpjax.kernels.control import choose
-from fsqpjax.kernels.numerics import epsilon
+from fsqpjax.kernels.numerics import epsilon, where
 from fsqpjax.model.problem import Point, Problem
 
 ROUNDING = 4.0  # a decrease or a violation counts above so many rounding errors
@@ -67,7 +67,7 @@ def shown_by_trial(
         known &= ~jnp.any((s != 0) & model.problem.is_on_bound(trial.x))
     change = trial.values - start.values
     miss = jnp.abs(change - model.current.jacobian @ s)
-    frozen = jnp.where(change == 0, jnp.maximum(before.frozen, miss), 0.0)
+    frozen = where(change == 0, jnp.maximum(before.frozen, miss), 0.0)
     jitters = (before.rate > 0) & (miss > 2 * t * before.rate) & is_short(model, s, 2)
     after = NoiseEvidence(frozen, jnp.maximum(before.jitter, jitters * miss), miss / t)
     return choose(known, after, before)

@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from fsqpjax.iteration.types import Linearisation, Scales, Sizes
 from fsqpjax.kernels.matrix import by_row, entries, largest
-from fsqpjax.kernels.numerics import epsilon, finite, ratio
+from fsqpjax.kernels.numerics import epsilon, finite, ratio, where
 from fsqpjax.model.problem import Problem
 
 HOMOGENEOUS = 1e-5  # of a row's terms, its constant is only rounding
@@ -30,9 +30,9 @@ def measure_scales(
     # decrease, stands in for it.
     gradient = weights @ slopes
     decrease = finite(median(ratio(gradient**2, curvature * (gradient > 0), jnp.inf)))
-    lowest = jnp.min(jnp.where(problem.is_objective & point.live, point.values, jnp.inf))
-    spread = jnp.where(optimising, point.fun - lowest, 0.0)
-    level = jnp.where(problem.is_objective, decrease + spread, jnp.abs(point.values))
+    lowest = jnp.min(where(problem.is_objective & point.live, point.values, jnp.inf))
+    spread = where(optimising, point.fun - lowest, 0.0)
+    level = where(problem.is_objective, decrease + spread, jnp.abs(point.values))
     constant = jnp.abs(point.values - current.jacobian @ x)
     ignored = problem.is_objective & ~optimising
 
@@ -47,31 +47,31 @@ def measure_scales(
         rate = jnp.maximum(
             largest(slopes, rates, axis=0), jnp.sqrt(ratio(curvature, 2 * weights @ size))
         )
-        return passes + 1, jnp.where(found > 0, found, finite(ratio(1.0, rate)))
+        return passes + 1, where(found > 0, found, finite(ratio(1.0, rate)))
 
     def incomplete(carry: tuple[Array, Array]) -> Array:
         return (carry[0] < 2) & jnp.any(carry[1] == 0)
 
     _, variable = lax.while_loop(incomplete, measured, (jnp.int32(0), jnp.zeros_like(x)))
-    variable = jnp.where(variable > 0, variable, jnp.where(previous > 0, previous, jnp.abs(x)))
-    variable = jnp.where(variable > 0, variable, 1.0)
+    variable = where(variable > 0, variable, where(previous > 0, previous, jnp.abs(x)))
+    variable = where(variable > 0, variable, 1.0)
     variable = problem.tied(jnp.maximum(limited_change(variable, previous, x), floor(sizes)))
     width = problem.upper - problem.lower
-    variable = jnp.where(width > 0, jnp.minimum(variable, width), variable)
+    variable = where(width > 0, jnp.minimum(variable, width), variable)
 
     change = slopes @ variable
-    row = problem.pooled(jnp.where(problem.is_objective, 0.0, level) + change)
+    row = problem.pooled(where(problem.is_objective, 0.0, level) + change)
     objective = weights @ change + curvature @ (variable * variable / 2)
-    return Scales(variable, jnp.where(row > 0, row, 1.0), jnp.where(objective > 0, objective, 1.0))
+    return Scales(variable, where(row > 0, row, 1.0), where(objective > 0, objective, 1.0))
 
 
 def sizes_at(last: Sizes, x: Array, x0: Array, scale: Array) -> Sizes:
     """A first scale may be a guess, so no typical size exceeds every entry of `x` and of `x0`."""
-    first = jnp.where(last.first > 0, last.first, jnp.maximum(jnp.abs(x0), scale))
+    first = where(last.first > 0, last.first, jnp.maximum(jnp.abs(x0), scale))
     distance = jnp.abs(x - x0)
     travel = jnp.maximum(last.travel, distance)
     largest = jnp.max(jnp.maximum(jnp.abs(x), jnp.abs(x0)))
-    typical = jnp.minimum(jnp.maximum(first, travel), jnp.where(largest > 0, largest, jnp.inf))
+    typical = jnp.minimum(jnp.maximum(first, travel), where(largest > 0, largest, jnp.inf))
     return Sizes(first, travel, typical, distance, last.inherited)
 
 
@@ -82,7 +82,7 @@ def floor(sizes: Sizes) -> Array:
 
 def limited_change(scale: Array, previous: Array, x: Array) -> Array:
     """(n,) A step that lands on a zero of a row or of its slope must not wipe out the scale."""
-    highest = jnp.where(previous > 0, GROWTH * jnp.maximum(previous, jnp.abs(x)), jnp.inf)
+    highest = where(previous > 0, GROWTH * jnp.maximum(previous, jnp.abs(x)), jnp.inf)
     return jnp.clip(scale, epsilon(x) ** (1 / 3) * previous, highest)
 
 
@@ -91,7 +91,7 @@ def generic_vector(problem: Problem, x: Array, seed: int = 1) -> Array:
     generator = np.random.default_rng(seed)
     size = generator.uniform(0.5, 1.0, x.size).astype(x.dtype)
     vector = size * generator.choice([-1, 1], x.size).astype(x.dtype)
-    return jnp.where(x <= problem.lower, size, jnp.where(x >= problem.upper, -size, vector))
+    return where(x <= problem.lower, size, where(x >= problem.upper, -size, vector))
 
 
 def median(values: Array) -> Array:
@@ -100,4 +100,4 @@ def median(values: Array) -> Array:
         values = values[np.random.default_rng(0).choice(values.size, SAMPLE, replace=False)]
     known = jnp.isfinite(values)
     not_above = jnp.sum(values[None] <= values[:, None], axis=1)
-    return jnp.min(jnp.where(2 * not_above > jnp.sum(known), values, jnp.inf))
+    return jnp.min(where(2 * not_above > jnp.sum(known), values, jnp.inf))

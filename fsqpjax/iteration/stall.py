@@ -9,7 +9,7 @@ from fsqpjax.iteration.move import TO_BOUNDARY, Move
 from fsqpjax.iteration.rounding import AFFINE_ROUNDING
 from fsqpjax.iteration.termination.criterion import Termination, Verdict
 from fsqpjax.iteration.types import Direction, LocalModel, Step
-from fsqpjax.kernels.numerics import epsilon
+from fsqpjax.kernels.numerics import epsilon, where
 
 OVERSHOT = 0.25  # the cut after a step that only the gradient at its end showed to be too long
 WORTH_POLISHING = 0.1  # of the resolution; a smaller fall is no progress once the step is spent
@@ -73,8 +73,8 @@ def recorded(
         & ~move.overshot
         & ~verdict.passes
     )
-    first_trial = jnp.where(
-        move.retreated, jnp.where(last.first_trial < 1, last.first_trial / 2, TO_BOUNDARY), 1.0
+    first_trial = where(
+        move.retreated, where(last.first_trial < 1, last.first_trial / 2, TO_BOUNDARY), 1.0
     )
     settled = last.settled_at(model.point.x, verdict)
     return Stall(
@@ -83,12 +83,12 @@ def recorded(
         passed=~progress & (last.passed | test.trusted),
         restart=stuck & (~direction.solved | model.retested),
         hidden=verdict.hidden,
-        first_trial=jnp.where(shorter, OVERSHOT * step.cut * last.first_trial, first_trial),
+        first_trial=where(shorter, OVERSHOT * step.cut * last.first_trial, first_trial),
         owed=owed,
-        least=jnp.where(fell, jnp.inf, jnp.minimum(last.least, test.decrease)),
+        least=where(fell, jnp.inf, jnp.minimum(last.least, test.decrease)),
         error=verdict.error,
-        anchor=jnp.where(verdict.accurate & (settled == 0), model.point.x, last.anchor),
-        settled=jnp.where(verdict.accurate, settled, last.settled) * ~(direction.probe & progress),
+        anchor=where(verdict.accurate & (settled == 0), model.point.x, last.anchor),
+        settled=where(verdict.accurate, settled, last.settled) * ~(direction.probe & progress),
         diagonal=test.diagonal,
     )
 

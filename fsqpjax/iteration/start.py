@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fsqpjax.iteration.linearise import linearise
@@ -12,7 +13,8 @@ from fsqpjax.iteration.rounding import AFFINE_ROUNDING
 from fsqpjax.iteration.stall import Stall
 from fsqpjax.iteration.state import Memory, State
 from fsqpjax.iteration.types import Duals, Phase, Sizes
-from fsqpjax.kernels.numerics import epsilon, finite
+from fsqpjax.kernels.basis import EMPTY
+from fsqpjax.kernels.numerics import epsilon, finite, where
 from fsqpjax.model.block import IndexSet
 from fsqpjax.model.problem import Problem
 from fsqpjax.results.memory import Packed
@@ -34,17 +36,31 @@ class WarmStart(NamedTuple):
         sound = (state.status <= Status.MAX_ITER) | (state.status >= Status.STOPPED)
         usable = sound & (state.phase.phase == Phase.OPTIMISE) & ~state.phase.entering
         distance = jnp.maximum(state.sizes.distance, state.sizes.inherited)
-        return WarmStart(usable, state.duals, state.point.index_set, state.memory, distance)
+        duals = _in_every_slot(state.duals)
+        return WarmStart(usable, duals, state.point.index_set, state.memory, distance)
 
     @staticmethod
     def unpacked(packed: Packed, parts: Parts, problem: Problem) -> "WarmStart":
-        cold = _cold(parts, problem)
+        cold, slots = _cold(parts, problem), problem.no_active_rows.size
+        cold = cold._replace(duals=_in_every_slot(cold.duals))
         if not packed.fits(cold):
             raise ValueError(
                 "warm_start comes from a problem with other shapes, another dtype or another "
                 "method. To reuse only its point, pass warm_start.x as x0."
             )
-        return packed.unpacked(cold)
+        warm = packed.unpacked(cold)
+        active = warm.duals.active[:slots]
+        if not problem.bounded:
+            active = jnp.where(active < problem.size, active, EMPTY)
+        return warm._replace(duals=warm.duals._replace(active=active))
+
+
+def _in_every_slot(duals: Duals) -> Duals:
+    """With n + 1 slots or more, so that a warm start fits whether or not there are bounds."""
+    lacking = duals.bounds.size + 1 - duals.active.size
+    if lacking <= 0:
+        return duals
+    return duals._replace(active=jnp.append(duals.active, np.full(lacking, EMPTY, np.int32)))
 
 
 def _cold(parts: Parts, problem: Problem) -> WarmStart:
@@ -75,7 +91,7 @@ def first_state(parts: Parts, problem: Problem, x0: Array, warm: WarmStart | Non
     _, duals, index_set, memory, _ = _cold(parts, problem)
     index_set = index_set if warm is None else warm.index_set
     rounding = AFFINE_ROUNDING * epsilon(x) * problem.affine_terms(x, index_set)
-    allowed = jnp.where(parts.soft, jnp.inf, rounding)
+    allowed = where(parts.soft, jnp.inf, rounding)
     point = problem.evaluate(x, index_set, allowed, veto=broken | crossed)
     flat = jnp.asarray(problem.is_nonlinear & ~problem.is_curved, jnp.int32)
     current = linearise(problem, point, jnp.abs(point.x), flat)
@@ -83,13 +99,13 @@ def first_state(parts: Parts, problem: Problem, x0: Array, warm: WarmStart | Non
     phase = first_phase(problem, current, parts.soft)
     off_affine = jnp.any(problem.is_affine & (current.violations > allowed))
     undefined = ~point.finite & (phase.bound_push == 0) & ~off_affine
-    status = jnp.where(crossed, Status.INFEASIBLE_LINEAR, Status.RUNNING)
-    status = jnp.where(broken | (undefined & ~crossed), Status.NONFINITE, status)
+    status = where(crossed, Status.INFEASIBLE_LINEAR, Status.RUNNING)
+    status = where(broken | (undefined & ~crossed), Status.NONFINITE, status)
     evaluations = (point.feasible.astype(jnp.int32), jnp.int32(bool(problem.constraints)))
-    inherited = variables if warm is None else jnp.where(warm.usable, warm.distance, 0.0)
+    inherited = variables if warm is None else where(warm.usable, warm.distance, 0.0)
     sizes = Sizes(variables, variables, variables, variables, inherited)
     return State(
-        current=current._replace(point=point._replace(x=jnp.where(broken, x0, point.x))),
+        current=current._replace(point=point._replace(x=where(broken, x0, point.x))),
         duals=duals,
         scale=variables,
         sizes=sizes,

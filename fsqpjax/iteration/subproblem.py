@@ -7,7 +7,7 @@ from jax import Array
 from fsqpjax.iteration.rounding import AFFINE_ROUNDING, ROUNDING
 from fsqpjax.iteration.types import Direction, Duals, LocalModel, Subproblem
 from fsqpjax.kernels.matrix import by_column, by_row, entries, scaled, with_entries
-from fsqpjax.kernels.numerics import epsilon, norm, ratio
+from fsqpjax.kernels.numerics import epsilon, norm, ratio, where
 from fsqpjax.kernels.qp import TiltedQP
 
 MARGIN = 2.0  # aim this many rounding errors inside a hard inequality, or the trial may fail it
@@ -30,40 +30,40 @@ def build_subproblem(
     equality = problem.is_equality & enforced
 
     margin = MARGIN * current.noise
-    room = -values - jnp.where(phase.hard & ~equality & (values < 0), margin, 0.0)
+    room = -values - where(phase.hard & ~equality & (values < 0), margin, 0.0)
     # Rounding is not repaired at the objective's expense, so that d = 0 is feasible for hard rows.
     # A long step from afar leaves more in an affine row. That is mended while steps can afford it.
-    excused = jnp.where(model.retested, AFFINE_ROUNDING, ROUNDING) * point.feasible
+    excused = where(model.retested, AFFINE_ROUNDING, ROUNDING) * point.feasible
     holds = (values >= -margin) | equality
     holds &= current.violations <= jnp.maximum(margin, excused * current.noise)
-    room = jnp.where(holds & ~phase.soft, 0.0, room)
+    room = where(holds & ~phase.soft, 0.0, room)
 
-    scale, cost = jnp.where(objective, phase.weight, 1.0), jnp.zeros_like(values)
+    scale, cost = where(objective, phase.weight, 1.0), jnp.zeros_like(values)
     slope = None
     if sides is not None:
         elastic = sides != 0
         cost = sides * phase.elastic_weight * (equality | (sides > 0))
         offset = jnp.sum(cost * values - elastic * phase.elastic_weight * current.violations)
-        scale, room = jnp.where(elastic, -sides, scale), jnp.where(elastic, sides * values, room)
+        scale, room = where(elastic, -sides, scale), where(elastic, sides * values, room)
         slope, equality = cost @ current.jacobian, equality & ~elastic
 
     a = scaled(current.jacobian, scale)
-    b = jnp.where(objective, model.level - scale * values, jnp.where(enforced, room, jnp.inf))
+    b = where(objective, model.level - scale * values, where(enforced, room, jnp.inf))
     # Outside the optimisation, the first objective's row is free to serve as a floor under γ.
     spare = (np.arange(values.size) == 0) & ~phase.optimising
-    depth = AFFINE_ROUNDING * jnp.max(jnp.where(objective, scale * current.noise, 0.0))
+    depth = AFFINE_ROUNDING * jnp.max(where(objective, scale * current.noise, 0.0))
     aside = phase.perturbation
     towards = 0.0 if aside is None else by_column(a, _slope_towards(aside, factor))
-    a = with_entries(a, jnp.where(by_row(a, spare), towards, entries(a)))
-    b = jnp.where(spare, (1 + OVERSHOOT) * model.level + depth, b)
+    a = with_entries(a, where(by_row(a, spare), towards, entries(a)))
+    b = where(spare, (1 + OVERSHOOT) * model.level + depth, b)
     objective = objective | spare
     if slope is not None:
         a, b = a + jnp.outer(objective, slope), b - objective * offset
 
-    e = jnp.where(objective, 1.0, tilt)
+    e = where(objective, 1.0, tilt)
     bounds = _bounds(model) if problem.bounded else ()
     qp = TiltedQP(factor, a, e, b, objective, equality, jnp.abs(scale) * current.noise, *bounds)
-    return with_box(model, Subproblem(qp, jnp.where(spare, 0.0, scale), cost))
+    return with_box(model, Subproblem(qp, where(spare, 0.0, scale), cost))
 
 
 def with_box(model: LocalModel, subproblem: Subproblem) -> Subproblem:
@@ -102,5 +102,5 @@ def least_squares_multipliers(model: LocalModel, direction: Direction) -> tuple[
         push = -(duals.rows @ model.current.jacobian)
         at_upper = (duals.bounds > 0) | (x >= problem.upper)
         at_lower = (duals.bounds < 0) | (x <= problem.lower)
-        duals = duals._replace(bounds=jnp.where(jnp.where(push > 0, at_upper, at_lower), push, 0.0))
+        duals = duals._replace(bounds=where(where(push > 0, at_upper, at_lower), push, 0.0))
     return duals, decrease

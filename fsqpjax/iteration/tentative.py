@@ -17,6 +17,7 @@ from fsqpjax.iteration.stall import Stall
 from fsqpjax.iteration.state import State
 from fsqpjax.iteration.types import Limits, Linearisation
 from fsqpjax.kernels.control import when
+from fsqpjax.kernels.numerics import where
 from fsqpjax.model.block import Block
 from fsqpjax.model.pool import PooledBlock
 from fsqpjax.model.problem import Point, Problem
@@ -62,7 +63,7 @@ def reviewed(
     state, usable = when(
         due, lambda: _on_whole_grid(problem, soft, state, first), (state, jnp.bool_(True))
     )
-    stage = jnp.where(due, jnp.int32(AFTER_POOLS), stage)
+    stage = where(due, jnp.int32(AFTER_POOLS), stage)
     failed = (state.status != Status.CONVERGED) & (state.status < Status.STOPPED)
     again = (stage != ON_WHOLE_GRID) & (failed | ~usable)
     return lax.cond(
@@ -77,7 +78,7 @@ def _on_whole_grid(problem: Problem, soft: Any, state: State, first: State) -> t
     old, x = state.current, state.point.x
     believed = _marked(problem, old.point, jnp.bool_(False))
     allowed = _worst(problem, old) + ROUNDING * old.noise * (soft | ~problem.is_nonlinear)
-    hard = jnp.where(soft, jnp.inf, allowed)
+    hard = where(soft, jnp.inf, allowed)
     point = problem.evaluate(x, believed.index_set, hard, veto=~believed.feasible)
     new = linearise(problem, point, magnitude(x, state.scale, state.sizes), old.linearity)
     sound = point.finite & point.feasible
@@ -110,5 +111,5 @@ def _worst(problem: Problem, at: Linearisation) -> Array:
     The termination test has seen only those rows, and `fun` may come from another.
     """
     point = at.point
-    level = jnp.max(jnp.where(problem.is_objective & point.live, point.values, -jnp.inf))
-    return jnp.where(problem.is_objective, level, problem.pooled(at.violations))
+    level = jnp.max(where(problem.is_objective & point.live, point.values, -jnp.inf))
+    return where(problem.is_objective, level, problem.pooled(at.violations))

@@ -9,7 +9,7 @@ from jax import Array
 
 from fsqpjax.kernels.basis import EMPTY
 from fsqpjax.kernels.matrix import Matrix
-from fsqpjax.kernels.numerics import epsilon, finite, take
+from fsqpjax.kernels.numerics import epsilon, finite, take, where
 from fsqpjax.kernels.qp import SOLVED, QPSolution, TiltedQP
 from fsqpjax.model.problem import Point, Problem
 
@@ -88,8 +88,8 @@ class PhaseProblem(NamedTuple):
     def value(self, point: Point) -> Array:
         """The phase objective, or 0 if it has no rows."""
         rows = self.objective & point.live
-        largest = jnp.max(jnp.where(rows, self.weight * point.values, -jnp.inf))
-        return jnp.where(jnp.any(rows), largest, 0.0)
+        largest = jnp.max(where(rows, self.weight * point.values, -jnp.inf))
+        return where(jnp.any(rows), largest, 0.0)
 
 
 class LocalModel(NamedTuple):
@@ -139,8 +139,8 @@ class Subproblem(NamedTuple):
         m, n = self.qp.a.shape
         if self.on_box is not None:  # the box is no part of the problem
             own = ~jnp.concatenate([jnp.zeros(m, bool), self.on_box])
-            numbered, active = numbered * own, jnp.where(take(own, active), active, EMPTY)
-        weight = jnp.sum(jnp.where(self.qp.objective, numbered[:m], 0.0))
+            numbered, active = numbered * own, where(take(own, active), active, EMPTY)
+        weight = jnp.sum(where(self.qp.objective, numbered[:m], 0.0))
         duals = numbered / jnp.maximum(weight, epsilon(weight) ** 0.5)
         bounds = duals[m : m + n] - duals[m + n :] if duals.size > m else jnp.zeros(n, duals.dtype)
         return Duals(self.row_scale * duals[:m] + self.elastic_cost, bounds, active)

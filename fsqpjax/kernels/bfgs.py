@@ -7,14 +7,14 @@ ever multiplies by it.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fsqpjax.kernels.numerics import full_precision
+from fsqpjax.kernels.numerics import full_precision, where
 
 DAMPING = 0.2
 
 
 def damping(assumed: Array, found: Array) -> Array:
     """Powell's share of y in the blend with Hs, where s'Hs is `assumed` and s'y is `found`."""
-    return jnp.where(found < DAMPING * assumed, (1 - DAMPING) * assumed / (assumed - found), 1.0)
+    return where(found < DAMPING * assumed, (1 - DAMPING) * assumed / (assumed - found), 1.0)
 
 
 @full_precision
@@ -37,7 +37,7 @@ def bfgs_update(factor: Array, step: Array, change: Array) -> Array:
     down = stacked[-1]
     after = sy / ss / (1 + up @ up) + _sum_before((down * down)[::-1])[::-1]
     updated = _divide(stacked[:-1], down, 1.0, after + down * down, after)
-    return jnp.where(jnp.all(jnp.isfinite(updated)), updated, factor)
+    return where(jnp.all(jnp.isfinite(updated)), updated, factor)
 
 
 def _divide(rows: Array, z: Array, sign: float, before: Array, after: Array) -> Array:

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from fsqpjax.kernels.numerics import where
+
 T = TypeVar("T")
 
 
 def choose(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` on two pytrees."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else where(condition, a, b), if_true, if_false)
 
 
 def blank(function: Callable[..., T], *arguments: Any) -> T:
@@ -87,6 +89,6 @@ def _borrowed(condition: Array, data: Any, mapped: Any) -> Any:
         sharding = jax.typeof(leaf).sharding
         whole = jax.reshard(leaf, sharding.update(spec=jax.P())) if any(sharding.spec) else leaf
         lender = whole[jnp.argmax(condition)]
-        return jnp.where(condition.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, lender)
+        return where(condition.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, lender)
 
     return jax.tree.map(of_leaf, data, mapped)

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from fsqpjax.kernels.basis import Basis
 from fsqpjax.kernels.cholesky import first_definite, inverse_cholesky, rising_shift
-from fsqpjax.kernels.numerics import full_precision, norm, ratio, take
+from fsqpjax.kernels.numerics import full_precision, norm, ratio, take, where
 from fsqpjax.kernels.primal import lifted, longest, solution_at, with_row
 from fsqpjax.kernels.qp import ActiveSet, QPSolution, TiltedQP, start
 
@@ -29,15 +29,15 @@ class IndefiniteStep(NamedTuple):
 def solve_indefinite_qp(
     qp: TiltedQP, hessian: Array, first: Array, rows: Array, least_shift: Array
 ) -> IndefiniteStep:
-    """Lower u'Hu/2 + γ from the feasible point u = `first` (n,), where `rows` (n + 1,) are active.
+    """Lower u'Hu/2 + γ from the feasible point u = `first` (n,), where the `rows` (k,) are active.
 
     Here `qp.factor` only scales the variables, as d = factor·u. The `hessian` (n, n) is changed
     only if its curvature on the null space of those rows is below `least_shift`.
     """
     basis, _, sigma = start(qp, rows)
-    k = rows.size
+    width = first.size + 1
     size = jnp.max(jnp.abs(hessian)) + least_shift
-    identity = jnp.eye(k, dtype=first.dtype)
+    identity = jnp.eye(width, dtype=first.dtype)
     padded, on_u = jnp.pad(hessian, (0, 1)), jnp.pad(identity[1:, 1:], (0, 1))
     equality = qp.extend(qp.equality, False, False)
 
@@ -51,7 +51,7 @@ def solve_indefinite_qp(
     reduced_size = jnp.max(jnp.abs(along @ padded @ along))
 
     def shift_number(i: Array) -> Array:
-        return jnp.where(i == 0, 0.0, rising_shift(i - 1, least_shift, reduced_size))
+        return where(i == 0, 0.0, rising_shift(i - 1, least_shift, reduced_size))
 
     def candidate(i: Array, _: None) -> tuple[Array, Array, None]:
         return reduced(along, shift_number(i)), jnp.maximum(shift_number(i), least_shift) / 4, None
@@ -73,16 +73,16 @@ def solve_indefinite_qp(
 
     w0 = lifted(qp, first, sigma)
     carry = basis, w0, jnp.bool_(True), jnp.int32(0)
-    basis, w, _, added = lax.while_loop(lambda c: c[2] & (c[3] <= k), advance, carry)
+    basis, w, _, added = lax.while_loop(lambda c: c[2] & (c[3] <= width), advance, carry)
 
     duals = -(basis.q @ gradient(w)) @ basis.t
-    negative = jnp.where(take(equality, basis.rows), 0.0, jnp.minimum(duals, 0.0))
+    negative = where(take(equality, basis.rows), 0.0, jnp.minimum(duals, 0.0))
     descent = (basis.t @ negative) @ basis.q
     descent = ratio(descent, jnp.max(jnp.abs(descent[:-1])))
     least = ratio(-gradient(w) @ descent, descent @ convex @ descent, jnp.inf)
     gamma = jnp.clip(jnp.minimum(least, longest(qp, sigma, w, descent)[0]), 0.0, LONGEST_DESCENT)
     useless = (descent[-1] > 0) | (norm((w + gamma * descent)[:-1]) < norm(w[:-1]))
-    gamma = jnp.where(useless, 0.0, gamma)
+    gamma = where(useless, 0.0, gamma)
     end = w + gamma * descent
 
     solved = solution_at(qp, end, ActiveSet(basis, duals - negative, sigma), added)

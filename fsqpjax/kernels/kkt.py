@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from fsqpjax.kernels.numerics import epsilon, norm, ratio
+from fsqpjax.kernels.numerics import epsilon, norm, ratio, where
 
 REFINEMENTS = 2
 INCONSISTENT = 1e-2  # the share of a right side that refinement may leave in the rows
@@ -25,17 +25,17 @@ def solve_kkt(
     can fake.
     """
     n, k = length.size, e.size
-    length = jnp.where(free, length, 0.0)
-    curvature = jnp.where(jnp.outer(free, free), hessian * jnp.outer(length, length), 0.0)
-    slopes = jnp.where(free[None], jacobian * length[None], 0.0)
+    length = where(free, length, 0.0)
+    curvature = where(jnp.outer(free, free), hessian * jnp.outer(length, length), 0.0)
+    slopes = where(free[None], jacobian * length[None], 0.0)
     size = lax.stop_gradient(jnp.maximum(jnp.max(jnp.abs(curvature)), jnp.max(e @ jnp.abs(slopes))))
-    size = jnp.where(size > 0, size, 1.0)
+    size = where(size > 0, size, 1.0)
     normals = jnp.concatenate([slopes, -size * e[:, None]], axis=1)
     row_scale = lax.stop_gradient(ratio(1.0, jnp.max(jnp.abs(normals), axis=1)))
     normals = row_scale[:, None] * normals
     corner = jnp.zeros((k, k), e.dtype)
     matrix = jnp.block([[jnp.pad(curvature / size, (0, 1)), normals.T], [normals, corner]])
-    shift = epsilon(e) ** 0.75 * jnp.where(jnp.arange(n + 1 + k) < n, 1.0, -1.0).astype(e.dtype)
+    shift = epsilon(e) ** 0.75 * where(jnp.arange(n + 1 + k) < n, 1.0, -1.0).astype(e.dtype)
     factors = lu_factor(lax.stop_gradient(matrix) + jnp.diag(shift))
 
     def solve(product: Any, vector: Array) -> Array:
@@ -44,7 +44,7 @@ def solve_kkt(
             left = vector - product(result)
             result += lu_solve(factors, left)
         parted = norm(left[n + 1 :]) > INCONSISTENT * norm(vector)
-        return jnp.where(parted, jnp.nan, result)
+        return where(parted, jnp.nan, result)
 
     def inverse_iteration(vector: Array) -> Array:
         return free * lu_solve(factors, jnp.pad(ratio(vector, norm(vector)), (0, 1 + k)))[:n]
@@ -54,7 +54,7 @@ def solve_kkt(
     unseen = 4 * (shift[0] + lax.stop_gradient(jnp.max(jnp.abs(residual) * length) / size))
     undetermined = (norm(softest) * unseen > 1) & (jnp.abs(softest) > 1e-3 * norm(softest))
 
-    top = jnp.where(free, length * right[0] / size, 0.0)
+    top = where(free, length * right[0] / size, 0.0)
     vector = jnp.concatenate([jnp.pad(top, (0, 1)), row_scale * right[1]])
     result = lax.custom_linear_solve(lambda v: matrix @ v, vector, solve, symmetric=True)
     return length * result[:n], size * row_scale * result[n + 1 :], undetermined

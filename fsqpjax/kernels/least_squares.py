@@ -4,19 +4,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from fsqpjax.kernels.basis import minimiser
-from fsqpjax.kernels.numerics import full_precision, take
+from fsqpjax.kernels.numerics import full_precision, take, where
 from fsqpjax.kernels.qp import QPSolution, TiltedQP, start
 
 
 @full_precision
 def estimate_direction(qp: TiltedQP, rows: Array) -> tuple[Array, Array]:
-    """The SQP direction (n,) if `rows` (n + 1,) were active and untilted.
+    """The SQP direction (n,) if `rows` (k,) were active and untilted.
 
     Also says whether the estimate is sound: the rows independent, their multipliers non-negative.
     """
     qp = qp._replace(e=qp.objective.astype(qp.e.dtype))
     basis, _, sigma = start(qp, rows)
-    rhs = jnp.where(basis.rows >= 0, take(qp.rhs, basis.rows) / basis.lengths, 0.0)
+    rhs = where(basis.rows >= 0, take(qp.rhs, basis.rows) / basis.lengths, 0.0)
     w, duals = minimiser(basis, rhs, sigma)
     signed = (duals >= 0) | take(qp.extend(qp.equality, False, False), basis.rows)
     return qp.factor @ w[:-1], jnp.all(signed & ((rows < 0) | (basis.rows == rows)))

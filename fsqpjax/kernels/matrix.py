@@ -25,6 +25,11 @@ def picked(vector: Array, places: np.ndarray) -> Array:
     return lax.gather(vector, places, _FIRST_AXIS, (1,), mode="promise_in_bounds")
 
 
+def stored(vector: Any) -> Array:
+    """The same `vector`, or XLA would compute an entry afresh each time that it is picked."""
+    return lax.optimization_barrier(vector) if isinstance(vector, Array) else jnp.asarray(vector)
+
+
 def as_places(numbers: Any) -> np.ndarray:
     return np.ascontiguousarray(numbers, np.int32)[..., None]
 
@@ -49,7 +54,7 @@ class Groups:
         """(count,) Missing entries count as 0, so a maximum needs `entries` (size,) >= 0."""
         padded = jnp.pad(entries, (0, 1))
         parts = [reduction(picked(padded, table), axis=1) for table in self.tables]
-        return picked(jnp.concatenate([*parts, jnp.zeros(1, entries.dtype)]), self.place)
+        return stored(picked(jnp.concatenate([*parts, jnp.zeros(1, entries.dtype)]), self.place))
 
 
 def _classes(sizes: np.ndarray) -> list[np.ndarray]:
@@ -129,14 +134,14 @@ def with_entries(matrix: Matrix, new: Array) -> Matrix:
 def by_row(matrix: Matrix, vector: Any) -> Array:
     """Each entry's row's element of `vector` (m,)."""
     if isinstance(matrix, Sparse):
-        return picked(jnp.asarray(vector), matrix.pattern.places[0])
+        return picked(stored(vector), matrix.pattern.places[0])
     return vector[:, None]
 
 
 def by_column(matrix: Matrix, vector: Any) -> Array:
     """Each entry's column's element of `vector` (n,)."""
     if isinstance(matrix, Sparse):
-        return picked(jnp.asarray(vector), matrix.pattern.places[1])
+        return picked(stored(vector), matrix.pattern.places[1])
     return vector[None]
 
 

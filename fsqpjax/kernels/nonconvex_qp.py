@@ -12,7 +12,16 @@ from jax import Array, lax
 
 from fsqpjax.kernels.basis import Basis, drop, split
 from fsqpjax.kernels.control import choose
-from fsqpjax.kernels.numerics import entry, epsilon, first_max, full_precision, indices, norm, take
+from fsqpjax.kernels.numerics import (
+    entry,
+    epsilon,
+    first_max,
+    full_precision,
+    indices,
+    norm,
+    take,
+    where,
+)
 from fsqpjax.kernels.primal import lifted, longest, solution_at, with_row
 from fsqpjax.kernels.qp import ActiveSet, QPSolution, TiltedQP, refined
 
@@ -57,7 +66,7 @@ def descend(
 
         def leave_row() -> _Descent:
             duals, signed = multipliers(s.basis, slope)
-            pull = jnp.where(signed & ~pinned, -duals, 0.0)
+            pull = where(signed & ~pinned, -duals, 0.0)
             slot = first_max(pull)
             leaves = entry(pull, slot) > least
             basis = choose(leaves, drop(s.basis, slot), s.basis)
@@ -66,7 +75,7 @@ def descend(
         def move() -> _Descent:
             p = residual + square / s.square * s.p
             curvature = p @ product(p)
-            best = jnp.where(curvature > 0, (residual @ p) / curvature, jnp.inf)
+            best = where(curvature > 0, (residual @ p) / curvature, jnp.inf)
             room, row = longest(qp, sigma, s.w, p)
             basis, added = with_row(qp, sigma, s.basis, row, room < best)
             w = s.w + jnp.minimum(room, best) * p
@@ -80,6 +89,6 @@ def descend(
     end = lax.while_loop(lambda s: s.running & (s.steps < 20 + 10 * k), advance, start)
 
     duals, signed = multipliers(end.basis, gradient(end.w))
-    active = ActiveSet(end.basis, jnp.where(signed, jnp.maximum(duals, 0.0), duals), sigma)
+    active = ActiveSet(end.basis, where(signed, jnp.maximum(duals, 0.0), duals), sigma)
     found = solution_at(qp, end.w, active, end.changes)
     return found._replace(d=refined(qp, active, found.d, found.gamma))

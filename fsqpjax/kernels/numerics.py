@@ -37,6 +37,20 @@ def epsilon(like: Any) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
 
+def where(condition: Any, if_true: Any, if_false: Any) -> Array:
+    """`jnp.where`, in half the traced operations if nothing need be broadcast or promoted."""
+    sides = if_true, if_false
+    arrays = [side for side in sides if type(side) is not float]
+    if arrays and all(isinstance(array, Array) for array in (condition, *arrays)):
+        first, last = arrays[0], arrays[-1]
+        alike = first.shape == last.shape and first.dtype == last.dtype
+        alike &= len(arrays) == 2 or jnp.issubdtype(first.dtype, jnp.floating)
+        if alike and condition.dtype == bool and condition.shape in ((), first.shape):
+            filled = (lax.full_like(first, side) if type(side) is float else side for side in sides)
+            return lax.select(condition, *filled)
+    return jnp.where(condition, if_true, if_false)
+
+
 def norm(vectors: Array) -> Array:
     """Euclidean length along the last axis."""
     return jnp.sqrt(jnp.sum(vectors * vectors, axis=-1))
@@ -50,14 +64,12 @@ def safe_norm(vectors: Array) -> Array:
 
 def ratio(top: Any, bottom: Array, otherwise: Any = 0.0) -> Array:
     """`top / bottom` where `bottom` is positive, and `otherwise` elsewhere."""
-    return jnp.where(bottom > 0, top / bottom, otherwise)
+    return where(bottom > 0, top / bottom, otherwise)
 
 
 def finite(array: Array, otherwise: Any = 0.0) -> Array:
     """`array`, with NaN and infinite entries replaced."""
-    if isinstance(otherwise, float):  # the common case, in half the traced operations
-        return lax.select(lax.is_finite(array), array, lax.full_like(array, otherwise))
-    return jnp.where(jnp.isfinite(array), array, otherwise)
+    return where(lax.is_finite(array), array, otherwise)
 
 
 def undefined(shape: tuple[int, ...], dtype: Any) -> Array:

@@ -4,14 +4,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from fsqpjax.kernels.basis import EMPTY, Basis, add, split
-from fsqpjax.kernels.control import choose
-from fsqpjax.kernels.numerics import epsilon, first_max, norm
+from fsqpjax.kernels.numerics import epsilon, first_max, norm, where
 from fsqpjax.kernels.qp import FAILED, SOLVED, ActiveSet, QPSolution, TiltedQP, unit_row
 
 
 def lifted(qp: TiltedQP, u: Array, sigma: Array) -> Array:
     """The point w of `u` (n,), with the least γ that the objectives allow."""
-    level = jnp.max(jnp.where(qp.objective, qp.a @ (qp.factor @ u) - qp.b, -jnp.inf))
+    level = jnp.max(where(qp.objective, qp.a @ (qp.factor @ u) - qp.b, -jnp.inf))
     return jnp.append(u, level / sigma)
 
 
@@ -22,9 +21,9 @@ def longest(qp: TiltedQP, sigma: Array, w: Array, step: Array) -> tuple[Array, A
     equality = qp.extend(qp.equality, False, False)
     slack = -qp.excess(qp.factor @ w[:-1], sigma * w[-1])
     rate = homogeneous.excess(qp.factor @ step[:-1], sigma * step[-1])
-    rate = jnp.where(equality, jnp.abs(rate), rate)
+    rate = where(equality, jnp.abs(rate), rate)
     blocks = rate > epsilon(w) ** 0.7 * qp.row_lengths(sigma) * norm(step)
-    room = jnp.where(blocks, jnp.where(equality, 0.0, jnp.maximum(slack, 0.0)) / rate, jnp.inf)
+    room = where(blocks, where(equality, 0.0, jnp.maximum(slack, 0.0)) / rate, jnp.inf)
     return jnp.min(room), first_max(-room)
 
 
@@ -35,13 +34,12 @@ def with_row(
     unit, length = unit_row(qp, row, sigma)
     part = split(basis, unit)
     added = met & ~part.dependent
-    return choose(
-        added, add(basis, first_max(basis.rows == EMPTY), part, row, length), basis
-    ), added
+    slot = first_max(basis.rows == EMPTY)
+    return add(basis, slot, part, where(added, row, EMPTY), length), added
 
 
 def solution_at(qp: TiltedQP, w: Array, active: ActiveSet, steps: Array) -> QPSolution:
     sound = jnp.isfinite(jnp.sum(w) + jnp.sum(active.duals))
-    status = jnp.where(sound, SOLVED, FAILED).astype(jnp.int32)
+    status = where(sound, SOLVED, FAILED).astype(jnp.int32)
     d, gamma = qp.factor @ w[:-1], active.sigma * w[-1]
     return QPSolution(d, gamma, norm(w[:-1]), active, status, steps, jnp.int32(EMPTY))

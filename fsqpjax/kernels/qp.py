@@ -10,6 +10,7 @@ from functools import partial
 from typing import NamedTuple
 
 import chex
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -37,10 +38,12 @@ from fsqpjax.kernels.numerics import (
     ratio,
     safe_norm,
     take,
+    where,
     with_entry,
 )
 
 RUNNING, SOLVED, INCONSISTENT, FAILED = range(4)
+MANY_ROWS = 128  # more are multiplied by R⁻¹ all at once, which reads it once
 
 
 class TiltedQP(NamedTuple):
@@ -91,7 +94,7 @@ class ActiveSet(NamedTuple):
     """Where the method stands. It stays valid when `b` changes or inactive rows are replaced."""
 
     basis: Basis
-    duals: Array  # (n + 1,) non-negative multipliers of the unit rows
+    duals: Array  # (k,) non-negative multipliers of the unit rows
     sigma: Array
 
 
@@ -106,7 +109,7 @@ class QPSolution(NamedTuple):
 
     @property
     def rows(self) -> Array:
-        """(n + 1,) the active row of each slot, or -1: the `guess` for a similar QP."""
+        """(k,) the active row of each slot, or -1: the `guess` for a similar QP."""
         return self.active.basis.rows
 
     @property
@@ -120,7 +123,7 @@ class QPSolution(NamedTuple):
 
     def releasing(self, released: Array) -> Array:
         """The active `rows`, less the numbered rows that are `released`."""
-        return jnp.where(take(released, self.rows), EMPTY, self.rows)
+        return where(take(released, self.rows), EMPTY, self.rows)
 
     def holding(self, rows: Array, row: Array) -> Array:
         """These `rows`, and one more."""
@@ -130,7 +133,7 @@ class QPSolution(NamedTuple):
         """(count,) multipliers of the first numbered rows."""
         held = self.rows[:, None] == indices(count)
         duals = self.active.duals / self.active.basis.lengths
-        return jnp.sum(jnp.where(held, duals[:, None], 0.0), axis=0)
+        return jnp.sum(where(held, duals[:, None], 0.0), axis=0)
 
     def least_change(self, qp: TiltedQP, shift: Array) -> tuple[Array, Array]:
         """The shortest change of d (n,) that moves each active row by `shift`, and |R·it|."""
@@ -144,9 +147,9 @@ class QPSolution(NamedTuple):
         basis, _, sigma = self.active
         last = basis.q[:, -1]
         weights = -sigma / (last @ last) * last
-        w, duals = weights @ basis.q[:, :-1], weights @ basis.t
+        w, duals = (weights @ basis.q)[:-1], weights @ basis.t
         signed = take(qp.extend(qp.equality, False, False), basis.rows) | (duals > 0)
-        duals = jnp.where(signed & (jnp.abs(duals) > least * sigma), duals, 0.0)
+        duals = where(signed & (jnp.abs(duals) > least * sigma), duals, 0.0)
         solution = self._replace(active=ActiveSet(basis, duals, sigma))
         return solution.multipliers(qp.rhs.size), w @ w / 2
 
@@ -162,8 +165,8 @@ class QPSolution(NamedTuple):
         unit, length = unit_row(qp, self.entering, self.active.sigma)
         weights = split(basis, unit).weights
         significant = jnp.abs(weights) > epsilon(unit) ** 0.75 * jnp.max(jnp.abs(weights))
-        weights = jnp.where(significant, -length * weights / basis.lengths, 0.0)
-        ray = jnp.sum(jnp.where(basis.rows[:, None] == numbers, weights[:, None], 0.0), axis=0)
+        weights = where(significant, -length * weights / basis.lengths, 0.0)
+        ray = jnp.sum(where(basis.rows[:, None] == numbers, weights[:, None], 0.0), axis=0)
         sign = jnp.sign(entry(qp.excess(self.d, self.gamma), self.entering))
         return sign * (ray + (numbers == self.entering))
 
@@ -171,11 +174,13 @@ class QPSolution(NamedTuple):
 def unsolved(active: ActiveSet) -> QPSolution:
     """A stand-in that holds only the `active` set, for the start of a loop."""
     zero, count = jnp.zeros_like(active.sigma), jnp.int32(0)
-    return QPSolution(0 * active.duals[1:], zero, zero, active, jnp.int32(RUNNING), count, count)
+    return QPSolution(
+        0 * active.basis.q[0, 1:], zero, zero, active, jnp.int32(RUNNING), count, count
+    )
 
 
 def solve_qp(qp: TiltedQP, guess: Array | None = None) -> QPSolution:
-    """Solve the QP, starting from the active rows `guess` (n + 1,) if there are any."""
+    """Solve the QP, starting from the active rows `guess` (k,) if there are any."""
     return resume(qp, start(qp, guess))
 
 
@@ -185,33 +190,33 @@ def start(qp: TiltedQP, guess: Array | None = None) -> ActiveSet:
     m, n = qp.a.shape
     chex.assert_shape([qp.e, qp.b, qp.objective, qp.equality, qp.tolerance], (m,))
     chex.assert_shape(qp.factor, (n, n))
-    if qp.is_unconstrained:
-        return _only_row(qp)
     guess = jnp.full(n + 1, EMPTY, jnp.int32) if guess is None else guess
-    guess = jnp.where(jnp.isfinite(take(qp.rhs, guess)), guess, EMPTY)
+    if qp.is_unconstrained:
+        return _only_row(qp, guess.size)
+    guess = where(jnp.isfinite(take(qp.rhs, guess)), guess, EMPTY)
     leads = (guess >= 0) & (guess < m) & take(qp.objective, guess)
     lengths = jnp.abs(qp.a) @ norm(qp.factor)
     # The shortest objective sets σ, or its multipliers would drown in the rounding of the longest.
-    slot = first_max(jnp.where(leads, -take(lengths, guess), -jnp.inf))
-    slot = jnp.where(jnp.any(leads), slot, first_max(guess == EMPTY))
-    highest = first_max(jnp.where(qp.objective, -qp.b, -jnp.inf))
-    lead = jnp.where(jnp.any(leads), entry(guess, slot), highest)
+    slot = first_max(where(leads, -take(lengths, guess), -jnp.inf))
+    slot = where(jnp.any(leads), slot, first_max(guess == EMPTY))
+    highest = first_max(where(qp.objective, -qp.b, -jnp.inf))
+    lead = where(jnp.any(leads), entry(guess, slot), highest)
     guess = with_entry(guess, slot, lead)
-    longest = jnp.max(jnp.where(qp.objective, lengths, 0.0))
+    longest = jnp.max(where(qp.objective, lengths, 0.0))
     sigma = jnp.maximum(norm(entry(qp.a, lead) @ qp.factor), 1e-5 * longest)
-    sigma = jnp.where(sigma > 0, sigma, 1.0)
+    sigma = where(sigma > 0, sigma, 1.0)
     basis = _spanned(qp, guess, sigma, slot)
     # All the weight on one objective is dual feasible, whatever else was guessed.
-    return ActiveSet(basis, jnp.where(indices(n + 1) == slot, basis.lengths, 0.0), sigma)
+    return ActiveSet(basis, where(indices(guess.size) == slot, basis.lengths, 0.0), sigma)
 
 
-def _only_row(qp: TiltedQP) -> ActiveSet:
+def _only_row(qp: TiltedQP, k: int) -> ActiveSet:
     slope = qp.a[0] @ qp.factor
-    sigma, first = safe_norm(slope), np.arange(slope.size + 1) == 0
-    sigma = jnp.where(sigma > 0, sigma, 1.0)
+    sigma, first = safe_norm(slope), np.arange(k) == 0
+    sigma = where(sigma > 0, sigma, 1.0)
     vector = jnp.append(slope / sigma, -1.0)
     t, size = np.diag(first).astype(slope.dtype), norm(vector)
-    lengths = jnp.where(first, sigma * size, 1.0)
+    lengths = where(first, sigma * size, 1.0)
     basis = Basis(
         t[:, :1] * (vector / size), jnp.asarray(t), jnp.asarray(first - 1, jnp.int32), lengths
     )
@@ -219,24 +224,26 @@ def _only_row(qp: TiltedQP) -> ActiveSet:
 
 
 def _spanned(qp: TiltedQP, rows: Array, sigma: Array, slot: Array) -> Basis:
-    """A basis of the independent `rows` (n + 1,), of which the one in this `slot` comes first."""
+    """A basis of the independent `rows` (k,), of which the one in this `slot` comes first."""
+    scaled = partial(unit_row, qp, sigma=sigma)
+    ahead = jax.vmap(scaled)(rows) if min(qp.factor.shape[0], rows.size) > MANY_ROWS else None
 
     def enter(carry: tuple[Basis, Array, Array]) -> tuple[Basis, Array, Array]:
         basis, waiting, slot = carry
         row = entry(rows, slot)
-        unit, length = unit_row(qp, row, sigma)
+        unit, length = scaled(row) if ahead is None else (entry(each, slot) for each in ahead)
         part = split(basis, unit)
-        basis = add(basis, slot, part, jnp.where(part.dependent, EMPTY, row), length)
+        basis = add(basis, slot, part, where(part.dependent, EMPTY, row), length)
         waiting = with_entry(waiting, slot, False)
         return basis, waiting, first_max(waiting)
 
-    first = (empty_basis(rows.size, qp.a.dtype), rows >= 0, slot)
+    first = (empty_basis(rows.size, len(qp.factor), qp.a.dtype), rows >= 0, slot)
     return lax.while_loop(lambda carry: jnp.any(carry[1]), enter, first)[0]
 
 
 class _Pivoting(NamedTuple):
     basis: Basis
-    duals: Array  # (n + 1,)
+    duals: Array  # (k,)
     w: Array  # (n + 1,)
     d: Array  # (n,)
     tolerance: Array  # (rows,) raised for rows found to be violated only by rounding
@@ -255,7 +262,7 @@ def resume(qp: TiltedQP, active: ActiveSet) -> QPSolution:
     """Add and drop rows until the QP is solved."""
     if qp.is_unconstrained:
         return _unconstrained(qp, active)
-    sigma, eps, k = active.sigma, epsilon(qp.a), active.duals.size
+    sigma, eps, (k, width) = active.sigma, epsilon(qp.a), active.basis.q.shape
     rhs, equality = qp.rhs, qp.extend(qp.equality, False, False)
     lengths = qp.row_lengths(sigma)
 
@@ -267,13 +274,13 @@ def resume(qp: TiltedQP, active: ActiveSet) -> QPSolution:
         """How far the multipliers can move before one reaches zero, and which."""
         blocks = blocks & (s.basis.rows >= 0) & ~take(equality, s.basis.rows)
         # Among ties at zero, the row that falls fastest leaves.
-        room = jnp.where(blocks, (jnp.maximum(s.duals, 0) + eps**2 * sigma) / -direction, jnp.inf)
+        room = where(blocks, (jnp.maximum(s.duals, 0) + eps**2 * sigma) / -direction, jnp.inf)
         return jnp.min(room), first_max(-room)
 
     def price(s: _Pivoting) -> tuple[_Pivoting, Array]:
         """Move towards the minimiser on the active set; once there, pick the most violated row."""
         held = s.basis.rows >= 0
-        slot_rhs = jnp.where(held, take(rhs, s.basis.rows) / s.basis.lengths, 0.0)
+        slot_rhs = where(held, take(rhs, s.basis.rows) / s.basis.lengths, 0.0)
         w, target = minimiser(s.basis, slot_rhs, sigma)
         # If a slight violation's multiplier has the wrong sign, that is rounding: the row stays.
         stays = s.slight & (s.basis.rows == s.row) & (target < 0) & ~entry(equality, s.row)
@@ -286,18 +293,18 @@ def resume(qp: TiltedQP, active: ActiveSet) -> QPSolution:
 
         def most_violated(d: Array, allowed: Array) -> tuple[Array, Array]:
             excess = qp.excess(d, gamma)
-            size = jnp.where(equality, jnp.abs(excess), excess)
+            size = where(equality, jnp.abs(excess), excess)
             violated = size > allowed
-            row = first_max(jnp.where(violated, size / lengths, -1.0))
-            return row, jnp.where(jnp.any(violated), entry(excess, row), 0.0)
+            row = first_max(where(violated, size / lengths, -1.0))
+            return row, where(jnp.any(violated), entry(excess, row), 0.0)
 
         def rechecked() -> tuple[Array, Array, Array]:
             """Where H is soft, the rounding of w is far more than that of a row in d."""
             exact = refined(qp, ActiveSet(s.basis, target, sigma), d, gamma)
             own = 8 * eps * jnp.abs(exact)
             terms = qp.extend(jnp.abs(qp.a) @ own + qp.e * sigma * noise, own, own)
-            skipped = qp.extend(qp.objective, False, False) | (s.rechecks >= k)
-            allowed = jnp.where(skipped, jnp.inf, s.strict + terms + eps**0.75 * lengths * noise)
+            skipped = qp.extend(qp.objective, False, False) | (s.rechecks >= width)
+            allowed = where(skipped, jnp.inf, s.strict + terms + eps**0.75 * lengths * noise)
             return exact, *most_violated(exact, allowed)
 
         priced = partial(most_violated, d, s.tolerance + lengths * noise)
@@ -306,20 +313,20 @@ def resume(qp: TiltedQP, active: ActiveSet) -> QPSolution:
         d, row, violation = lax.cond(settled, rechecked, lambda: (d, row, violation))
         # In exact arithmetic a row never leaves straight after it enters: it was rounding.
         bounced = blocked & (entry(s.basis.rows, slot) == s.row)
-        slip = jnp.where(bounced, 64 * eps * entry(lengths, s.row) * (norm(w) + sigma), 0.0)
-        status = jnp.where(blocked | (violation != 0), RUNNING, SOLVED)
+        slip = where(bounced, 64 * eps * entry(lengths, s.row) * (norm(w) + sigma), 0.0)
+        status = where(blocked | (violation != 0), RUNNING, SOLVED)
         return s._replace(
-            duals=jnp.where(blocked, duals, target),
+            duals=where(blocked, duals, target),
             w=w,
             d=d,
             slight=settled,
             rechecks=s.rechecks + settled,
             tolerance=_tolerate(s.tolerance, s.row, slip),
-            row=jnp.where(blocked, EMPTY, row),
+            row=where(blocked, EMPTY, row),
             violation=violation,
             dual=0 * sigma,
             status=status.astype(jnp.int32),
-        ), jnp.where(blocked, slot, EMPTY)
+        ), where(blocked, slot, EMPTY)
 
     def enter(s: _Pivoting) -> tuple[_Pivoting, Array]:
         """Add the violated row. If it is dependent, shift weight to it until another can leave."""
@@ -332,28 +339,25 @@ def resume(qp: TiltedQP, active: ActiveSet) -> QPSolution:
         stuck = ~jnp.isfinite(distance)
         inherited = weights @ (take(s.tolerance, s.basis.rows) / s.basis.lengths)
         inherited += jnp.sum(weights) * rounding(s.w)
-        noise = (entry(s.tolerance, s.row) + length * inherited) * jnp.where(stuck, 16.0, 1.0)
+        noise = (entry(s.tolerance, s.row) + length * inherited) * where(stuck, 16.0, 1.0)
         # Other rows may meet at this vertex and pass on less of their rounding, so they are tried.
-        noise = jnp.where(s.slight & ~stuck, 4 * entry(s.strict, s.row), noise)
+        noise = where(s.slight & ~stuck, 4 * entry(s.strict, s.row), noise)
         is_active = jnp.any(s.basis.rows == s.row)  # so its violation can only be rounding
         excused = dependent & ((jnp.abs(s.violation) <= noise) | is_active) & (s.dual == 0)
         swap = dependent & ~excused & ~stuck
-        shift = jnp.where(swap, sign * distance, 0.0)
+        shift = where(swap, sign * distance, 0.0)
         free = first_max(s.basis.rows == EMPTY)
-        basis = lax.cond(
-            dependent, lambda b: b, lambda b: add(b, free, part, s.row, length), s.basis
-        )
-        slip = jnp.where(excused, jnp.abs(s.violation), 0.0)
+        slip = where(excused, jnp.abs(s.violation), 0.0)
         entered = ~dependent & (indices(k) == free)
         return s._replace(
-            basis=basis,
-            duals=jnp.where(entered, s.dual, s.duals - shift * part.weights),
+            basis=add(s.basis, free, part, where(dependent, EMPTY, s.row), length),
+            duals=where(entered, s.dual, s.duals - shift * part.weights),
             tolerance=_tolerate(s.tolerance, s.row, slip),
             strict=_tolerate(s.strict, s.row, s.slight * slip),
-            violation=jnp.where(swap, s.violation, 0.0),
+            violation=where(swap, s.violation, 0.0),
             dual=s.dual + shift,
-            status=jnp.where(dependent & ~excused & stuck, INCONSISTENT, s.status),
-        ), jnp.where(swap, slot, EMPTY)
+            status=where(dependent & ~excused & stuck, INCONSISTENT, s.status),
+        ), where(swap, slot, EMPTY)
 
     def pivot(s: _Pivoting) -> _Pivoting:
         entering = s.violation != 0
@@ -361,15 +365,15 @@ def resume(qp: TiltedQP, active: ActiveSet) -> QPSolution:
         basis = lax.cond(leaving >= 0, lambda b: drop(b, leaving), lambda b: b, s.basis)
         return s._replace(
             basis=basis,
-            duals=jnp.where(basis.rows >= 0, s.duals, 0.0),
+            duals=where(basis.rows >= 0, s.duals, 0.0),
             steps=s.steps + (entering | (leaving >= 0)),
         )
 
-    zero, limit = jnp.zeros_like(sigma), 50 + 20 * k
+    zero, limit = jnp.zeros_like(sigma), 50 + 20 * width
     tolerance = qp.extend(qp.tolerance, 0.0, 0.0)
     none = jnp.int32(0)
     first = _Pivoting(
-        active.basis, active.duals, jnp.zeros(k, zero.dtype), jnp.zeros(k - 1, zero.dtype),
+        active.basis, active.duals, jnp.zeros(width, zero.dtype), jnp.zeros(width - 1, zero.dtype),
         tolerance, tolerance, jnp.int32(EMPTY), zero, zero, jnp.bool_(False), none,
         jnp.int32(RUNNING), none,
     )  # fmt: skip
@@ -378,7 +382,7 @@ def resume(qp: TiltedQP, active: ActiveSet) -> QPSolution:
     active = ActiveSet(s.basis, s.duals, sigma)
     d, gamma = s.d, sigma * s.w[-1]
     broken = (s.status == RUNNING) | ~jnp.isfinite(jnp.sum(d) + jnp.sum(s.duals))
-    status = jnp.where(broken, FAILED, s.status)
+    status = where(broken, FAILED, s.status)
     return QPSolution(d, gamma, norm(s.w[:-1]), active, status, s.steps, s.row)
 
 
@@ -386,7 +390,7 @@ def _unconstrained(qp: TiltedQP, active: ActiveSet) -> QPSolution:
     """The one row is active, and has all the weight."""
     slope = qp.a[0] @ qp.factor
     d, length = -qp.factor @ slope, norm(slope)
-    status = jnp.where(jnp.isfinite(jnp.sum(d)), jnp.int32(SOLVED), FAILED)
+    status = where(jnp.isfinite(jnp.sum(d)), jnp.int32(SOLVED), FAILED)
     return QPSolution(
         d, -slope @ slope - qp.b[0], length, active, status, jnp.int32(0), jnp.int32(0)
     )
@@ -398,9 +402,9 @@ def refined(qp: TiltedQP, active: ActiveSet, d: Array, gamma: Array) -> Array:
 
 
 def least_change(factor: Array, active: ActiveSet, shift: Array) -> tuple[Array, Array]:
-    """The shortest change of d (n,) that moves each active row by `shift` (n + 1,), and |R·it|."""
+    """The shortest change of d (n,) that moves each active row by `shift` (k,), and |R·it|."""
     basis = active.basis
-    w = shortest(basis, jnp.where(basis.rows >= 0, shift / basis.lengths, 0.0))
+    w = shortest(basis, where(basis.rows >= 0, shift / basis.lengths, 0.0))
     return factor @ w, norm(w)
 
 
@@ -410,7 +414,7 @@ def unit_row(qp: TiltedQP, row: Array, sigma: Array) -> tuple[Array, Array]:
     a, tilt = entry(qp.a, row), entry(qp.e, row)
     if qp.lower is not None:
         bound = (indices(n) == row - m).astype(a.dtype) - (indices(n) == row - m - n)
-        a, tilt = jnp.where(row < m, a, bound), jnp.where(row < m, tilt, 0.0)
+        a, tilt = where(row < m, a, bound), where(row < m, tilt, 0.0)
     vector = jnp.append(a @ qp.factor, -sigma * tilt)
     length = safe_norm(vector)
     return ratio(vector, length), length
@@ -418,4 +422,4 @@ def unit_row(qp: TiltedQP, row: Array, sigma: Array) -> tuple[Array, Array]:
 
 def _tolerate(tolerance: Array, row: Array, noise: Array) -> Array:
     old = entry(tolerance, row)
-    return with_entry(tolerance, row, jnp.where(noise > 0, 2 * (old + noise), old))
+    return with_entry(tolerance, row, where(noise > 0, 2 * (old + noise), old))

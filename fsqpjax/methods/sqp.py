@@ -1,6 +1,6 @@
 """General SQP. Each published method is a choice of its parts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from fsqpjax.iteration.protocols import Globalisation, Parts
 from fsqpjax.methods.linear_algebra import LINEAR_ALGEBRAS, hessian_model
@@ -110,6 +110,10 @@ class SQP(Method):
             "hessian": self.hessian in ("bfgs", "sr1"),
             "second_derivatives": not self.second_derivatives,
         }
+
+    def arranged(self, problem: Problem) -> Problem:
+        boxed = isinstance(self._globalisation(problem), TrustRegion)
+        return super().arranged(replace(problem, boxed=boxed))
 
     @property
     def sampling(self) -> str:

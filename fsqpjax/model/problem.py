@@ -14,7 +14,7 @@ from fsqpjax.functions.layout import Layout
 from fsqpjax.functions.tracing import Traced
 from fsqpjax.kernels.control import when
 from fsqpjax.kernels.matrix import Matrix
-from fsqpjax.kernels.numerics import finite, take
+from fsqpjax.kernels.numerics import finite, take, where
 from fsqpjax.model import rows as user
 from fsqpjax.model.block import Block, Data, IndexSet, static
 from fsqpjax.model.pool import PooledBlock, with_pool
@@ -51,6 +51,7 @@ class Problem:
     aux: Traced | None = None  # of the user's own variables
     squares: tuple[Block, ...] = ()  # the objective's curved residuals, then its other curved terms
     traced_weights: bool = field(default=False, metadata={"static": True})
+    boxed: bool = field(default=False, metadata={"static": True})  # a trust region bounds each step
 
     @property
     def blocks(self) -> tuple[Block, ...]:
@@ -165,9 +166,15 @@ class Problem:
         return 8 * (self.size + n + 8) * (n + 8) + 2 * points
 
     @property
+    def slots(self) -> int:
+        """k, the most rows that can be active and independent in the QP."""
+        most = self.layout.size + 1
+        return most if self.bounded or self.boxed else min(most, self.size)
+
+    @property
     def no_active_rows(self) -> Array:
-        """An empty active set: the QP's n + 1 slots."""
-        return jnp.full(self.layout.size + 1, -1, jnp.int32)
+        """(k,) an empty active set."""
+        return jnp.full(self.slots, -1, jnp.int32)
 
     def tied(self, scale: Array) -> Array:
         """(n,) the variables' `scale`, with one value for any that must share it."""
@@ -251,7 +258,7 @@ class Problem:
         """(m,) how far each constraint row is from holding."""
         excess = jnp.maximum(values, 0.0)
         if self.equality_rows.size:
-            excess = jnp.where(self.is_equality, jnp.abs(values), excess)
+            excess = where(self.is_equality, jnp.abs(values), excess)
         return lax.select(self.is_objective, jnp.zeros_like(excess), excess)
 
     def evaluate(
@@ -266,10 +273,10 @@ class Problem:
             live = _join(
                 [b.live(s) for b, s in zip(blocks, index_set, strict=True)], np.zeros(0, bool)
             )
-            return index_set, jnp.where(live, values, -1.0), live, x if tight is None else tight
+            return index_set, where(live, values, -1.0), live, x if tight is None else tight
 
         sets_c, values_c, live_c, x = rows(self.blocks[split:], x, index_set[split:])
-        size = jnp.where(self.is_equality[p:], jnp.abs(values_c), values_c)
+        size = where(self.is_equality[p:], jnp.abs(values_c), values_c)
         defined = jnp.all(jnp.isfinite(values_c)) & jnp.all(jnp.isfinite(x))
         feasible = defined & ~jnp.bool_(veto) & jnp.all(~live_c | (size <= allowed[p:]))
         absent = index_set[:split], jnp.full(p, -1.0, x.dtype), jnp.zeros(p, bool), x
@@ -282,7 +289,7 @@ class Problem:
             sets_f + sets_c,
             finite(jnp.concatenate([values_f, values_c]), -1.0),
             jnp.concatenate([live_f & jnp.isfinite(values_f), live_c & jnp.isfinite(values_c)]),
-            jnp.where(feasible, jnp.max(jnp.where(counted, values_f, -jnp.inf)), jnp.nan),
+            where(feasible, jnp.max(where(counted, values_f, -jnp.inf)), jnp.nan),
             feasible,
             defined & jnp.all(jnp.isfinite(values_f)),
         )
@@ -296,8 +303,8 @@ class Problem:
         new = self.per_row(user.values, point)
         live = live & jnp.isfinite(new) & (point.feasible | ~self.is_guarded)
         return point._replace(
-            values=jnp.where(sampled, jnp.where(live, new, -1.0), point.values),
-            live=jnp.where(sampled, live, point.live),
+            values=where(sampled, where(live, new, -1.0), point.values),
+            live=where(sampled, live, point.live),
         )
 
     def per_row(self, method: Callable[..., Array], point: Point, *trailing: int) -> Array:
@@ -314,7 +321,7 @@ class Problem:
 
     def jacobian(self, point: Point) -> Matrix:
         """(m, n), with zeros in the rows that are not live."""
-        return jnp.where(point.live[:, None], self.per_row(user.jacobian, point, point.x.size), 0.0)
+        return where(point.live[:, None], self.per_row(user.jacobian, point, point.x.size), 0.0)
 
     def gradients(self, point: Point, weights: Array) -> Array:
         """(2, n) of the guarded rows and of the others, summed with these `weights` (m,)."""
@@ -344,7 +351,7 @@ class Problem:
             return jnp.zeros(self.size, x.dtype)
         like, nowhere = _rows_like(blocks, x, x.size), (None,) * len(blocks)
         terms = jnp.abs(across(user.jacobian, like, blocks, self.data, x, nowhere)) @ jnp.abs(x)
-        return jnp.where(chosen, take(terms, jnp.asarray(np.cumsum(chosen) - 1, jnp.int32)), 0.0)
+        return where(chosen, take(terms, jnp.asarray(np.cumsum(chosen) - 1, jnp.int32)), 0.0)
 
     def lacks_entries(self, point: Point, jacobian: Matrix, scale: Array, due: Array) -> Array:
         """Whether the `jacobian` at a feasible point, if a check is `due`, misses a true slope."""
@@ -355,7 +362,7 @@ class Problem:
     ) -> tuple[Matrix, Matrix]:
         """(n, n) of the rows summed with these `weights` (m,), and the constraints' share of it.
 
-        Of an objective over a grid, only the `active` rows (n + 1,) have any weight. If
+        Of an objective over a grid, only the `active` rows (k,) have any weight. If
         `gauss_newton` holds, the curvature of the objective's residuals is left out.
         """
         x, split, p = point.x, self.guarded, self.guarded_rows

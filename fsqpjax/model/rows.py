@@ -1,11 +1,14 @@
 """Values and derivatives of the objectives, or of the constraints: what crosses the boundary."""
 
 import functools
+import itertools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from fsqpjax.functions.code import FORWARD, REVERSE
 from fsqpjax.kernels.numerics import finite
 from fsqpjax.model.block import Block, Data, IndexSet
 
@@ -83,7 +86,7 @@ def hessian(
 ) -> Array:
     """(n, n) of the rows summed with these `weights` (size,).
 
-    If the `active` rows (n + 1,) are given, no others have any weight.
+    If the `active` rows (k,) are given, no others have any weight.
     """
     by_modes: dict[Any, list[Any]] = {}
     start = 0
@@ -98,8 +101,12 @@ def hessian(
     def total(group: list[Any], x: Array) -> Any:
         return sum(jnp.sum(w * block.exact_values(x, data, at)) for block, at, w in group)
 
-    parts = [
-        outer(inner(functools.partial(total, group)))(x)
-        for (outer, inner), group in by_modes.items()
-    ]
-    return finite(functools.reduce(jnp.add, parts))
+    def of_group(modes: Any, group: list[Any]) -> Array:
+        function = functools.partial(total, group)
+        if modes != (FORWARD, REVERSE):
+            return modes[0](modes[1](function))(x)
+        # `jax.hessian` would add an axis of length one and a transposition, which both slow XLA.
+        row = jax.vmap(lambda tangent: jax.jvp(jax.grad(function), (x,), (tangent,))[1])
+        return row(jnp.eye(x.size, dtype=x.dtype))
+
+    return finite(functools.reduce(jnp.add, itertools.starmap(of_group, by_modes.items())))

@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fsqpjax.kernels.numerics import first_max, indices, take
+from fsqpjax.kernels.numerics import first_max, indices, take, where
 from fsqpjax.model.block import Block, Data, GridBlock, IndexSet, static
 
 SPARE = 2
@@ -94,7 +94,7 @@ class SampledBlock(GridBlock):
             score = score.reshape(together, length)
             peaks = jnp.minimum(numbers[::length] + first_max(score), self.points - 1)
             if self.maximisers_only:
-                return jnp.where(jnp.max(score, axis=1) > -jnp.inf, peaks, -1)
+                return where(jnp.max(score, axis=1) > -jnp.inf, peaks, -1)
             return peaks
 
         starts = together * length * indices(self.segments // together)
@@ -123,7 +123,7 @@ class SampledBlock(GridBlock):
         rows = [values - limit if sign > 0 else limit - values for sign, limit in sides]
         closed = reduce(jnp.logical_or, (sign * limit != jnp.inf for sign, limit in sides))
         worst = reduce(jnp.maximum, rows)
-        return jnp.max(jnp.where(worst == worst, worst, jnp.where(closed, jnp.inf, -jnp.inf)), 1)
+        return jnp.max(where(worst == worst, worst, where(closed, jnp.inf, -jnp.inf)), 1)
 
     def keep(self, index_set: IndexSet, rows: Array) -> tuple[Array, Array]:
         """Move the points of the QP's active `rows` (n + 1,) to the kept bank.
@@ -132,19 +132,19 @@ class SampledBlock(GridBlock):
         """
         assert index_set is not None
         mine = (rows >= 0) & (rows < self.size)
-        kept = jnp.where(mine, take(index_set, rows // self.width), -1)
-        renumbered = jnp.where(mine, indices(self.kept) * self.width + rows % self.width, rows)
+        kept = where(mine, take(index_set, rows // self.width), -1)
+        renumbered = where(mine, indices(self.kept) * self.width + rows % self.width, rows)
         return lax.dynamic_update_slice(index_set, kept, (0,)), renumbered
 
     def blame(self, index_set: Array, rejected: Array, culprit: Array) -> Array:
         """Put the point of row `culprit` of a `rejected` trial's sites in the spare bank."""
         mine = (culprit >= 0) & (culprit < self.size)
-        point = jnp.where(mine, take(rejected, culprit[None] // self.width), -1)
+        point = where(mine, take(rejected, culprit[None] // self.width), -1)
         return jnp.concatenate([index_set[:-SPARE], jnp.repeat(point, SPARE)])
 
     def gather(self, rows: Array, index_set: IndexSet) -> Any:
         sites = self.sites(index_set)
-        net = jnp.where(sites[:, None] >= 0, self.net(rows), 0.0)
+        net = where(sites[:, None] >= 0, self.net(rows), 0.0)
         spread = jnp.zeros((self.points, net.shape[1]), net.dtype).at[sites].add(net)
         return self.function.code.output.unflatten(spread)
 
@@ -167,4 +167,4 @@ def _left_local_maximisers(score: Array) -> Array:
     """`score` (points,) where it rises from the left and not to the right, else -inf."""
     edge = jnp.full(1, -jnp.inf, score.dtype)
     left, right = jnp.concatenate([edge, score[:-1]]), jnp.concatenate([score[1:], edge])
-    return jnp.where((score > left) & (score >= right), score, -jnp.inf)
+    return where((score > left) & (score >= right), score, -jnp.inf)

@@ -9,6 +9,7 @@ from fsqpjax.iteration.protocols import StoppingRule
 from fsqpjax.iteration.stall import Stall
 from fsqpjax.iteration.termination.criterion import AIM, Termination
 from fsqpjax.iteration.types import Direction, Limits, LocalModel
+from fsqpjax.kernels.numerics import where
 
 SETTLING = 6  # accurate iterates that stay together, as at a cone's apex, where steps are erratic
 PATIENCE = 2  # passes without progress to sit out, before a point that is only acceptable will do
@@ -27,13 +28,13 @@ class Polishing(StoppingRule):
     ) -> tuple[Array, Direction]:  # fmt: skip
         verdict, probing = test.verdict, stall.probes < test.probe.attempts
         sure = verdict.spent & verdict.accurate & (test.decrease <= test.intrinsic)
-        stuck = stall.length > jnp.where(sure, 0, PATIENCE)
+        stuck = stall.length > where(sure, 0, PATIENCE)
         # One short Newton step proves little: in a curved valley long and short ones alternate.
         settled = jnp.maximum(verdict.error, stall.error) <= AIM
         settled |= stall.settled_at(model.point.x, verdict) >= SETTLING
         done = test.trusted & ~probing & (verdict.polished | settled | stuck)
         # A polished point only waits for the Hessian of its own multipliers.
-        d = jnp.where(
+        d = where(
             probing, direction.d + test.probe.step, (direction.d + test.step) * ~verdict.polished
         )
         curvature, faint = probing * test.probe.curvature, probing & test.probe.faint

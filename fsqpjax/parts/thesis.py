@@ -16,7 +16,7 @@ from fsqpjax.iteration.types import Direction, Limits, LocalModel
 from fsqpjax.kernels.bfgs import bfgs_update
 from fsqpjax.kernels.control import when
 from fsqpjax.kernels.least_squares import estimate_direction
-from fsqpjax.kernels.numerics import norm
+from fsqpjax.kernels.numerics import norm, where
 from fsqpjax.model.problem import Point
 from fsqpjax.parts.globalisation.arc_search import Arc, Rejection
 from fsqpjax.parts.globalisation.correction import Correction
@@ -34,12 +34,12 @@ class PlainBFGS(BFGS):
     """H₀ = I, and no sizing."""
 
     def first(self, model: LocalModel, seen: Observation) -> Array:
-        return jnp.where(model.phase.optimising, 1.0, super().first(model, seen))
+        return where(model.phase.optimising, 1.0, super().first(model, seen))
 
     def update(self, state: Any, secant: Secant) -> Any:
         # A step that a row outside the working set cut to nothing teaches nothing (section 5.2).
         skip = (secant.cut <= TINY_STEP) & secant.cut_outside
-        return bfgs_update(state, jnp.where(skip, 0.0, secant.s), secant.y)
+        return bfgs_update(state, where(skip, 0.0, secant.s), secant.y)
 
 
 @dataclass(frozen=True)
@@ -51,11 +51,11 @@ class ThesisQP(TiltedActiveSet):
         def estimated() -> Array:
             untilted = build_subproblem(model, factor, 0 * state.factors, self.screen(model)).qp
             estimate, sound = estimate_direction(untilted, model.duals.active)
-            return jnp.where(sound & (norm(estimate) <= 10 * local), norm(estimate), state.size)
+            return where(sound & (norm(estimate) <= 10 * local), norm(estimate), state.size)
 
         size = when(state.size < local, estimated, local)
-        tilt = jnp.where(jnp.isinf(state.size), FIRST_TILT, state.factors * size**2)
-        return jnp.where(tiltable(model), tilt, 0.0)
+        tilt = where(jnp.isinf(state.size), FIRST_TILT, state.factors * size**2)
+        return where(tiltable(model), tilt, 0.0)
 
     def size(self, model: LocalModel, d: Array) -> Array:
         return norm(d)
@@ -78,7 +78,7 @@ class ThesisSearch(FeasibleArcSearch):
         error = _error(model, direction, arc.step.point)
         unit = jnp.ones_like(direction.d)
         correction, size, qp_steps = self.correct(direction, arc, error, wanted, unit)
-        return correction, size <= 1, jnp.where(wanted, 1.0, 0.5).astype(size.dtype), qp_steps
+        return correction, size <= 1, where(wanted, 1.0, 0.5).astype(size.dtype), qp_steps
 
 
 @dataclass(frozen=True)
@@ -113,6 +113,6 @@ def _error(model: LocalModel, direction: Direction, trial: Point) -> Array:
     curved = subproblem.row_scale * (trial.values - start.values - linear)
     depth = jnp.minimum(1e-2 * size, size**TAU) + MARGIN * model.current.noise
     inside = curved + subproblem.qp.e * direction.solution.gamma + depth
-    error = jnp.where(problem.is_nonlinear & ~problem.is_equality, inside, curved)
+    error = where(problem.is_nonlinear & ~problem.is_equality, inside, curved)
     known = problem.is_steady & start.live & jnp.isfinite(error) & (minimax | ~problem.is_objective)
-    return jnp.where(known, error, 0.0)
+    return where(known, error, 0.0)

@@ -13,7 +13,7 @@ from fsqpjax.iteration.types import Direction, Duals, Limits, Linearisation, Loc
 from fsqpjax.kernels.cholesky import MAX_CANDIDATES
 from fsqpjax.kernels.control import blank, choose, when
 from fsqpjax.kernels.matrix import with_entries
-from fsqpjax.kernels.numerics import epsilon, finite
+from fsqpjax.kernels.numerics import epsilon, finite, where
 from fsqpjax.model.problem import Problem
 from fsqpjax.parts.hessian.convexify import SHIFT_GROWTH, first_shift
 from fsqpjax.parts.subproblem.active_set import DualActiveSet
@@ -76,7 +76,7 @@ class SparseActiveSet(DualActiveSet):
         # An inequality that drops out after a short step will be back, and its curvature is needed.
         inequality = model.problem.is_nonlinear & ~model.problem.is_equality & model.point.live
         fading = jnp.maximum(found.rows, (1 - step.t) * model.duals.rows)
-        least = found._replace(rows=jnp.where(inequality, fading, found.rows))
+        least = found._replace(rows=where(inequality, fading, found.rows))
         return choose(sound | ~direction.solved, direction.duals, least)
 
     def update(self, state: Any, model: LocalModel, direction: Direction, step: Step) -> Any:
@@ -101,17 +101,17 @@ class SparseActiveSet(DualActiveSet):
         subproblem = build_subproblem(model, quadratic.factor, tilt, model.point.live)
         sides = jnp.maximum(duals.bounds, 0.0), jnp.maximum(-duals.bounds, 0.0)
         y = subproblem.qp.extend(finite(duals.rows / subproblem.row_scale), *sides)
-        ceiling = jnp.where(soft, EXORBITANT * phase.elastic_weight, jnp.inf)
+        ceiling = where(soft, EXORBITANT * phase.elastic_weight, jnp.inf)
         ceiling = subproblem.qp.extend(ceiling, jnp.inf, jnp.inf)
-        last_shift = jnp.where(model.restart, 0.0, state.shift)
+        last_shift = where(model.restart, 0.0, state.shift)
         plan = model.problem.structure.ordering
 
         @jax.jit
         def attempt(elastic: Array) -> Direction:
-            price = jnp.where(elastic & soft, phase.elastic_weight, jnp.inf)
+            price = where(elastic & soft, phase.elastic_weight, jnp.inf)
             qp = SparseQP.of(subproblem.qp, plan, hessian, unit, price)
             qp, shift = convexified(qp, duals.active == HELD, last_shift)
-            qp = softened(qp, jnp.where(shift > 0, quadratic.softening, 1.0))
+            qp = softened(qp, where(shift > 0, quadratic.softening, 1.0))
             solution = solve_sparse_qp(qp, duals.active, y * qp.lengths, ceiling * qp.lengths)
             return Direction.of(subproblem, solution, elastic)._replace(shift=shift)
 
@@ -156,14 +156,14 @@ def convexified(qp: SparseQP, active: Array, last_shift: Array) -> tuple[SparseQ
     stiffness = jnp.array([0, *STIFFNESS, STIFFNESS[0]], first.dtype)
 
     def shift(k: Array) -> Array:
-        return jnp.where(k >= plain, first * SHIFT_GROWTH ** (k - plain).astype(first.dtype), 0.0)
+        return where(k >= plain, first * SHIFT_GROWTH ** (k - plain).astype(first.dtype), 0.0)
 
     def candidate(k: Array, share: float) -> SparseQP:
         hessian = qp.hessian._replace(diagonal=share * (qp.hessian.diagonal + shift(k)))
         return replace(qp, hessian=hessian, stiffness=active * stiffness[jnp.minimum(k, plain)])
 
     def tried(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        k = jnp.where((carry[0] == 0) & ~jnp.any(active), plain, carry[0] + 1)
+        k = where((carry[0] == 0) & ~jnp.any(active), plain, carry[0] + 1)
         # With half its diagonal to spare, the matrix is not only just definite.
         return k, holding(candidate(k, 0.5), qp.is_equality).factors.definite
 

@@ -32,7 +32,7 @@ def test_bfgs_ignores_an_empty_pair(step):
     assert np.array_equal(jax.jit(bfgs_update)(np.eye(2), np.full(2, step), np.ones(2)), np.eye(2))
 
 
-@pytest.mark.parametrize("n", [5, 60])
+@pytest.mark.parametrize("n", [5, 60, 261])
 def test_inverse_cholesky_matches_numpy_and_flags_indefinite_matrices(n):
     matrices = definite(np.random.default_rng(1), 3, n)
     expected = np.linalg.inv(np.linalg.cholesky(matrices[:2])).transpose(0, 2, 1)

@@ -64,6 +64,23 @@ def test_right_guess_takes_no_steps_and_wrong_guess_does_no_harm():
     assert_allclose(solve_all(qp, np.roll(rows, 1, axis=0)).d, d, atol=1e-9)
 
 
+@pytest.mark.parametrize(("n", "m", "slots"), [(70, 90, 71), (140, 200, 141), (140, 9, 9)])
+def test_many_slots_or_few_reach_the_planted_point(n, m, slots):
+    """Slots in blocks, rows scaled all at once, and fewer slots than variables."""
+    rng = np.random.default_rng(n)
+    a, d, objective = rng.normal(size=(m, n)), rng.normal(size=n), np.arange(m) == 0
+    duals = rng.uniform(0.1, 1, m) * (rng.permutation(m) < min(m - 3, n - 2)) * ~objective
+    a[0] = -d - duals @ a
+    b = a @ d + ((duals == 0) & ~objective)
+    qp = TiltedQP(np.eye(n), a, 1.0 * objective, b, objective, np.zeros(m, bool), 0 * b + 1e-13)
+    solve, wrong = jax.jit(solve_qp), rng.permutation(m)[:slots].astype(np.int32)
+    for guess in np.full(slots, -1, np.int32), np.where(np.arange(slots) % 3 == 0, -1, wrong):
+        solved = solve(qp, guess)
+        assert solved.status == SOLVED
+        assert_allclose(solved.d, d, atol=1e-9)
+        assert_allclose(solved.multipliers(m), duals + objective, atol=1e-8)
+
+
 def test_contradictory_rows_are_reported():
     qp = batch(3)[0]
     qp.a[:, -1], qp.b[:, -1], qp.e[:, -2:] = -qp.a[:, -2], -qp.b[:, -2] - 1, 0

@@ -103,3 +103,15 @@ def test_a_step_that_just_breaks_a_distant_row_is_not_halved():
 
 def test_constant_inputs_and_a_single_output_under_jit():
     assert jax.jit(lambda: HS43.solve().fun)() == pytest.approx(-44)
+
+
+def test_a_warm_start_serves_whether_or_not_there_are_bounds():
+    def solve(**options):
+        ball = fq.Inequality(lambda x: x @ x - 4)
+        return fq.minimize(
+            lambda x: -x[0] - x[1:].sum() / 2, np.zeros(5), constraints=ball, **options
+        )
+
+    free, boxed = solve(), solve(bounds=(-1, 1))
+    assert np.allclose(solve(warm_start=boxed).x, 2**0.5 * np.array([1, 0.5, 0.5, 0.5, 0.5]))
+    assert np.allclose(solve(bounds=(-1, 1), warm_start=free).x, [1, *[0.75**0.5] * 4])

@@ -30,6 +30,7 @@ def test_the_cart_pole_reaches_ipopts_optimum_and_a_warm_start_stays_there():
     first = solve(problem.x0, jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), cold))
     assert first.success and first.iterations <= 20
     assert first.fun == pytest.approx(58.8306055, rel=1e-8)
+    assert first.stats.qp_steps < 75  # the first QP's interior point crawls, and is given up
     again = solve(first.x, first)
     assert again.success and again.stats.qp_steps <= 4
 

@@ -27,7 +27,7 @@ from fsqpjax.iteration.termination.saddles import second_order
 from fsqpjax.iteration.types import Direction, Duals, Limits, LocalModel
 from fsqpjax.kernels.control import when
 from fsqpjax.kernels.matrix import diagonal_of, entries, with_entries
-from fsqpjax.kernels.numerics import epsilon, finite, ratio
+from fsqpjax.kernels.numerics import epsilon, finite, ratio, where
 
 AIM = 1e-2  # of the tolerance, since Newton's step understates the error where it converges slowly
 NEGLIGIBLE = 1e-7  # of its typical size: the most that a variable can be, and count as 0
@@ -98,7 +98,7 @@ def termination_test(
     no, none, still = jnp.bool_(False), jnp.int32(0), jnp.zeros_like(direction.d)
     zero, never = (jnp.array(value, length.dtype) for value in (0, np.inf))
     untested = Termination(
-        kkt.duals, jnp.where(kkt.sound, length, never), never, zero, kkt.row_noise + blur,
+        kkt.duals, where(kkt.sound, length, never), never, zero, kkt.row_noise + blur,
         Verdict(no, still, never, no, no, no), no, no, no, still, Probe(still, zero, none, no),
         none, None if model.problem.has_second_derivatives else still,
     )  # fmt: skip
@@ -200,7 +200,7 @@ def _verdict(
     polished = (spent & close) | (balanced & holds & (close | (decrease <= kkt.row_noise)))
     # A point of least violation is no answer, and needs no polishing.
     polished = lax.select(optimising, accurate & polished, spent)
-    length = jnp.where(accurate, jnp.max(ratio(error, accuracy)), jnp.inf)
+    length = where(accurate, jnp.max(ratio(error, accuracy)), jnp.inf)
     # A crawl along a curved valley would stay within a loose tolerance for many steps.
     neighbourhood = jnp.maximum(aim, default_tol(eps) / tol * accuracy)
     return Verdict(accurate, neighbourhood, length, spent, jnp.bool_(False), polished)
@@ -217,7 +217,7 @@ def _accuracy(model: LocalModel, tol: Array, aim: Array, spacing: Array) -> list
     # A variable may end where it began, but a detour must not loosen a loose `tol` still more.
     way = jnp.maximum(distance, default_tol(epsilon(x)) / tol * model.sizes.travel)
     allowed = shares * jnp.minimum(x, way) + AIM * zero * (x < AIM * model.magnitude)
-    allowed = jnp.where(x <= zero[0], zero, allowed)
+    allowed = where(x <= zero[0], zero, allowed)
     return list(allowed + ROUNDING * spacing)
 
 

@@ -10,7 +10,7 @@ from fsqpjax.iteration.curvature import Curvature
 from fsqpjax.iteration.types import Direction, Duals, LocalModel
 from fsqpjax.kernels.control import choose
 from fsqpjax.kernels.least_squares import second_order_correction
-from fsqpjax.kernels.numerics import epsilon, finite, indices, ratio
+from fsqpjax.kernels.numerics import epsilon, finite, indices, ratio, where
 
 AGREEMENT = 0.02  # of the differences on the two sides; their mean is then good to its square
 UNUSABLE = 0.5  # a greater mismatch shows no curvature at all
@@ -43,7 +43,7 @@ def differenced_curvature(
         better = (new.mismatch < best.mismatch) | (best.mismatch > UNUSABLE)
         best = jax.vmap(choose)(better, new, best)
         again = better & (best.mismatch > AGREEMENT) & (step > shortest)
-        step = jnp.where(again, jnp.maximum(SHORTENING * step, shortest), best.step)
+        step = where(again, jnp.maximum(SHORTENING * step, shortest), best.step)
         return best, step, jnp.any(again), passes + 1
 
     step = jnp.clip(eps ** (1 / 3) * model.radius, shortest, longest)
@@ -53,12 +53,12 @@ def differenced_curvature(
         shortened,
         (unknown, step, jnp.bool_(True), jnp.int32(0)),
     )
-    rates = jnp.where(mismatch[:, None, None] <= UNUSABLE, rates, 0.0)
+    rates = where(mismatch[:, None, None] <= UNUSABLE, rates, 0.0)
     matrix, of_constraints = rates[:, 0] + rates[:, 1], rates[:, 1]
     terms = jnp.maximum(jnp.abs(matrix), jnp.abs(matrix.T)) @ jnp.abs(x)
     error = jnp.outer(ratio(eps, step), terms)
     error += mismatch[:, None] ** 2 * jnp.abs(matrix)
-    error = jnp.where(((mismatch <= UNUSABLE) & (step > 0))[:, None], error, jnp.inf)
+    error = where(((mismatch <= UNUSABLE) & (step > 0))[:, None], error, jnp.inf)
     # Each entry is measured twice. The surer one counts for more.
     share = finite(1 / (1 + (error / error.T) ** 2), 0.5)
     unexplained = jnp.maximum(jnp.abs(matrix - matrix.T) - error - error.T, 0.0)
@@ -74,15 +74,15 @@ def _columns(model: LocalModel, direction: Direction, duals: Duals, step: Array)
     box = problem.lower + 2 * step, problem.upper - 2 * step
     base = jnp.clip(point.x, *box)
     depth = 2 * jnp.max(jnp.abs(jacobian) * step, axis=1) + jacobian @ (base - point.x)
-    qp, depth = direction.subproblem.qp, jnp.where(inequality, depth, 0.0)
+    qp, depth = direction.subproblem.qp, where(inequality, depth, 0.0)
     base = jnp.clip(base + finite(second_order_correction(qp, direction.solution, depth)[0]), *box)
-    allowed = jnp.where(inequality, problem.pooled(problem.violations(point.values)), jnp.inf)
+    allowed = where(inequality, problem.pooled(problem.violations(point.values)), jnp.inf)
     # With equal steps, the two sides of a cubic would agree however long those were.
     sides = jnp.clip(base + jnp.stack([step, -step / 2]), problem.lower, problem.upper)
 
     def gradients(probe: Array) -> tuple[Array, Array]:
-        moved = jnp.where(probe < n, sides[0], sides[1])
-        x = jnp.where((indices(n) == probe) | (indices(n) + n == probe), moved, base)
+        moved = where(probe < n, sides[0], sides[1])
+        x = where((indices(n) == probe) | (indices(n) + n == probe), moved, base)
         at = problem.evaluate(x, point.index_set, allowed, veto=~point.feasible)
         both = problem.gradients(at, duals.rows)
         return finite(both), (at.feasible == point.feasible) & jnp.all(jnp.isfinite(both))
@@ -90,17 +90,17 @@ def _columns(model: LocalModel, direction: Direction, duals: Duals, step: Array)
     both, usable = lax.map(gradients, indices(2 * n + 1))
     known = usable[:-1].reshape(2, n) & usable[-1] & (sides != base)
     rises = (both[:-1] - both[-1]).reshape(2, n, 2, n)
-    rates = finite(jnp.where(known, 1 / (sides - base), 0.0)[..., None, None] * rises)
+    rates = finite(where(known, 1 / (sides - base), 0.0)[..., None, None] * rises)
     count = jnp.sum(known, axis=0).astype(step.dtype)
     ahead, behind = jnp.sum(rates, axis=2) * step
     gap, size = (jnp.max(jnp.abs(v), axis=1) for v in (ahead - behind, abs(ahead) + abs(behind)))
     # A row that binds with no multiplier rules out one side at every step.
-    mismatch = jnp.where(count == 2, ratio(gap, size), jnp.where(count == 1, 0.3, 2.0))
-    mean = jnp.where((count == 2)[:, None, None], (rates[0] + 2 * rates[1]) / 3, jnp.sum(rates, 0))
+    mismatch = where(count == 2, ratio(gap, size), where(count == 1, 0.3, 2.0))
+    mean = where((count == 2)[:, None, None], (rates[0] + 2 * rates[1]) / 3, jnp.sum(rates, 0))
 
     # The base stands for the point only if the gradient changes between them as the rates say.
     rise = jnp.sum(both[-1], axis=0) - duals.rows @ jacobian
     miss = jnp.max(jnp.abs(rise - (base - point.x) @ jnp.sum(mean, axis=1)) * step)
     astray = ratio(miss, jnp.max(jnp.abs(rise) * step) + jnp.max(size * step), 0.0)
-    mismatch = jnp.maximum(mismatch, jnp.where(model.current.singular, 0.0, astray))
-    return _Columns(mean, jnp.where(step > 0, finite(mismatch, 2.0), 0.0), step)
+    mismatch = jnp.maximum(mismatch, where(model.current.singular, 0.0, astray))
+    return _Columns(mean, where(step > 0, finite(mismatch, 2.0), 0.0), step)

@@ -6,7 +6,7 @@ from jax import Array, lax
 from fsqpjax.iteration.curvature import Curvature
 from fsqpjax.iteration.rounding import ROUNDING
 from fsqpjax.iteration.types import Direction, Duals, Linearisation, LocalModel
-from fsqpjax.kernels.numerics import epsilon
+from fsqpjax.kernels.numerics import epsilon, where
 from fsqpjax.kernels.qp import INCONSISTENT
 
 CANCELLATION = 10.0  # constraints' slopes this far above the objective's are cancelling each other
@@ -26,7 +26,7 @@ def is_irregular(
     if not problem.is_nonlinear.any():
         return jnp.bool_(False)
     slopes = jnp.abs(duals.rows) * (abs(current.jacobian) @ model.scales.variable)
-    cancelling = jnp.sum(jnp.where(problem.is_objective, -CANCELLATION * slopes, slopes)) > 0
+    cancelling = jnp.sum(where(problem.is_objective, -CANCELLATION * slopes, slopes)) > 0
     tangent = jnp.abs(u @ curvature.of_constraints @ u) > REGULARITY * (duals.rows @ shift)
     return model.phase.optimising & cancelling & tangent
 
@@ -63,7 +63,7 @@ def proves_inconsistent(model: LocalModel, direction: Direction) -> Array:
     upper, lower = (y[m : m + n], y[m + n :]) if y.size > m else (0.0, 0.0)
     combined, terms = y[:m] @ qp.a + upper - lower, jnp.abs(y[:m]) @ abs(qp.a) + upper + lower
     cancels = jnp.all(jnp.abs(combined) <= epsilon(y) ** 0.6 * terms)
-    contradicts = y @ jnp.where(y != 0, qp.rhs, 0.0) < -jnp.abs(y[:m]) @ qp.tolerance
+    contradicts = y @ where(y != 0, qp.rhs, 0.0) < -jnp.abs(y[:m]) @ qp.tolerance
     unpushed = jnp.all(model.phase.bound_push == 0)
     return (direction.solution.status == INCONSISTENT) & cancels & contradicts & unpushed
 
@@ -83,13 +83,13 @@ def unboundedness(model: LocalModel, new: Linearisation, was: Array) -> tuple[Ar
 
     def along_the_ray() -> tuple[Array, Array]:
         change = new.jacobian - model.current.jacobian
-        ray = jnp.where(lost | (plunging & (problem.is_objective @ change * s < -huge)), s, 0.0)
-        ahead = jnp.where(ray > 0, problem.upper, problem.lower)
+        ray = where(lost | (plunging & (problem.is_objective @ change * s < -huge)), s, 0.0)
+        ahead = where(ray > 0, problem.upper, problem.lower)
         free = jnp.any(ray != 0) & ~jnp.any((ray != 0) & jnp.isfinite(ahead))
 
         rates, rounding = new.jacobian @ ray, ROUNDING * eps * (abs(new.jacobian) @ jnp.abs(ray))
         broken = problem.violations(rates) > rounding
-        rises = jnp.where(problem.is_objective, rates > -rounding, broken)
+        rises = where(problem.is_objective, rates > -rounding, broken)
         turns = problem.is_steady & (change @ ray > rounding)
         falling = new.point.fun - model.point.fun < STEADY_FALL * jnp.minimum(new.point.fun, 0.0)
         diverging = free & falling & ~jnp.any((rises | turns) & new.point.live)

@@ -8,7 +8,7 @@ from jax import Array
 from fsqpjax.iteration.rounding import AFFINE_ROUNDING, ROUNDING
 from fsqpjax.iteration.subproblem import least_squares_multipliers
 from fsqpjax.iteration.types import Direction, Duals, LocalModel
-from fsqpjax.kernels.numerics import epsilon
+from fsqpjax.kernels.numerics import epsilon, where
 from fsqpjax.model.problem import Problem
 
 
@@ -29,7 +29,7 @@ def first_order(model: LocalModel, direction: Direction) -> FirstOrder:
     duals, decrease = least_squares_multipliers(model, direction)
     weights, eps = jnp.abs(duals.rows), epsilon(decrease)
     unbalanced, terms = duals.rows @ current.jacobian, weights @ abs(current.jacobian)
-    allowed = jnp.where(problem.strict_rows(phase.soft), ROUNDING, AFFINE_ROUNDING) * current.noise
+    allowed = where(problem.strict_rows(phase.soft), ROUNDING, AFFINE_ROUNDING) * current.noise
     sound = phase.minimising & direction.solved & model.point.finite & direction.solution.exact
     sound &= ~jnp.any(current.undefined & (weights > 0))
     # Rows with no room between them can balance each other's tilts, and leave the objective out.
@@ -52,17 +52,17 @@ def first_order(model: LocalModel, direction: Direction) -> FirstOrder:
 def complementarity(model: LocalModel, duals: Duals) -> Array:
     """The phase objective less the Lagrangian: what moving onto the active rows would gain."""
     problem, point, phase = model.problem, model.point, model.phase
-    level = jnp.where(problem.is_objective, model.level, 0.0)
+    level = where(problem.is_objective, model.level, 0.0)
     gaps = duals.rows * (level - point.values)
-    hard = jnp.where(problem.is_equality, 0.0, jnp.maximum(gaps, 0.0))
-    optimising = jnp.sum(jnp.where(phase.soft, jnp.abs(gaps), hard))
-    penalty = jnp.where(phase.soft, phase.elastic_weight * model.current.violations, 0.0)
+    hard = where(problem.is_equality, 0.0, jnp.maximum(gaps, 0.0))
+    optimising = jnp.sum(where(phase.soft, jnp.abs(gaps), hard))
+    penalty = where(phase.soft, phase.elastic_weight * model.current.violations, 0.0)
     seeking = jnp.abs(model.level + jnp.sum(penalty - duals.rows * point.values))
-    gap = jnp.where(phase.optimising, optimising, seeking)
+    gap = where(phase.optimising, optimising, seeking)
     return gap + jnp.sum(bound_gaps(problem, point.x, duals.bounds)) if problem.bounded else gap
 
 
 def bound_gaps(problem: Problem, x: Array, bounds: Array) -> Array:
     """(n,) each multiplier in `bounds` times the distance to its bound."""
-    distance = jnp.where(bounds > 0, problem.upper - x, x - problem.lower)
-    return jnp.where(bounds != 0, jnp.abs(bounds) * distance, 0.0)
+    distance = where(bounds > 0, problem.upper - x, x - problem.lower)
+    return where(bounds != 0, jnp.abs(bounds) * distance, 0.0)

@@ -14,7 +14,7 @@ from fsqpjax.iteration.rounding import ROUNDING
 from fsqpjax.iteration.scaling import generic_vector
 from fsqpjax.iteration.types import Direction, LocalModel
 from fsqpjax.kernels.control import choose
-from fsqpjax.kernels.numerics import epsilon, finite, first_max, norm, ratio
+from fsqpjax.kernels.numerics import epsilon, finite, first_max, norm, ratio, where
 from fsqpjax.kernels.qp import TiltedQP
 
 MAX_CG_STEPS = 50
@@ -58,10 +58,8 @@ def newton_step(
     def length_of(move: Array) -> Array:
         return jnp.sqrt(dot(move, move))
 
-    downhill = tangents.downhill(gradient)
-    downhill = tangents.projected(ratio(downhill, length_of(downhill)))
     generic = generic_vector(model.problem, model.point.x)
-    generic = tangents.generic(generic / norm(generic))
+    downhill, generic = tangents.starts(gradient, generic / norm(generic))
     has_moves = length_of(generic) > eps**0.5
     blur = jnp.abs(curvature.diagonal) @ (eps * model.point.x) ** 2
     may_inflect = model.phase.optimising & (not model.problem.is_quadratic_program)
@@ -76,14 +74,14 @@ def newton_step(
         signed = cg.gradient @ v
         slope = jnp.maximum(jnp.abs(signed) - noise @ jnp.abs(v) - jnp.abs(cg.gradient) @ leak, 0.0)
         resolved = jnp.abs(vhv) > rounding
-        size = jnp.where(resolved, jnp.abs(vhv), UNSEEN_CURVATURE * rounding)
-        length = jnp.where(slope == 0, 0.0, slope / size)
+        size = where(resolved, jnp.abs(vhv), UNSEEN_CURVATURE * rounding)
+        length = where(slope == 0, 0.0, slope / size)
         unseen = unseen_gain(model, blur, to_radius * slope, length / to_radius)
         # A guessed curvature gives way to an objective that is 0, or a slope that is, to rounding.
         void = (length <= to_radius) & (jnp.abs(model.level) <= blur)
         if model.problem.is_quadratic_program:  # a curved valley could hide a real one
             void |= slope <= ROUNDING * curvature.rounding(model.magnitude) @ jnp.abs(v)
-        gain = jnp.where(void & ~resolved, 0.0, jnp.maximum(slope * length / 2, unseen))
+        gain = where(void & ~resolved, 0.0, jnp.maximum(slope * length / 2, unseen))
         negative = vhv < -rounding - jnp.abs(product) @ leak - curvature.doubt(v)
         flat = cg.exploring & (cg.steps == 0) & (rounding == 0) & may_inflect
         move = -jnp.sign(signed) * jnp.minimum(length, to_radius)
@@ -154,12 +152,10 @@ def room_along(
     Of rows that are met at once, it is the one met most squarely, each weighed by its `priority`.
     """
     qp, solution = direction.subproblem.qp, direction.solution
-    rise = jnp.where(qp.objective, direction.duals.rows, 0.0) @ (model.current.jacobian @ step)
+    rise = where(qp.objective, direction.duals.rows, 0.0) @ (model.current.jacobian @ step)
     slack = jnp.maximum(-qp.excess(solution.d, solution.gamma), 0.0)
     rate = qp.extend(qp.a @ step - qp.e * rise, step, -step)
     reach = reach_of_rows(model, qp) * jnp.max(jnp.abs(step) / model.radius)
     blocks = ~solution.held(slack.size, rows) & (rate > slack + epsilon(step) ** 0.75 * reach)
-    first = first_max(
-        jnp.where(blocks, priority * rate / (slack + epsilon(step) ** 0.5 * reach), 0.0)
-    )
-    return jnp.min(jnp.where(blocks, slack / rate, 1.0)), first
+    first = first_max(where(blocks, priority * rate / (slack + epsilon(step) ** 0.5 * reach), 0.0))
+    return jnp.min(where(blocks, slack / rate, 1.0)), first

@@ -10,7 +10,7 @@ from fsqpjax.iteration.curvature import Curvature
 from fsqpjax.iteration.termination.first_order import FirstOrder
 from fsqpjax.iteration.termination.saddles import WayDown
 from fsqpjax.iteration.types import LocalModel
-from fsqpjax.kernels.numerics import epsilon, finite
+from fsqpjax.kernels.numerics import epsilon, finite, where
 
 PROBE_GAIN = 100.0  # resolutions, so that a tenth of the gain still shows
 
@@ -30,7 +30,7 @@ def chosen_probe(
     faint = (notable < resolution / 2) & (-down.curvature <= 2 * resolution) & (concave | ~saddle)
     # With no curvature to choose a sign both are tried, and a faint step may need a shorter one.
     attempts = (saddle | jnp.any(away != 0)).astype(jnp.int32) + (saddle & (faint | ~concave))
-    return Probe(jnp.where(saddle, down.step, away), down.curvature, wanted * attempts, faint)
+    return Probe(where(saddle, down.step, away), down.curvature, wanted * attempts, faint)
 
 
 def off_singularity(
@@ -42,11 +42,11 @@ def off_singularity(
     is leaving a bound or zero, by a Newton step as long as its distance from it, is tried further.
     """
     problem, x, gradient = model.problem, model.point.x, kkt.gradient
-    behind = jnp.where(gradient < 0, x - problem.lower, problem.upper - x)
-    behind = jnp.where(gradient * x < 0, jnp.minimum(behind, jnp.abs(x)), behind)
+    behind = where(gradient < 0, x - problem.lower, problem.upper - x)
+    behind = where(gradient * x < 0, jnp.minimum(behind, jnp.abs(x)), behind)
     unbalanced = jnp.abs(gradient) > epsilon(x) ** 0.25 * kkt.terms
     steep = jnp.abs(gradient) > behind * curvature.diagonal / 2
     suspect = unbalanced & steep & (curvature.diagonal >= 0)
     if problem.layout.hidden:  # every row is affine in those
         suspect &= np.arange(x.size) < problem.layout.visible
-    return finite(jnp.where(suspect, -PROBE_GAIN * resolution / gradient, 0.0))
+    return finite(where(suspect, -PROBE_GAIN * resolution / gradient, 0.0))

@@ -17,7 +17,7 @@ from jax import Array, lax
 from fsqpjax.iteration.termination.newton import NewtonStep, reach_of_rows, room_along
 from fsqpjax.iteration.types import Direction, LocalModel
 from fsqpjax.kernels.control import blank, choose
-from fsqpjax.kernels.numerics import entry, epsilon, indices, take
+from fsqpjax.kernels.numerics import entry, epsilon, indices, take, where
 
 MAX_FACES = 64
 DICE = np.random.default_rng(0).uniform(size=(MAX_FACES + 1, 11)) ** 4  # for each face
@@ -57,13 +57,14 @@ def second_order(
     def searched(s: _Search) -> _Search:
         first = s.faces == 0
         newton = on_face(lax.cond(first, lambda: own, lambda: solution.tangents(qp, s.rows)))
-        thrown = jnp.where(s.dead_ends > 0, entry(dice, s.faces), 1.0)
+        thrown = where(s.dead_ends > 0, entry(dice, s.faces), 1.0)
         priority = take(thrown, 1 + indices(qp.rhs.size) % (thrown.size - 1))
         ways = jnp.stack([newton.downward, -newton.downward, newton.step])
-        along = jax.vmap(lambda way: room_along(model, direction, way, s.rows, priority))
-        rooms, blockers = along(ways)
+        rooms, blockers = lax.map(
+            lambda way: room_along(model, direction, way, s.rows, priority), ways
+        )
         # Of two ways that are as good, each probe takes another.
-        better = jnp.where(
+        better = where(
             rooms[0] == rooms[1], (model.probes + (thrown[0] < 0.5**4)) % 2, rooms[1] > rooms[0]
         )
         room = entry(rooms, better)
@@ -76,9 +77,7 @@ def second_order(
         clear = -curvature > jnp.maximum(2 * least, epsilon(curvature) ** 0.5 * variation)
         widen, blocked = first & has_weak, (-newton.curvature / 2 > least) & (room < 1)
         again = ~blocked & jnp.any(s.rows != strong) & ~first
-        rows = jnp.where(
-            blocked & ~widen, solution.holding(s.rows, entry(blockers, better)), strong
-        )
+        rows = where(blocked & ~widen, solution.holding(s.rows, entry(blockers, better)), strong)
         newton, share = choose(first, (newton, rooms[2]), (s.newton, s.room))
         running = ~clear & (widen | blocked | again) & (s.faces < MAX_FACES)
         return _Search(newton, share, found, rows, s.faces + 1, s.dead_ends + again, running)
@@ -95,14 +94,14 @@ def _unconstrained(
 ) -> tuple[NewtonStep, Array, WayDown]:
     """There is one face, and nothing is in the way. Each probe takes the other sign."""
     found = newton.flat | (-newton.curvature / 2 > least)
-    step = jnp.where(model.probes % 2 == 0, newton.downward, -newton.downward)
+    step = where(model.probes % 2 == 0, newton.downward, -newton.downward)
     return newton, jnp.ones_like(least), WayDown(found * step, found * newton.curvature)
 
 
 def _is_weak(model: LocalModel, direction: Direction) -> Array:
     """Which of the QP's numbered rows are inequalities that cost next to nothing to leave."""
     qp, size = direction.subproblem.qp, model.scales.objective
-    reach = jnp.where(qp.extend(qp.objective, False, False), size, reach_of_rows(model, qp))
+    reach = where(qp.extend(qp.objective, False, False), size, reach_of_rows(model, qp))
     cost = jnp.abs(direction.solution.multipliers(reach.size)) * reach
     fixed = model.problem.lower == model.problem.upper
     return (cost <= epsilon(cost) ** 0.5 * size) & ~qp.extend(qp.equality, fixed, fixed)

@@ -11,6 +11,7 @@ from jax import Array
 from fsqpjax.iteration.merit import Judgement, Merit
 from fsqpjax.iteration.types import Direction, LocalModel
 from fsqpjax.kernels.control import choose
+from fsqpjax.kernels.numerics import where
 from fsqpjax.model.problem import Point, Problem
 from fsqpjax.parts.acceptance.penalty import ExactPenalty, stays_near
 
@@ -54,7 +55,7 @@ class OrdinaryStepRule(ExactPenalty, abc.ABC):
     def merit(self, state: Any, model: LocalModel, direction: Direction) -> Merit:
         merit = super().merit(state.penalty, model, direction)
         now = Units(model.scales.row, model.scales.objective)
-        drift = jnp.where(model.phase.soft, now.row / state.units.row, 1.0)
+        drift = where(model.phase.soft, now.row / state.units.row, 1.0)
         fresh = model.restart | jnp.any(jnp.maximum(drift, 1 / drift) > OUTGROWN)
         units, own = choose(fresh, (now, self.first(model.problem)), (state.units, state.own))
         by_rule = self.judge(own, fresh, units, model, direction, merit.noise)
@@ -65,8 +66,8 @@ class OrdinaryStepRule(ExactPenalty, abc.ABC):
             by_penalty, (passed, change, after) = merit.judge(trial, t), by_rule(trial, t)
             passed &= stays_near(model, trial)
             return Judgement(
-                jnp.where(ordinary, passed, by_penalty.passed),
-                jnp.where(ordinary & passed, change, by_penalty.change),
+                where(ordinary, passed, by_penalty.passed),
+                where(ordinary & passed, change, by_penalty.change),
                 RuleState(by_penalty.state, units, choose(ordinary & (t > 0), after, own)),
             )
 

@@ -14,7 +14,7 @@ from fsqpjax.iteration.merit import Judgement
 from fsqpjax.iteration.rounding import ALLOWANCE
 from fsqpjax.iteration.types import Direction, LocalModel
 from fsqpjax.kernels.control import choose
-from fsqpjax.kernels.numerics import first_max, with_entry
+from fsqpjax.kernels.numerics import first_max, where, with_entry
 from fsqpjax.model.problem import Point, Problem
 from fsqpjax.parts.acceptance.fallback import SUFFICIENT, Judge, OrdinaryStepRule, Units
 from fsqpjax.parts.acceptance.penalty import objective_slope
@@ -31,7 +31,7 @@ class Pairs(NamedTuple):
     def with_pair(self, violation: Array, objective: Array) -> "Pairs":
         """The new pair replaces one that it dominates, or else the most violated."""
         dominated = (self.violations >= violation) & (self.objectives >= objective)
-        place = first_max(jnp.where(dominated, jnp.inf, self.violations))
+        place = first_max(where(dominated, jnp.inf, self.violations))
         return Pairs(
             with_entry(self.violations, place, violation),
             with_entry(self.objectives, place, objective),
@@ -62,7 +62,7 @@ class Filter(OrdinaryStepRule):
             switching = t * (jnp.maximum(descent, 0.0) / unit) ** 2.3 >= theta**1.1
             switching &= theta <= NEARLY_FEASIBLE
             armijo = new_f - f <= -SUFFICIENT * t * descent + noise
-            passed = jnp.where(switching, armijo, (new_theta < corner[0]) | (new_f <= corner[1]))
+            passed = where(switching, armijo, (new_theta < corner[0]) | (new_f <= corner[1]))
             passed &= jnp.all((new_theta < own.violations) | (new_f <= own.objectives + noise))
             change = jnp.minimum(new_f - f, unit * (new_theta - theta))
             return Judgement(passed, change, choose(switching, own, own.with_pair(*corner)))

@@ -11,7 +11,7 @@ from jax import Array
 
 from fsqpjax.iteration.merit import Judgement
 from fsqpjax.iteration.types import Direction, LocalModel
-from fsqpjax.kernels.numerics import ratio
+from fsqpjax.kernels.numerics import ratio, where
 from fsqpjax.model.problem import Point, Problem
 from fsqpjax.parts.acceptance.fallback import SUFFICIENT, Judge, OrdinaryStepRule, Units
 from fsqpjax.parts.acceptance.penalty import objective_slope
@@ -39,11 +39,11 @@ class _Path(NamedTuple):
         own: Estimates, fresh: Array, units: Units, model: LocalModel, direction: Direction
     ) -> "_Path":
         rows, c = model.phase.soft, model.point.values
-        target = jnp.where(rows, direction.duals.rows, 0.0)
-        multipliers, metric = jnp.where(fresh, target, own.multipliers), rows / units.row**2
+        target = where(rows, direction.duals.rows, 0.0)
+        multipliers, metric = where(fresh, target, own.multipliers), rows / units.row**2
         has_slack = rows & ~model.problem.is_equality
         slack = has_slack * jnp.maximum(0.0, -c - ratio(multipliers, own.penalty * metric))
-        slack_step = jnp.where(has_slack, -(model.current.jacobian @ direction.d + c) - slack, 0.0)
+        slack_step = where(has_slack, -(model.current.jacobian @ direction.d + c) - slack, 0.0)
         return _Path(multipliers, target, metric, slack, slack_step)
 
     def residual(self, point: Point, t: Any) -> Array:
@@ -70,7 +70,7 @@ class AugmentedLagrangian(OrdinaryStepRule):
         needed = jnp.maximum(ratio(omega / 2 + slope, square), LEAST_RHO * units.objective)
         too_flat = slope - penalty * square > -omega / 2
         too_flat &= square > metric @ model.current.noise**2
-        penalty = jnp.where(too_flat, jnp.maximum(2 * penalty, needed), penalty)
+        penalty = where(too_flat, jnp.maximum(2 * penalty, needed), penalty)
         slope -= penalty * square
 
         def terms(point: Point, t: Array) -> Array:

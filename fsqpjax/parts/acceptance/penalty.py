@@ -10,7 +10,7 @@ from fsqpjax.iteration.merit import Judgement, Merit
 from fsqpjax.iteration.protocols import AcceptanceRule
 from fsqpjax.iteration.rounding import AFFINE_ROUNDING, ALLOWANCE
 from fsqpjax.iteration.types import Direction, LocalModel
-from fsqpjax.kernels.numerics import ratio
+from fsqpjax.kernels.numerics import ratio, where
 from fsqpjax.model.block import Block
 from fsqpjax.model.problem import Point, Problem
 
@@ -51,7 +51,7 @@ class ExactPenalty(FeasibleDescent):
         problem, phase, scales = model.problem, model.phase, model.scales
         size = jnp.abs(direction.duals.rows)
         least = LEAST_PENALTY / problem.size_factor * scales.objective / scales.row
-        remembered = jnp.where(model.restart, 0.0, jnp.sqrt(state) * jnp.sqrt(size + least))
+        remembered = where(model.restart, 0.0, jnp.sqrt(state) * jnp.sqrt(size + least))
         penalty = jnp.maximum(SAFETY * size, remembered) + least
         if self.uphill:
             now = penalty * phase.soft @ jnp.maximum(model.current.violations, model.current.noise)
@@ -59,7 +59,7 @@ class ExactPenalty(FeasibleDescent):
                 1.0, SAFETY * ratio(objective_slope(model, direction), now) * (direction.omega < 0)
             )
         price = direction.steering.price if direction.steering else 1.0
-        penalty = jnp.where(direction.elastic, price * phase.elastic_weight, penalty) * phase.soft
+        penalty = where(direction.elastic, price * phase.elastic_weight, penalty) * phase.soft
 
         def violation(values: Array) -> Array:
             return self.cost(model, direction, penalty, problem.violations(values))
@@ -74,7 +74,7 @@ class ExactPenalty(FeasibleDescent):
             rise = phase.value(trial) - model.level
             change = rise + (violation(trial.values) - before)
             allowed = armijo(merit, t, model, direction)
-            allowed = jnp.where(jnp.any(phase.soft), allowed, jnp.minimum(allowed, 0.0))
+            allowed = where(jnp.any(phase.soft), allowed, jnp.minimum(allowed, 0.0))
             passed = (change <= allowed) & stays_near(model, trial) & ~(unpriced & (rise > 0))
             return Judgement(passed, change, penalty)
 
@@ -87,14 +87,14 @@ class ExactPenalty(FeasibleDescent):
     def cost(self, model: LocalModel, direction: Direction, penalty: Array, each: Array) -> Array:
         """Of `each` (m,) row's violation. A family counts by its worst, unless the QP summed it."""
         worst = model.problem.pooled(each, Block.is_family)
-        return penalty @ jnp.where(direction.elastic, each, worst)
+        return penalty @ where(direction.elastic, each, worst)
 
 
 def armijo(merit: Merit, t: Array, model: LocalModel, direction: Direction) -> Array:
     """The greatest change to accept. A slope that was not finite predicts nothing."""
-    predicted = jnp.where(model.current.singular, 0.0, jnp.minimum(merit.predicted(t), 0.0))
+    predicted = where(model.current.singular, 0.0, jnp.minimum(merit.predicted(t), 0.0))
     visible = direction.probe & ~direction.faint  # a probe must show its gain, if it can
-    return ARMIJO * predicted + jnp.where(visible, -merit.noise, merit.noise)
+    return ARMIJO * predicted + where(visible, -merit.noise, merit.noise)
 
 
 def objective_slope(model: LocalModel, direction: Direction) -> Array:
@@ -104,7 +104,7 @@ def objective_slope(model: LocalModel, direction: Direction) -> Array:
     gaps = phase.weight * point.values - model.level
     gaps += phase.weight * (model.current.jacobian @ direction.d)
     rows = phase.objective & point.live & jnp.isfinite(direction.subproblem.qp.b)
-    return jnp.where(jnp.any(rows), jnp.max(jnp.where(rows, gaps, -jnp.inf)), 0.0)
+    return where(jnp.any(rows), jnp.max(where(rows, gaps, -jnp.inf)), 0.0)
 
 
 def worst_violation(model: LocalModel, each: Array) -> Array:

@@ -17,7 +17,7 @@ from fsqpjax.iteration.protocols import Advance, Globalisation, Services
 from fsqpjax.iteration.rounding import AFFINE_ROUNDING, NoiseEvidence, is_short, shown_by_trial
 from fsqpjax.iteration.types import Direction, LocalModel, Step
 from fsqpjax.kernels.control import choose, when
-from fsqpjax.kernels.numerics import entry, epsilon, first_max, ratio
+from fsqpjax.kernels.numerics import entry, epsilon, first_max, ratio, where
 from fsqpjax.model.problem import Point, Problem
 from fsqpjax.parts.globalisation.correction import Correction, corrected, measured_error
 
@@ -86,7 +86,7 @@ class ArcSearch(Globalisation):
 
     def init(self, model: LocalModel, direction: Direction, run: Array, first_trial: Array) -> Arc:
         t = self.first_length(model, direction) * first_trial
-        t = jnp.where(model.phase.projecting, 1.0, t)
+        t = where(model.phase.projecting, 1.0, t)
         no, zero, rows = jnp.bool_(False), jnp.int32(0), jnp.zeros_like(model.point.values)
         step = Step(
             point=model.point, accepted=no, t=t, cut=jnp.ones_like(t), change=0 * t, noise=rows,
@@ -105,8 +105,8 @@ class ArcSearch(Globalisation):
         x = _inside_bounds(model, direction, t, arc.correction.step)
         allowed = tolerances.allowed(t, lenient=arc.near_misses >= NEAR_MISSES)
         trial = problem.evaluate(x, arc.step.point.index_set, allowed)
-        excess = jnp.where(trial.live, problem.violations(trial.values) - allowed, -jnp.inf)
-        holds = jnp.where(start.feasible, trial.feasible, ~jnp.any(excess > tolerances.stray))
+        excess = where(trial.live, problem.violations(trial.values) - allowed, -jnp.inf)
+        holds = where(start.feasible, trial.feasible, ~jnp.any(excess > tolerances.stray))
         feasible = trial.finite & holds
         passed, change, _ = merit.judge(trial, t)
         arrived = trial.feasible & ~start.feasible
@@ -138,25 +138,25 @@ class ArcSearch(Globalisation):
         trial, broken = step.point, (excess > 0) & phase.enforced
         correction, kept, cut, qp_steps = self.next_trial(model, direction, merit, arc, rejection)
         # A correction that takes the arc out of an affine row is given up.
-        keep = jnp.where(jnp.any(broken & problem.is_affine), 0.0, cut**2)
+        keep = where(jnp.any(broken & problem.is_affine), 0.0, cut**2)
         lost_in_noise = feasible & ~kept & (-merit.predicted(step.t) <= merit.noise)
         judged = phase.optimising & (direction.faint | ~direction.probe)  # by the gradient, later
         lost_in_noise &= ~judged | (step.trials > FAINT_TRIALS)
         lost_in_noise &= ~model.current.singular
         exhausted = jnp.all(trial.x == model.point.x)
 
-        heights = jnp.where(phase.objective & trial.live, phase.weight * trial.values, -jnp.inf)
-        culprit = first_max(jnp.where(feasible, heights, excess))
+        heights = where(phase.objective & trial.live, phase.weight * trial.values, -jnp.inf)
+        culprit = first_max(where(feasible, heights, excess))
         held = problem.is_steady & jnp.isfinite(direction.subproblem.qp.b)
         evidence = shown_by_trial(model, trial, step.t, arc.evidence)
         step = step._replace(
             point=self.blamed(problem, trial, culprit),
             t=step.t * cut,
-            cut=step.cut * jnp.where(cut >= TO_BOUNDARY, 1.0, cut),
+            cut=step.cut * where(cut >= TO_BOUNDARY, 1.0, cut),
             qp_steps=step.qp_steps + qp_steps,
             cut_by=step.cut_by | (broken & (cut < 1)),
             cut_by_merit=step.cut_by_merit | (feasible & (cut < 1)),
-            cut_outside=jnp.where(cut < 1, ~entry(held, culprit), step.cut_outside),
+            cut_outside=where(cut < 1, ~entry(held, culprit), step.cut_outside),
         )
         if problem.has_pools:
             exhausted |= step.cut_outside & (step.cut < BARRED) & ~model.is_stuck
@@ -173,13 +173,13 @@ class ArcSearch(Globalisation):
         interpolated = jnp.clip(ratio(descent, 2 * (step.change + descent), 0.5), 0.1, 0.5)
         # If only rounding made the merit rise, a step of much the same length may be luckier.
         unlucky = jnp.maximum(descent, step.change / AFFINE_ROUNDING) <= merit.noise
-        interpolated = jnp.where(unlucky & (step.trials <= LUCKY_TRIALS), TO_BOUNDARY, interpolated)
-        interpolated = jnp.where(direction.probe, 0.1, interpolated)
-        too_curved = jnp.clip(jnp.where(jnp.isfinite(size), 0.4 / size, 0.5), 0.1, 0.5)
+        interpolated = where(unlucky & (step.trials <= LUCKY_TRIALS), TO_BOUNDARY, interpolated)
+        interpolated = where(direction.probe, 0.1, interpolated)
+        too_curved = jnp.clip(where(jnp.isfinite(size), 0.4 / size, 0.5), 0.1, 0.5)
         too_curved = jnp.maximum(too_curved, room_in_broken_rows(model, rejection))
-        undefined = jnp.where(step.trials == 1, TO_BOUNDARY, 0.25)
-        cut = jnp.where(rejection.feasible, interpolated, too_curved)
-        cut = jnp.where(kept | rejection.near_miss, 1.0, jnp.where(trial.finite, cut, undefined))
+        undefined = where(step.trials == 1, TO_BOUNDARY, 0.25)
+        cut = where(rejection.feasible, interpolated, too_curved)
+        cut = where(kept | rejection.near_miss, 1.0, where(trial.finite, cut, undefined))
         return correction, kept, cut, qp_steps
 
     def next_correction(
@@ -195,7 +195,7 @@ class ArcSearch(Globalisation):
         if self.smooth_merit:
             wanted &= direction.probe | ~rejection.feasible
         # Where slopes vanish, scales spread so widely that they would forbid any correction.
-        unit = jnp.where(direction.probe, model.sizes.typical, model.scales.variable)
+        unit = where(direction.probe, model.sizes.typical, model.scales.variable)
         return self.correct(direction, arc, error, wanted, unit)
 
     def correct(
@@ -211,7 +211,7 @@ class ArcSearch(Globalisation):
 
     def first_length(self, model: LocalModel, direction: Direction) -> Array:
         longest = LONGEST_STEP / jnp.max(jnp.abs(direction.d) / model.radius)
-        return jnp.where(direction.probe, 1.0, jnp.minimum(1.0, longest))
+        return where(direction.probe, 1.0, jnp.minimum(1.0, longest))
 
     def may_accept(self, model: LocalModel, direction: Direction, arc: Arc) -> Array | bool:
         return True
@@ -230,8 +230,8 @@ def room_in_broken_rows(model: LocalModel, rejection: Rejection) -> Array:
         return jnp.zeros_like(model.level)
     broken = rejection.excess > 0
     slack = jnp.maximum(-model.point.values, 0.0) * model.problem.is_steady * model.point.live
-    share = jnp.min(jnp.where(broken, slack / (slack + rejection.excess), 1.0))
-    return jnp.where(jnp.any(broken), SHORT_OF_ROW * share, 0.0)
+    share = jnp.min(where(broken, slack / (slack + rejection.excess), 1.0))
+    return where(jnp.any(broken), SHORT_OF_ROW * share, 0.0)
 
 
 class Tolerances(NamedTuple):
@@ -249,26 +249,26 @@ class Tolerances(NamedTuple):
             never, zero = jnp.full_like(point.values, jnp.inf), jnp.zeros_like(point.values)
             return Tolerances(never, zero, zero, never)
         far = jnp.abs(point.x + direction.d) + (model.magnitude - jnp.abs(point.x))
-        moved = jnp.where(point.feasible, jnp.abs(direction.d), far)
+        moved = where(point.feasible, jnp.abs(direction.d), far)
         # A step leaves its rounding in variables that it does not move, too.
         scale, length = model.scales.variable, jnp.abs(direction.d)
         moved += jnp.minimum(scale * jnp.max(length / scale), jnp.max(length))
         along = problem.pooled(AFFINE_ROUNDING * epsilon(far) * (abs(current.jacobian) @ moved))
         near = AFFINE_ROUNDING * current.noise
-        rounding = jnp.where(current.linearity > 0, near + along, 0.0)
-        base = jnp.where(problem.is_affine, jnp.where(point.feasible, near, along), 0.0)
+        rounding = where(current.linearity > 0, near + along, 0.0)
+        base = where(problem.is_affine, where(point.feasible, near, along), 0.0)
         held = problem.pooled(current.violations)
-        base = jnp.where(point.feasible, jnp.maximum(base, held), base)
-        base = jnp.where(~point.feasible & problem.is_nonlinear, rounding, base)
+        base = where(point.feasible, jnp.maximum(base, held), base)
+        base = where(~point.feasible & problem.is_nonlinear, rounding, base)
         return Tolerances(
-            jnp.where(model.phase.hard, base, jnp.inf),
-            jnp.where(problem.is_affine & point.feasible, along, 0.0),
+            where(model.phase.hard, base, jnp.inf),
+            where(problem.is_affine & point.feasible, along, 0.0),
             rounding,
-            jnp.where(problem.is_affine, near + along, jnp.inf),
+            where(problem.is_affine, near + along, jnp.inf),
         )
 
     def allowed(self, t: Array, lenient: Array) -> Array:
-        return jnp.maximum(self.base + t * self.growth, jnp.where(lenient, self.rounding, 0.0))
+        return jnp.maximum(self.base + t * self.growth, where(lenient, self.rounding, 0.0))
 
 
 def _inside_bounds(model: LocalModel, direction: Direction, t: Array, correction: Array) -> Array:
@@ -280,5 +280,5 @@ def _inside_bounds(model: LocalModel, direction: Direction, t: Array, correction
     held = direction.solution.held(problem.size + 2 * step.size)[problem.size :]
     held = jnp.any(held.reshape(2, -1), axis=0)
     rounding = 4 * epsilon(step) * jnp.abs(step) + held * epsilon(step) ** 1.5 * model.radius
-    trial = jnp.where((trial <= problem.lower + rounding), problem.lower, trial)
-    return jnp.where((trial >= problem.upper - rounding), problem.upper, trial)
+    trial = where((trial <= problem.lower + rounding), problem.lower, trial)
+    return where((trial >= problem.upper - rounding), problem.upper, trial)

@@ -10,7 +10,7 @@ from fsqpjax.iteration.subproblem import MARGIN
 from fsqpjax.iteration.types import Direction, LocalModel
 from fsqpjax.kernels import qp as kernel
 from fsqpjax.kernels.least_squares import second_order_correction
-from fsqpjax.kernels.numerics import norm
+from fsqpjax.kernels.numerics import norm, where
 from fsqpjax.model.problem import Point
 from fsqpjax.parts.acceptance.penalty import ARMIJO
 
@@ -38,23 +38,23 @@ def measured_error(
     problem, current, duals = model.problem, model.current, direction.duals.rows
     known = problem.is_steady & trial.live & current.point.live
     linear = current.jacobian @ (trial.x - current.point.x)
-    curved = jnp.where(known, trial.values - current.point.values - linear, 0.0)
+    curved = where(known, trial.values - current.point.values - linear, 0.0)
 
     # Corrections converge linearly, so a hard row that is still broken aims further inside.
     hard = model.phase.hard & model.phase.enforced & ~problem.is_equality
     again, excess = correction.rounds > 0, jnp.maximum(excess, 0.0)
-    missed = problem.pooled(jnp.where(known & ~again, 0.0, excess))
+    missed = problem.pooled(where(known & ~again, 0.0, excess))
     broken = problem.pooled(excess) > 0
-    margin = MISS * missed + jnp.where(broken, MARGIN * current.noise, 0.0)
-    shift = direction.subproblem.row_scale * (curved + jnp.where(hard, margin, 0.0))
-    error = jnp.where(known | ~problem.is_objective, shift - correction.shift, 0.0)
-    error = jnp.where(hard & again, jnp.maximum(error, jnp.where(broken, margin, 0.0)), error)
+    margin = MISS * missed + where(broken, MARGIN * current.noise, 0.0)
+    shift = direction.subproblem.row_scale * (curved + where(hard, margin, 0.0))
+    error = where(known | ~problem.is_objective, shift - correction.shift, 0.0)
+    error = where(hard & again, jnp.maximum(error, where(broken, margin, 0.0)), error)
 
     # After a correction the merit changes as the Lagrangian does now.
     promising = t * merit.slope + duals @ curved <= ARMIJO * merit.predicted(t)
     curved_rows = jnp.sum(known & (duals != 0) & ~problem.is_affine)
     correctable = (curved_rows > 1) | jnp.any(model.phase.soft)
-    limit = jnp.where(feasible, MAX_CORRECTIONS - 1, MAX_CORRECTIONS)
+    limit = where(feasible, MAX_CORRECTIONS - 1, MAX_CORRECTIONS)
     return error, (~feasible | (promising & correctable)) & (correction.rounds < limit)
 
 
@@ -72,4 +72,4 @@ def corrected(
         ok, steps = jnp.bool_(True), jnp.int32(0)
     size = norm(step / unit) / norm(t * direction.d / unit)
     useful = ok & jnp.any(step != old.step) & ~jnp.isnan(size)
-    return Correction(step, shift, old.rounds + 1), jnp.where(useful, size, jnp.inf), steps
+    return Correction(step, shift, old.rounds + 1), where(useful, size, jnp.inf), steps

@@ -14,7 +14,7 @@ from fsqpjax.iteration.phase import is_blocked
 from fsqpjax.iteration.protocols import Advance, Globalisation, Services
 from fsqpjax.iteration.types import Direction, LocalModel
 from fsqpjax.kernels.control import choose, when
-from fsqpjax.kernels.numerics import epsilon
+from fsqpjax.kernels.numerics import epsilon, where
 from fsqpjax.model.problem import Problem
 from fsqpjax.parts.globalisation.arc_search import LONGEST_STEP, Arc, ArcSearch, Tolerances
 from fsqpjax.parts.subproblem.active_set import as_boxed
@@ -60,9 +60,9 @@ class TrustRegion(Globalisation):
 
         def solved_again(old: _Attempt) -> _Attempt:
             new, step = ask.within(old.radius * box.unit), old.arc.step
-            full = jnp.where(step.trials == 0, first_trial, 1.0).astype(step.t.dtype)
+            full = where(step.trials == 0, first_trial, 1.0).astype(step.t.dtype)
             step = step._replace(
-                t=jnp.where(new.solved, full, step.t), qp_steps=step.qp_steps + new.solution.steps
+                t=where(new.solved, full, step.t), qp_steps=step.qp_steps + new.solution.steps
             )
             arc = old.arc._replace(step=step, correction=old.arc.correction.shortened(0 * full))
             return old._replace(arc=arc, direction=choose(new.solved, new, old.direction))
@@ -80,7 +80,7 @@ class TrustRegion(Globalisation):
             cut, length = modelled & (arc.step.t < tried), arc.step.t * box.size(used.d)
             # Over so short a step the model is as good as exact, and a failure shows rounding.
             due = cut & (length > epsilon(length) ** 0.5) & (not self.backtracks)
-            return _Attempt(arc, used, jnp.where(cut, length, radius), due)
+            return _Attempt(arc, used, where(cut, length, radius), due)
 
         # A step that the termination test found is no QP's, and is searched as it is.
         modelled = model.phase.minimising & jnp.all(direction.d == direction.solution.d)

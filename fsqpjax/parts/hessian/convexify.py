@@ -6,8 +6,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fsqpjax.iteration.types import LocalModel
-from fsqpjax.kernels.cholesky import first_definite, inverse_cholesky
-from fsqpjax.kernels.numerics import epsilon, ratio, safe_norm, take
+from fsqpjax.kernels.cholesky import first_definite
+from fsqpjax.kernels.numerics import (
+    entry,
+    epsilon,
+    first_max,
+    ratio,
+    safe_norm,
+    take,
+    where,
+    with_entry,
+)
 
 FIRST_SHIFT, SHIFT_GROWTH = 1e-3, 5.0  # of the reduced Hessian; a larger shift shortens the step
 
@@ -34,18 +43,22 @@ def convexify(model: LocalModel, scaled: Array, floor: Array, last_shift: Array)
     first = first_shift(last_shift)
 
     def shift(k: Array) -> Array:
-        return jnp.where(k > 2, first * SHIFT_GROWTH ** (k - 3).astype(first.dtype), 0.0)
+        return where(k > 2, first * SHIFT_GROWTH ** (k - 3).astype(first.dtype), 0.0)
 
     def on_the_face() -> _Modified:
-        tangent = null_projector(model)
+        if model.problem.size == 1:  # only bounds can be active
+            free = model.duals.bounds == 0
+            tangent, reduced = free * identity, jnp.outer(free, free) * scaled
+        else:
+            tangent = null_projector(model)
+            reduced = tangent @ scaled @ tangent
         across = jnp.max(jnp.abs(scaled)) * (identity - tangent)
-        reduced = tangent @ scaled @ tangent
         return _Modified(scaled + across, reduced + across / 10, jnp.max(jnp.abs(reduced)))
 
     def candidate(k: Array, last: _Modified) -> tuple[Array, Array, _Modified]:
         forms = lax.cond(k == 1, on_the_face, lambda: last)
         added = shift(k) * (forms.size + least)
-        matrix = jnp.where(k < 2, forms.coupled, forms.decoupled) + (floor + added) * identity
+        matrix = where(k < 2, forms.coupled, forms.decoupled) + (floor + added) * identity
         return matrix, (least + added) / 2, forms
 
     factor, k = first_definite(candidate, _Modified(scaled, scaled, least))
@@ -53,27 +66,31 @@ def convexify(model: LocalModel, scaled: Array, floor: Array, last_shift: Array)
 
 
 def first_shift(last: Array) -> Array:
-    return jnp.where(last > 0, jnp.maximum(last / SHIFT_GROWTH**2, epsilon(last)), FIRST_SHIFT)
+    return where(last > 0, jnp.maximum(last / SHIFT_GROWTH**2, epsilon(last)), FIRST_SHIFT)
 
 
 def null_projector(model: LocalModel) -> Array:
     """(n, n) the projector onto the moves that keep the active rows so, in scaled variables."""
     duals, jacobian, scale = model.duals, model.current.jacobian, model.scales.variable
     free, eps = duals.bounds == 0, epsilon(scale)
-    if model.problem.size == 1:
-        return jnp.diag(free.astype(scale.dtype))
-    # What a minimax row holds still is its difference from the other active ones.
-    objective = model.phase.objective
+    objective, ridge = model.phase.objective, 8 * (scale.size + 1) * eps
     mean = (duals.rows * objective) @ jacobian
-    is_objective = take(objective, duals.active)
-    weight = jnp.where(is_objective, take(model.phase.weight, duals.active), 1.0)
-    normals = weight[:, None] * take(jacobian, duals.active) - jnp.outer(is_objective, mean)
-    normals = normals * (free * scale)[None]
-    sizes = safe_norm(normals)
+    least = eps**0.5 * safe_norm(mean * scale)
+
+    def without_row(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        projector, waiting = carry
+        slot = first_max(waiting)
+        row = entry(duals.active, slot)
+        # What a minimax row holds still is its difference from the other active ones.
+        slope, is_objective = entry(jacobian, row), entry(objective, row)
+        normal = where(is_objective, entry(model.phase.weight, row) * slope - mean, slope)
+        size = safe_norm(normal * free * scale)
+        normal *= free * scale * ratio(~is_objective | (size > least), size)
+        new = projector @ normal
+        new *= lax.rsqrt(jnp.abs(new @ normal) + ridge)
+        return projector - jnp.outer(new, new), with_entry(waiting, slot, False)
+
     held = (duals.active >= 0) & (duals.active < model.problem.size)
     held &= take(objective | model.phase.enforced, duals.active)
-    held &= ~is_objective | (sizes > eps**0.5 * safe_norm(mean * scale))
-    normals = ratio(held, sizes)[:, None] * normals
-    ridge = jnp.where(held, 8 * held.size * eps, 1.0).astype(mean.dtype)
-    orthonormal = inverse_cholesky(normals @ normals.T + jnp.diag(ridge)).T @ normals
-    return jnp.diag(free.astype(mean.dtype)) - orthonormal.T @ orthonormal
+    first = jnp.diag(free.astype(scale.dtype)), held
+    return lax.while_loop(lambda carry: jnp.any(carry[1]), without_row, first)[0]

@@ -11,7 +11,7 @@ from fsqpjax.iteration.rounding import ROUNDING
 from fsqpjax.iteration.types import Duals, LocalModel
 from fsqpjax.kernels.control import choose
 from fsqpjax.kernels.matrix import Matrix, diagonal_of, entries, scaled, with_entries
-from fsqpjax.kernels.numerics import epsilon, finite
+from fsqpjax.kernels.numerics import epsilon, finite, where
 from fsqpjax.model.problem import Point, Problem
 from fsqpjax.parts.hessian.convexify import convexify
 
@@ -39,7 +39,7 @@ class Regularisation(NamedTuple):
         first = first if first_weight is None else first._replace(weight=first_weight)
         old = choose(model.restart, first, self)
         if model.problem.is_quadratic_program:  # the QP is the problem itself
-            old = old._replace(weight=jnp.where(model.phase.optimising, 0.0, old.weight))
+            old = old._replace(weight=where(model.phase.optimising, 0.0, old.weight))
         return old
 
     def floored(self, model: LocalModel, matrix: Matrix) -> tuple[Matrix, Array]:
@@ -53,7 +53,7 @@ class Regularisation(NamedTuple):
             slope *= jnp.minimum(self.weight / eps, 1.0)
         least = SLOPE_FLOOR * eps**0.5 * slope + ROUNDING * eps * jnp.max(jnp.abs(curvature))
         floor = self.weight * residual + least
-        return with_entries(matrix, curvature), jnp.where(floor > 0, floor, 1.0)
+        return with_entries(matrix, curvature), where(floor > 0, floor, 1.0)
 
     def applied(
         self, model: LocalModel, matrix: Array, first_weight: Any = None
@@ -62,14 +62,14 @@ class Regularisation(NamedTuple):
         curvature, floor = old.floored(model, matrix)
         added = floor + missing_curvature(model, curvature)
         factor, shift = convexify(model, curvature, added, old.shift)
-        softening = jnp.where(shift > 0, old.softening, 1.0)
+        softening = where(shift > 0, old.softening, 1.0)
         factor = model.scales.variable[:, None] * factor * lax.rsqrt(softening)
         return Regularisation(old.weight, shift, softening), Quadratic(factor, matrix, floor)
 
     def adapted(self, secant: Secant) -> "Regularisation":
         full = secant.cut == 1
-        weight = self.weight * jnp.where(full, REGULARISATION_DECAY, 2 / jnp.sqrt(secant.cut))
-        softening = self.softening * jnp.where(full & (secant.curvature_ratio < 0.3), 0.3, 3.0)
+        weight = self.weight * where(full, REGULARISATION_DECAY, 2 / jnp.sqrt(secant.cut))
+        softening = self.softening * where(full & (secant.curvature_ratio < 0.3), 0.3, 3.0)
         return Regularisation(
             jnp.clip(weight, FLOOR_RELIEF * epsilon(weight), 1 / epsilon(weight)),
             self.shift,
@@ -112,13 +112,13 @@ def missing_curvature(model: LocalModel, matrix: Matrix) -> Array:
     if problem.is_curved.any() and all(block.is_flat for block in problem.objectives):
         # That share is then all the curvature, and a long step would leave rows that must hold.
         walled = phase.optimising & jnp.any(phase.hard & problem.is_curved)
-        stand_in = jnp.where(walled, model.scales.objective, stand_in)
+        stand_in = where(walled, model.scales.objective, stand_in)
     short = stand_in - jnp.abs(diagonal_of(matrix))
     return lacks_curvature(model) * jnp.maximum(short, 0.0)
 
 
 def first_curvature(model: LocalModel) -> Array:
     """In scaled variables, the curvature that keeps a first step to about one scale."""
-    curvature = jnp.where(model.phase.optimising, 1.0, FIRST_CURVATURE) * model.scales.objective
+    curvature = where(model.phase.optimising, 1.0, FIRST_CURVATURE) * model.scales.objective
     # The objective's scale is a sum over the variables.
     return curvature / model.problem.size_factor

@@ -12,7 +12,7 @@ from jax import Array
 from fsqpjax.iteration.curvature import Curvature, Observation, Quadratic, Secant
 from fsqpjax.iteration.protocols import HessianModel
 from fsqpjax.iteration.types import Duals, LocalModel
-from fsqpjax.kernels.numerics import epsilon
+from fsqpjax.kernels.numerics import epsilon, where
 from fsqpjax.model.problem import Point, Problem
 from fsqpjax.parts.hessian.exact import FIRST_REGULARISATION, Regularisation
 
@@ -38,12 +38,12 @@ class GaussNewton(HessianModel):
 
     def quadratic(self, state: Any, model: LocalModel, seen: Observation) -> tuple[Any, Quadratic]:
         assert seen.exact is not None and seen.provisional is not None
-        first = jnp.where(seen.provisional, FIRST_DAMPING, FIRST_REGULARISATION)
+        first = where(seen.provisional, FIRST_DAMPING, FIRST_REGULARISATION)
         regularisation, quadratic = state.regularisation.applied(
             model, seen.exact.matrix, first.astype(state.fun.dtype)
         )
-        fun = jnp.where(seen.provisional | ~model.point.feasible, model.point.fun, -jnp.inf)
-        return Hybrid(regularisation, jnp.where(jnp.isnan(fun), jnp.inf, fun)), quadratic
+        fun = where(seen.provisional | ~model.point.feasible, model.point.fun, -jnp.inf)
+        return Hybrid(regularisation, where(jnp.isnan(fun), jnp.inf, fun)), quadratic
 
     def update(self, state: Any, secant: Secant) -> Any:
         return state._replace(regularisation=state.regularisation.adapted(secant))

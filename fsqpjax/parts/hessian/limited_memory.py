@@ -11,7 +11,7 @@ from fsqpjax.iteration.types import Duals, LocalModel
 from fsqpjax.kernels.bfgs import DAMPING, damping
 from fsqpjax.kernels.cholesky import inverse_cholesky
 from fsqpjax.kernels.control import choose
-from fsqpjax.kernels.numerics import indices, ratio, with_entry
+from fsqpjax.kernels.numerics import indices, ratio, where, with_entry
 from fsqpjax.model.problem import Point, Problem
 from fsqpjax.parts.hessian.secant import first_diagonal, secant_observation
 
@@ -47,12 +47,10 @@ class LBFGS(HessianModel):
         """The diagonal takes its own share of the BFGS update (Gilbert and Lemaréchal)."""
         s, y, diagonal = secant.s, secant.y, state.diagonal
         curvature = s @ y
-        diagonal *= jnp.where(
-            curvature > 0, jnp.clip((y / diagonal) @ y / curvature, 0.1, 10.0), 0.3
-        )
+        diagonal *= where(curvature > 0, jnp.clip((y / diagonal) @ y / curvature, 0.1, 10.0), 0.3)
         pushed = diagonal * s
         updated = diagonal + y * y / curvature - pushed * pushed / (pushed @ s)
-        diagonal = jnp.where(curvature > 0, jnp.maximum(updated, DAMPING * diagonal), diagonal)
+        diagonal = where(curvature > 0, jnp.maximum(updated, DAMPING * diagonal), diagonal)
         kept = (jnp.concatenate([old[1:], new[None]]) for old, new in ((state.s, s), (state.y, y)))
         return choose(jnp.any(s != 0), SecantPairs(diagonal, *kept), state)
 

@@ -11,7 +11,7 @@ from fsqpjax.iteration.types import Duals, LocalModel
 from fsqpjax.kernels.bfgs import bfgs_update
 from fsqpjax.kernels.control import when
 from fsqpjax.kernels.matrix import diagonal_of
-from fsqpjax.kernels.numerics import norm
+from fsqpjax.kernels.numerics import norm, where
 from fsqpjax.model.problem import Point, Problem
 from fsqpjax.parts.hessian.exact import Regularisation, first_curvature
 
@@ -33,7 +33,7 @@ class BFGS(HessianModel):
         )
 
     def quadratic(self, state: Any, model: LocalModel, seen: Observation) -> tuple[Any, Quadratic]:
-        factor = jnp.where(model.restart, jnp.diag(lax.rsqrt(self.first(model, seen))), state)
+        factor = where(model.restart, jnp.diag(lax.rsqrt(self.first(model, seen))), state)
         return factor, Quadratic(factor, None, 0 * model.level)
 
     def first(self, model: LocalModel, seen: Observation) -> Array:
@@ -42,7 +42,7 @@ class BFGS(HessianModel):
 
     def update(self, state: Any, secant: Secant) -> Any:
         stiff = (secant.cut == 1) & (secant.curvature_ratio > 0)
-        sizing = jnp.where(stiff, jnp.clip(2 * secant.curvature_ratio, LEAST_SIZING, 1.0), 1.0)
+        sizing = where(stiff, jnp.clip(2 * secant.curvature_ratio, LEAST_SIZING, 1.0), 1.0)
         return bfgs_update(state * lax.rsqrt(sizing), secant.s, secant.y)
 
 
@@ -58,7 +58,7 @@ class SR1(HessianModel):
         return secant_observation(diagonal_of(state[0]), problem, point, duals, restart)
 
     def quadratic(self, state: Any, model: LocalModel, seen: Observation) -> tuple[Any, Quadratic]:
-        matrix = jnp.where(model.restart, jnp.diag(first_diagonal(model, seen)), state[0])
+        matrix = where(model.restart, jnp.diag(first_diagonal(model, seen)), state[0])
         regularisation, quadratic = state[1].applied(model, matrix)
         return (matrix, regularisation), quadratic
 
@@ -66,7 +66,7 @@ class SR1(HessianModel):
         (matrix, regularisation), s, scale = state, secant.s, secant.scale
         miss = secant.y - matrix @ s
         safe = jnp.abs(miss @ s) > 1e-6 * norm(miss * scale) * norm(s / scale)
-        matrix = jnp.where(safe, matrix + jnp.outer(miss, miss) / (miss @ s), matrix)
+        matrix = where(safe, matrix + jnp.outer(miss, miss) / (miss @ s), matrix)
         return matrix, regularisation.adapted(secant)
 
 
@@ -75,7 +75,7 @@ def secant_observation(
 ) -> Observation:
     """A secant model restarts from the true diagonal, if JAX can give it."""
     if not problem.has_second_derivatives:
-        return Observation(jnp.where(restart, 0.0, estimate), None)
+        return Observation(where(restart, 0.0, estimate), None)
     diagonal = when(restart, lambda: exact_curvature(problem, point, duals).diagonal, estimate)
     return Observation(diagonal, None)
 

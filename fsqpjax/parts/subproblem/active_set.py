@@ -25,7 +25,7 @@ from fsqpjax.iteration.types import (
 )
 from fsqpjax.kernels import qp as kernel
 from fsqpjax.kernels.control import choose, when
-from fsqpjax.kernels.numerics import first_max, indices, take
+from fsqpjax.kernels.numerics import first_max, indices, take, where
 from fsqpjax.model.problem import Problem
 from fsqpjax.model.working_set import SampledBlock
 
@@ -114,7 +114,7 @@ class DualActiveSet(SubproblemSolver):
         """
         phase, values = model.phase, model.point.values
         soft = phase.soft & model.point.live & model.problem.is_summed
-        first_sides = jnp.where(soft, jnp.where(values > 0, 1, -1), 0).astype(values.dtype)
+        first_sides = where(soft, where(values > 0, 1, -1), 0).astype(values.dtype)
         cost_of_crossing = phase.elastic_weight * (1 + model.problem.is_equality)
 
         def attempt(
@@ -124,19 +124,19 @@ class DualActiveSet(SubproblemSolver):
             elastic = jnp.any(sides != 0)
             # While soft rows are violated, only the elastic QP has the γ <= 0 that a tilt needs.
             tilted = tilt * (elastic | ~jnp.any(soft))
-            used = jnp.where(elastic, factor, self.plain_factor(model, factor))
+            used = where(elastic, factor, self.plain_factor(model, factor))
             result = self._solve(model, used, tilted, sides)
             solution = result.solution
             duals = jnp.abs(solution.multipliers(values.size)) * soft
             solved = solution.status == kernel.SOLVED
             crossing = solved & (duals > cost_of_crossing)
-            again = jnp.where(elastic, jnp.any(crossing), ~solved & jnp.any(soft))
+            again = where(elastic, jnp.any(crossing), ~solved & jnp.any(soft))
             again &= count < MAX_ELASTIC_SOLVES
-            new_sides = jnp.where(elastic, jnp.where(crossing, -sides, sides), first_sides)
+            new_sides = where(elastic, where(crossing, -sides, sides), first_sides)
             result = result._replace(
                 solution=solution._replace(steps=solution.steps + last.solution.steps)
             )
-            return again, count + 1, jnp.where(again, new_sides, sides), result
+            return again, count + 1, where(again, new_sides, sides), result
 
         first = jnp.bool_(True), jnp.int32(1), phase.elastic * first_sides, _blank(model, factor)
         _, _, sides, result = lax.while_loop(lambda carry: carry[0], attempt, first)
@@ -190,9 +190,9 @@ def _with_slack(model: LocalModel, qp: kernel.TiltedQP, last: kernel.QPSolution)
     """Far from a solution, a violation that is small beside the step is not worth an exchange."""
     size = jnp.minimum(jnp.max(jnp.abs(last.d) / model.scales.variable), 1.0)
     moved = jnp.abs(qp.a) @ jnp.abs(last.d)
-    slack = jnp.where(qp.objective, OBJECTIVE_SLACK * jnp.abs(last.gamma), ROW_SLACK * size * moved)
+    slack = where(qp.objective, OBJECTIVE_SLACK * jnp.abs(last.gamma), ROW_SLACK * size * moved)
     exchanged = ~model.problem.is_steady & ~model.phase.projecting
-    return qp._replace(tolerance=qp.tolerance + jnp.where(exchanged, slack, 0.0))
+    return qp._replace(tolerance=qp.tolerance + where(exchanged, slack, 0.0))
 
 
 def _renew_working_sets(
@@ -224,7 +224,7 @@ def _renew_working_sets(
 def _blank(model: LocalModel, factor: Array) -> _Solve:
     """Zeros of the right shapes, to start a loop with."""
     x, values, mask = model.point.x, model.point.values, model.point.live
-    basis = kernel.empty_basis(x.size + 1, x.dtype)
+    basis = kernel.empty_basis(model.problem.slots, x.size, x.dtype)
     box = (x, x) if model.problem.bounded else ()
     qp = kernel.TiltedQP(factor, model.current.jacobian, values, values, mask, mask, values, *box)
     solution = kernel.unsolved(kernel.ActiveSet(basis, basis.lengths, x[0]))
@@ -234,19 +234,22 @@ def _blank(model: LocalModel, factor: Array) -> _Solve:
 
 
 def _equalities(problem: Problem, current: Linearisation) -> Array:
-    """(n + 1,) the first n equalities and fixed variables, as an active set.
+    """(k,) the first n equalities and fixed variables, as an active set.
 
     Those violated beyond rounding come first, since the QP leaves out the last of dependent rows.
     """
     n, equal = problem.layout.size, problem.is_equality & current.point.live
-    candidates, late = problem.equality_rows, ~is_violated(current)
+    candidates, fixed = problem.equality_rows, problem.lower == problem.upper
+    if not candidates.size:
+        if not problem.bounded:
+            return problem.no_active_rows
+        return jnp.append(where(fixed, problem.bound_rows[0], -1), np.int32(-1))
+    late = ~is_violated(current)
     if problem.bounded:
-        equal = jnp.concatenate([equal, problem.lower == problem.upper])
+        equal = jnp.concatenate([equal, fixed])
         late = jnp.concatenate([late, jnp.zeros(n, bool)])
         candidates = np.concatenate([candidates, problem.bound_rows[0]])
-    if not candidates.size:
-        return problem.no_active_rows
     equal, order = equal[candidates], indices(candidates.size) + candidates.size * late[candidates]
     rank = jnp.sum(equal[None] & (order[None] < order[:, None]), axis=1)
-    slots = equal[None] & (rank[None] == indices(n + 1)[:, None]) & (rank < n)[None]
-    return jnp.where(jnp.any(slots, axis=1), take(jnp.asarray(candidates), first_max(slots)), -1)
+    slots = equal[None] & (rank[None] == indices(problem.slots)[:, None]) & (rank < n)[None]
+    return where(jnp.any(slots, axis=1), take(jnp.asarray(candidates), first_max(slots)), -1)

@@ -10,7 +10,7 @@ from fsqpjax.iteration.phase import share_left
 from fsqpjax.iteration.subproblem import build_subproblem
 from fsqpjax.iteration.types import Direction, Limits, LocalModel, Steering
 from fsqpjax.kernels.control import choose
-from fsqpjax.kernels.numerics import ratio
+from fsqpjax.kernels.numerics import ratio, where
 from fsqpjax.kernels.qp import solve_qp
 from fsqpjax.parts.acceptance.penalty import SAFETY, objective_slope
 from fsqpjax.parts.subproblem.linear_program import flat, without_objective
@@ -32,10 +32,10 @@ class TwoPhase(Priced):
         # Phase 1: a linear program finds the least violation of the linearised rows.
         seeking = without_objective(model)._replace(box=INNER * model.box)
         # Restoration has no second phase, and needs its own curvature.
-        factor = jnp.where(phase.optimising, flat(seeking).factor, quadratic.factor)
+        factor = where(phase.optimising, flat(seeking).factor, quadratic.factor)
         nearest = self.solve(state, seeking, quadratic._replace(factor=factor), limits)[1]
         reached = model.linearised(nearest.d)
-        residual = jnp.where(problem.is_equality, reached, jnp.maximum(reached, 0.0))
+        residual = where(problem.is_equality, reached, jnp.maximum(reached, 0.0))
 
         # Phase 2: the QP, with its rows relaxed by what the first phase left.
         plain = build_subproblem(model, quadratic.factor, 0 * values, model.point.live)

@@ -9,6 +9,7 @@ from fsqpjax.iteration.curvature import Quadratic
 from fsqpjax.iteration.types import Direction, Limits, LocalModel
 from fsqpjax.kernels.control import when
 from fsqpjax.kernels.indefinite_qp import solve_indefinite_qp
+from fsqpjax.kernels.numerics import where
 from fsqpjax.parts.subproblem.active_set import DualActiveSet
 
 # The convex QP with its factor scaled by this gives p₀: short, feasible, and on the nearby rows.
@@ -20,7 +21,7 @@ class IDQP(DualActiveSet):
     """From a short step of the convex QP, go on with the Hessian as it is."""
 
     def plain_factor(self, model: LocalModel, factor: Any) -> Any:
-        return jnp.where(model.phase.optimising, SHORTENING * factor, factor)
+        return where(model.phase.optimising, SHORTENING * factor, factor)
 
     def solve(
         self, state: Any, model: LocalModel, quadratic: Quadratic, limits: Limits

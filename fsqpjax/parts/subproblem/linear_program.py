@@ -8,7 +8,7 @@ from jax import Array
 
 from fsqpjax.iteration.curvature import Quadratic
 from fsqpjax.iteration.types import LocalModel
-from fsqpjax.kernels.numerics import epsilon
+from fsqpjax.kernels.numerics import epsilon, where
 
 
 def flat(model: LocalModel) -> Quadratic:
@@ -16,8 +16,8 @@ def flat(model: LocalModel) -> Quadratic:
     assert model.box is not None
     phase, change = model.phase, jnp.abs(model.current.jacobian) @ model.box
     of_objective = jnp.max(phase.objective * phase.weight * change)
-    size = jnp.where(of_objective > 0, of_objective, phase.soft * phase.elastic_weight @ change)
-    curvature: Array = epsilon(size) ** (1 / 3) * jnp.where(size > 0, size, 1.0)
+    size = where(of_objective > 0, of_objective, phase.soft * phase.elastic_weight @ change)
+    curvature: Array = epsilon(size) ** (1 / 3) * where(size > 0, size, 1.0)
     return Quadratic(jnp.diag(model.box / jnp.sqrt(curvature)), None, 0 * size)
 
 

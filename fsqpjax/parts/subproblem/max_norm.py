@@ -10,7 +10,7 @@ from fsqpjax.iteration.curvature import Quadratic
 from fsqpjax.iteration.subproblem import build_subproblem
 from fsqpjax.iteration.types import Direction, Limits, LocalModel, Steering
 from fsqpjax.kernels.control import choose
-from fsqpjax.kernels.numerics import finite, ratio
+from fsqpjax.kernels.numerics import finite, ratio, where
 from fsqpjax.kernels.qp import TiltedQP, solve_qp
 from fsqpjax.parts.acceptance.penalty import ExactPenalty, worst_violation
 from fsqpjax.parts.subproblem.steering import SteeredL1
@@ -24,9 +24,9 @@ class MaxPenalty(ExactPenalty):
 
     def cost(self, model: LocalModel, direction: Direction, penalty: Array, each: Array) -> Array:
         weights = penalty * model.scales.row
-        rho = jnp.where(direction.elastic, jnp.max(weights), jnp.sum(weights))
+        rho = where(direction.elastic, jnp.max(weights), jnp.sum(weights))
         summed = super().cost(model, direction, penalty, each)  # as restoration measures it
-        return jnp.where(model.phase.optimising, rho * worst_violation(model, each), summed)
+        return where(model.phase.optimising, rho * worst_violation(model, each), summed)
 
 
 @dataclass(frozen=True)
@@ -73,9 +73,9 @@ def with_shared_slack(
     def both(rows: Array, mirror: Array) -> Array:
         return jnp.concatenate([rows, mirror[mirrored]])
 
-    column = jnp.where(qp.objective, rho, -give)
+    column = where(qp.objective, rho, -give)
     a = jnp.column_stack([both(qp.a, -qp.a), both(column, -give)])
-    b = both(qp.b + give * theta, jnp.where(split, give * theta - qp.b, jnp.inf))
+    b = both(qp.b + give * theta, where(split, give * theta - qp.b, jnp.inf))
     factor = jnp.pad(qp.factor, (0, 1)).at[n, n].set((PROXIMITY * rho) ** -0.5)
     no, bounds = (
         jnp.zeros_like(split),

@@ -11,7 +11,7 @@ from fsqpjax.iteration.subproblem import with_box
 from fsqpjax.iteration.types import Direction, Limits, LocalModel
 from fsqpjax.kernels.control import choose
 from fsqpjax.kernels.nonconvex_qp import descend
-from fsqpjax.kernels.numerics import finite
+from fsqpjax.kernels.numerics import finite, where
 from fsqpjax.parts.hessian.exact import is_gauss_newton
 from fsqpjax.parts.subproblem.active_set import DualActiveSet
 
@@ -45,7 +45,7 @@ def with_true_hessian(
     matrix = finite(quadratic.matrix) + jnp.diag(quadratic.floor / model.scales.variable**2)
 
     def times(d: Array) -> Array:
-        return jnp.where(unknown, scaled(scaled(d), True), matrix @ d)
+        return where(unknown, scaled(scaled(d), True), matrix @ d)
 
     active = first.solution.active
     held = pinned & (active.basis.rows >= 0)

@@ -10,7 +10,7 @@ from fsqpjax.iteration.curvature import Quadratic
 from fsqpjax.iteration.types import Direction, Limits, LocalModel, Step
 from fsqpjax.kernels import qp as kernel
 from fsqpjax.kernels.control import choose
-from fsqpjax.kernels.numerics import epsilon, finite
+from fsqpjax.kernels.numerics import epsilon, finite, where
 from fsqpjax.model.problem import Problem
 from fsqpjax.parts.subproblem.active_set import DualActiveSet, as_boxed
 from fsqpjax.parts.subproblem.linear_program import flat
@@ -39,7 +39,7 @@ class SLPEQP(DualActiveSet):
         assert model.box is not None
         least = epsilon(state) ** 0.5
         share = jnp.clip(jnp.max(state / model.box), least, 1.0)
-        inner = model._replace(box=jnp.where(model.restart, 1.0, share) * model.box)
+        inner = model._replace(box=where(model.restart, 1.0, share) * model.box)
         vertex = self.solve(state, inner, flat(inner), limits)[1]
 
         # The vertex's duals name its active rows less those of the box. The EQP holds them.

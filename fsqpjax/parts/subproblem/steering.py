@@ -15,7 +15,7 @@ from fsqpjax.iteration.curvature import Quadratic
 from fsqpjax.iteration.phase import share_left
 from fsqpjax.iteration.types import Direction, Limits, LocalModel, Steering, Step
 from fsqpjax.kernels.control import choose, when
-from fsqpjax.kernels.numerics import epsilon
+from fsqpjax.kernels.numerics import epsilon, where
 from fsqpjax.model.problem import Problem
 from fsqpjax.parts.subproblem.active_set import DualActiveSet
 from fsqpjax.parts.subproblem.linear_program import flat, without_objective
@@ -39,7 +39,7 @@ class Priced(DualActiveSet):
         self, state: Any, model: LocalModel, quadratic: Quadratic, limits: Limits
     ) -> tuple[LocalModel, Direction]:
         """At the last price. Restoration is the limit of a high one, and has its own weights."""
-        price = jnp.where(model.restart | ~model.phase.optimising, 1.0, state)
+        price = where(model.restart | ~model.phase.optimising, 1.0, state)
         return self.at_price(price, model, quadratic, limits)
 
     def at_price(
@@ -92,8 +92,8 @@ class SteeredL1(Priced):
             assert found.steering is not None
             left = found.steering.left
             short = (1 - left < FAIR_SHARE * (1 - least)) & (RISE * price <= greatest_price(model))
-            price = jnp.where(probing, price, RISE * price)
-            return probing | short, price, jnp.where(probing, left, least), found
+            price = where(probing, price, RISE * price)
+            return probing | short, price, where(probing, left, least), found
 
         start = jnp.bool_(True), first.steering.price, -jnp.ones_like(model.level), first
         return lax.while_loop(lambda carry: carry[0], attempt, start)[-1]

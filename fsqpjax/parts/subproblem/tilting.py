@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from fsqpjax.iteration.types import Direction, Limits, LocalModel, Step
+from fsqpjax.kernels.numerics import where
 from fsqpjax.model.block import GridBlock
 from fsqpjax.model.problem import Problem
 from fsqpjax.model.working_set import SampledBlock
@@ -42,7 +43,7 @@ class TiltedActiveSet(DualActiveSet):
         # A row with no slope would bar every step. One that moves to an empty place of a working
         # set must keep its tilt, or the exchange would cycle.
         tilted &= (abs(model.current.jacobian) @ model.radius > 0) | ~model.point.live
-        tilt = jnp.where(tilted, angle * model.scales.row / model.scales.objective, 0.0)
+        tilt = where(tilted, angle * model.scales.row / model.scales.objective, 0.0)
         # λ'η is the share of the decrease that the tilt gives up.
         return tilt / jnp.maximum(1.0, jnp.abs(model.duals.rows) @ tilt / GREATEST_LOSS)
 
@@ -53,10 +54,10 @@ class TiltedActiveSet(DualActiveSet):
         """Raise C_j if row j cut the step; if only the objective did, lower it (section 3.4)."""
         if not model.problem.is_nonlinear.any():
             return Tilting(*state)
-        lowered = jnp.where(step.cut_by_merit, state.factors / GROWTH, state.factors)
-        factors = jnp.where(model.problem.pooled(step.cut_by), state.factors * GROWTH, lowered)
+        lowered = where(step.cut_by_merit, state.factors / GROWTH, state.factors)
+        factors = where(model.problem.pooled(step.cut_by), state.factors * GROWTH, lowered)
         measured = direction.solved & model.phase.optimising
-        size = jnp.where(measured, self.size(model, direction.d), state.size)
+        size = where(measured, self.size(model, direction.d), state.size)
         return Tilting(jnp.clip(factors, LEAST_FACTOR, GREATEST_FACTOR), size)
 
     def screen(self, model: LocalModel) -> Array:
@@ -64,7 +65,7 @@ class TiltedActiveSet(DualActiveSet):
         problem, phase, point = model.problem, model.phase, model.point
         if self.working_set not in EPSILON_ACTIVE:
             return point.live
-        gap = jnp.where(phase.objective, model.level / phase.weight, 0.0) - point.values
+        gap = where(phase.objective, model.level / phase.weight, 0.0) - point.values
         if self.working_set == "epsilon_active":
             exempt = ~problem.mask(lambda block: isinstance(block, GridBlock))
         else:

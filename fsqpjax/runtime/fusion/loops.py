@@ -71,12 +71,17 @@ def _fits_a_kernel(equation: core.JaxprEqn) -> bool:
 
 
 def _entries(equation: core.JaxprEqn) -> int:
-    """That the programs in it compute, less the loops over a pool or a grid, which seldom run."""
+    """That it computes in a trip, less the loops over a pool or a grid, which seldom run."""
     inner = [e for program in core.jaxprs_in_params(equation.params) for e in program.eqns]
     sweeps = is_crossing(equation) and not is_user_call(equation)
     if sweeps and any(e.primitive.name in ("while", "cond", "scan") for e in inner):
         return 0
-    return sum(_entries(e) + sum(getattr(v.aval, "size", 0) for v in e.outvars) for e in inner)
+    results = sum(getattr(v.aval, "size", 0) for e in inner for v in e.outvars)
+    return results + sum(_trips(e) * _entries(e) for e in inner)
+
+
+def _trips(equation: core.JaxprEqn) -> int:
+    return equation.params["length"] if equation.primitive.name == "scan" else 1
 
 
 def _is_fusable(equation: core.JaxprEqn, key: str = "") -> bool:
@@ -148,7 +153,7 @@ def _restating(cheap: bool, few_trips: int = 0) -> Rewrite:
         name = equation.primitive.name
         rare = trips <= few_trips and written_out(equation)
         if not callable(form := rare or (name in RESTATED and plain_form(equation, cheap))):
-            trips *= {"while": WHILE_TRIPS, "scan": equation.params.get("length", 1)}.get(name, 1)
+            trips *= WHILE_TRIPS if name == "while" else _trips(equation)
             return descended(equation, functools.partial(restated, trips))
         if (key := (operation_key(equation), bool(rare))) not in calls:
             calls[key] = replaced(equation, form)

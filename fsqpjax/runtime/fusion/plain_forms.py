@@ -5,9 +5,11 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 from fsqpjax.functions.jaxprs import MOST_PLACES, scatter_places, shapes_of
@@ -36,7 +38,10 @@ REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_and": lax.bitwise_and,
     "reduce_or": lax.bitwise_or,
 }
-RESTATED = {*REDUCTIONS, "dot_general", "cumsum", "scatter", "scatter-add", "triangular_solve"}
+RESTATED = {
+    *REDUCTIONS, "dot_general", "cumsum", "scatter", "scatter-add", "triangular_solve",
+    "optimization_barrier",
+}  # fmt: skip
 
 
 def plain_form(equation: core.JaxprEqn, cheap: bool = False) -> Form | bool:
@@ -49,9 +54,11 @@ def plain_form(equation: core.JaxprEqn, cheap: bool = False) -> Form | bool:
     if name in REDUCTIONS:
         axes, logical = tuple(params["axes"]), name in ("reduce_and", "reduce_or")
         plain = logical or operands[0].size < LIBRARY_SIZE
-        if _is_tested(equation) and (not plain or _is_one_loop(axes, operands[0])):
+        if _is_tested(equation) and (not plain or _is_one_loop(name, axes, operands[0])):
             return functools.partial(reduction, name, axes)
         return plain
+    if name == "optimization_barrier":
+        return _stored if len(operands) == 1 and operands[0].size and _is_tested(equation) else True
     if not _is_tested(equation):
         return False
     if name == "dot_general":
@@ -97,10 +104,18 @@ def _is_tested(equation: core.JaxprEqn) -> bool:
     return result in NUMBERS or name in ("reduce_max", "reduce_min")
 
 
-def _is_one_loop(axes: tuple[int, ...], operand: Any) -> bool:
+def _is_one_loop(name: str, axes: tuple[int, ...], operand: Any) -> bool:
     """Whether a reduction that XLA would cut into windows is better left whole."""
     lengths = [operand.shape[axis] for axis in axes]
-    return max(lengths, default=0) > WINDOW and math.prod(lengths) <= LONGEST_SUM
+    rounds = name in ("reduce_sum", "reduce_prod") and math.prod(lengths) > LONGEST_SUM
+    return max(lengths, default=0) > WINDOW and not rounds
+
+
+def _is_long_rows(axes: tuple[int, ...], operand: Any) -> bool:
+    """Whether to sum by a product with ones, which XLA vectorises. It rounds more than windows."""
+    one_end = operand.ndim == 2 and len(axes) == 1 and min(operand.shape) > 1
+    in_range = LIBRARY_SIZE <= operand.size <= LARGEST_PRODUCT
+    return one_end and in_range and operand.shape[axes[0]] > WINDOW and operand.dtype == np.float64
 
 
 def reduction(name: str, axes: tuple[int, ...], operand: Array) -> Array:
@@ -109,7 +124,10 @@ def reduction(name: str, axes: tuple[int, ...], operand: Array) -> Array:
         low, high = jnp.iinfo(operand.dtype).min, jnp.iinfo(operand.dtype).max
     start = {"reduce_sum": 0, "reduce_or": 0, "reduce_max": low, "reduce_min": high}.get(name, 1)
     first, combine = np.array(start, operand.dtype), REDUCTIONS[name]
-    if not _is_one_loop(axes, operand):
+    if name == "reduce_sum" and _is_long_rows(axes, operand):
+        ones = jnp.ones(operand.shape[axes[0]], operand.dtype)
+        return operand @ ones if axes[0] else ones @ operand
+    if not _is_one_loop(name, axes, operand):
         return lax.reduce(operand, first, combine, axes)
 
     # XLA leaves a reduction of two arrays whole, if the second seems to matter. LLVM then drops it.
@@ -130,7 +148,7 @@ def _product(numbers: Any, left: Any, right: Any, result: Any, small: int) -> Fo
     rows, columns = left.size // (batch * inner), right.size // (batch * inner)
     work = batch * rows * inner * columns
     by_vector = batch == 1 and min(rows, columns) == 1
-    if work > LARGEST_PRODUCT * (8 if batch == 1 and not by_vector else 1):
+    if work > LARGEST_PRODUCT:
         return False
     if by_vector and work > small and (max(rows, columns) > 1 or inner < LIBRARY_SIZE):
         return True
@@ -164,9 +182,14 @@ def _sum_of_terms(numbers: Any, result: Any, left: Array, right: Array) -> Array
 
     terms = spread(left, batch_left, inner_left, len(batch_left))
     terms *= spread(right, batch_right, inner_right, left.ndim - len(inner_left))
-    if terms.size < LIBRARY_SIZE and not _is_one_loop(summed, terms):
+    if terms.size < LIBRARY_SIZE and not _is_one_loop("reduce_sum", summed, terms):
         return lax.reduce_sum(terms, summed)
     return reduction("reduce_sum", summed, terms)
+
+
+def _stored(array: Array) -> Array:
+    """Some releases of XLA drop a barrier before they fuse loops, but none drops this call."""
+    return set_xla_metadata(jax.jit(jnp.copy)(array), inlineable="false")
 
 
 def _cumsum(axis: int, reverse: bool, array: Array) -> Array:

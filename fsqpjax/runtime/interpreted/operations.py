@@ -251,6 +251,7 @@ RULES: dict[str, Rule] = {
     "gather": _gather,
     "integer_pow": _integer_power,
     "iota": _iota,
+    "optimization_barrier": lambda p, result, *arrays: "{0}" if len(arrays) == 1 else None,
     "pad": _pad,
     "pow": lambda p, result, *_: lambda a, b: np.power(a, b.astype(result.dtype)),
     "rem": _remainder,

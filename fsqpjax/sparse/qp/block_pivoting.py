@@ -5,13 +5,14 @@ finds the active set, and it starts again from there to make the answer exact.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from fsqpjax.kernels.control import blank, choose
-from fsqpjax.kernels.numerics import epsilon, finite, first_max, indices, with_entry
+from fsqpjax.kernels.numerics import epsilon, finite, first_max, indices, ratio, where, with_entry
 from fsqpjax.kernels.qp import FAILED, INCONSISTENT, RUNNING, SOLVED, TiltedQP
 from fsqpjax.sparse.qp.condensed import Factors
 from fsqpjax.sparse.qp.face import Equations, factorised, holding
@@ -46,7 +47,7 @@ class SparseSolution(NamedTuple):
         return (self.sides if rows is None else rows)[:count] == HELD
 
     def releasing(self, released: Array) -> Array:
-        return jnp.where(released & (self.sides == HELD), LOW, self.sides)
+        return where(released & (self.sides == HELD), LOW, self.sides)
 
     def holding(self, rows: Array, row: Array) -> Array:
         return with_entry(rows, row, HELD)
@@ -65,10 +66,12 @@ class SparseSolution(NamedTuple):
 
     def balanced(self, qp: TiltedQP, least: float) -> tuple[Array, Array]:
         normal, held = self.face.qp, self.sides == HELD
-        first = jnp.where(held, self.y, limit(normal, self.sides))
-        w, y, _ = self.face.exactly(-normal.gradient, 0 * first, first, 0 * first)
+        first = where(held, self.y, limit(normal, self.sides))
+        # Near a solution w vanishes, and with it this allowance.
+        zero, share = 0 * first, epsilon(first) ** 0.5
+        w, y, _ = self.face.exactly(-normal.gradient, zero, first, zero, share=share)
         y = jnp.clip(y, normal.low, normal.high)
-        y = jnp.where(jnp.abs(y) > least * normal.sigma / w.size**0.5, y, 0.0)
+        y = where(jnp.abs(y) > least * normal.sigma / w.size**0.5, y, 0.0)
         return y / normal.lengths, jnp.abs(w @ normal.curved(w)) / 2
 
     def tangents(self, qp: TiltedQP, rows: Array | None = None) -> "FaceTangents":
@@ -90,11 +93,10 @@ class FaceTangents(NamedTuple):
         w *= jnp.max(jnp.abs(w)) > 64 * epsilon(w) * jnp.max(jnp.abs(top))
         return jnp.stack([w * qp.unit, qp.curved(w) / qp.unit])[:, :-1]
 
-    def generic(self, vector: Array) -> Array:
-        return self.downhill(-vector / self.face.qp.unit[:-1])
-
-    def projected(self, move: Array) -> Array:
-        return move
+    def starts(self, gradient: Array, generic: Array) -> tuple[Array, Array]:
+        both = jnp.stack([gradient, -generic / self.face.qp.unit[:-1]])
+        downhill, generic = lax.map(self.downhill, both)
+        return ratio(downhill, jnp.sqrt(self.dot(downhill, downhill))), generic
 
     def dot(self, first: Array, second: Array) -> Array:
         return first[0] @ second[1]
@@ -104,16 +106,16 @@ class FaceTangents(NamedTuple):
 
 
 def limit(qp: SparseQP, sides: Array) -> Array:
-    return jnp.where(sides == HIGH, qp.high, jnp.where(sides == LOW, qp.low, 0.0))
+    return where(sides == HIGH, qp.high, where(sides == LOW, qp.low, 0.0))
 
 
 def admissible(qp: SparseQP, sides: Array) -> Array:
     """`sides`, with no multiplier at an infinite limit, and with an objective held."""
-    sides = jnp.where(jnp.isfinite(limit(qp, sides)), sides, HELD)
-    sides = jnp.where(qp.high > 0, sides, LOW)
-    highest = first_max(jnp.where(qp.objective, -qp.b * qp.lengths, -jnp.inf))
+    sides = where(jnp.isfinite(limit(qp, sides)), sides, HELD)
+    sides = where(qp.high > 0, sides, LOW)
+    highest = first_max(where(qp.objective, -qp.b * qp.lengths, -jnp.inf))
     lacking = ~jnp.any(qp.objective & (sides == HELD))
-    return jnp.where(lacking & (indices(sides.size) == highest), HELD, sides).astype(jnp.int32)
+    return where(lacking & (indices(sides.size) == highest), HELD, sides).astype(jnp.int32)
 
 
 class _Pivoting(NamedTuple):
@@ -132,18 +134,18 @@ class _Pivoting(NamedTuple):
         return self.exact & (self.changes == 0)
 
 
-def _pivot(qp: SparseQP, s: _Pivoting) -> _Pivoting:
+def _pivot(qp: SparseQP, hasty: Array, s: _Pivoting) -> _Pivoting:
     sides, eps = admissible(qp, s.following), epsilon(qp.b)
     held = sides == HELD
     face = holding(qp, held)
-    first = jnp.where(held, jnp.clip(finite(s.y), qp.low, qp.high), limit(qp, sides))
-    w, y, error = face.exactly(-qp.gradient, qp.b, first, qp.tolerance)
+    first = where(held, jnp.clip(finite(s.y), qp.low, qp.high), limit(qp, sides))
+    w, y, error = face.exactly(-qp.gradient, qp.b, first, qp.tolerance, hasty=hasty)
 
     excess, allowed = qp.times(w) - qp.b, qp.tolerance + 2 * qp.rounding(w, qp.b)
     slight = 64 * eps * jnp.max(jnp.abs(y))
-    leaves = jnp.where(y < qp.low - slight, LOW, jnp.where(y > qp.high + slight, HIGH, HELD))
+    leaves = where(y < qp.low - slight, LOW, where(y > qp.high + slight, HIGH, HELD))
     enters = (qp.high > 0) & (-sides * excess > allowed)
-    following = jnp.where(held, leaves, jnp.where(enters, HELD, sides)).astype(jnp.int32)
+    following = where(held, leaves, where(enters, HELD, sides)).astype(jnp.int32)
     changes = jnp.sum(following != sides, dtype=jnp.int32)
     going = (changes > 0) & (4 * changes <= 3 * s.changes + 3) & jnp.isfinite(error)
     return _Pivoting(w, y, sides, face[1:], following, changes, going, error < INEXACT, s.steps + 1)
@@ -155,7 +157,7 @@ def solve_sparse_qp(qp: SparseQP, guess: Array, y: Array, ceiling: Array) -> Spa
     most, no, zero = jnp.int32(2 * guess.size), jnp.bool_(False), jnp.int32(0)
 
     def sides_of(at_limit: Array) -> Array:
-        return jnp.where(at_limit[0], LOW, jnp.where(at_limit[1], HIGH, HELD)).astype(jnp.int32)
+        return where(at_limit[0], LOW, where(at_limit[1], HIGH, HELD)).astype(jnp.int32)
 
     def attempt(carry: tuple) -> tuple:
         count, s, inside = carry
@@ -166,12 +168,12 @@ def solve_sparse_qp(qp: SparseQP, guess: Array, y: Array, ceiling: Array) -> Spa
         going = (count == 0) | (found.status == SOLVED)
         inside = choose(going | (inside.status != SOLVED), found, inside)
         s = s._replace(
-            following=jnp.where(count > 0, sides_of(inside.at_limit), guess),
-            y=jnp.where(count > 0, inside.y, y), changes=most, going=going, exact=no,
+            following=where(count > 0, sides_of(inside.at_limit), guess),
+            y=where(count > 0, inside.y, y), changes=most, going=going, exact=no,
             steps=s.steps + found.steps,
         )  # fmt: skip
-        last = s.steps + MAX_PIVOTS
-        s = lax.while_loop(lambda s: s.going & (s.steps < last), lambda s: _pivot(firmer, s), s)
+        last, pivot = s.steps + MAX_PIVOTS, partial(_pivot, firmer, count == 0)
+        s = lax.while_loop(lambda s: s.going & (s.steps < last), pivot, s)
         return count + 1, s, inside
 
     def unfinished(carry: tuple) -> Array:
@@ -186,12 +188,12 @@ def solve_sparse_qp(qp: SparseQP, guess: Array, y: Array, ceiling: Array) -> Spa
     _, s, inside = lax.while_loop(unfinished, attempt, first)
 
     # Should pivoting fail again, the interior point is still a good step.
-    w = jnp.where(s.solved, s.w, inside.w)
-    sides = jnp.where(s.solved, s.sides, admissible(qp, sides_of(inside.at_limit)))
+    w = where(s.solved, s.w, inside.w)
+    sides = where(s.solved, s.sides, admissible(qp, sides_of(inside.at_limit)))
     rows = qp.times(w)
-    y = jnp.where(s.solved, s.y, inside.y) + qp.stiffness * rows
-    y = jnp.where(sides == HELD, jnp.clip(y, qp.low, qp.high), limit(qp, sides))
-    status = jnp.where(s.solved, SOLVED, jnp.where(inside.status == RUNNING, FAILED, inside.status))
+    y = where(s.solved, s.y, inside.y) + qp.stiffness * rows
+    y = where(sides == HELD, jnp.clip(y, qp.low, qp.high), limit(qp, sides))
+    status = where(s.solved, SOLVED, where(inside.status == RUNNING, FAILED, inside.status))
     z, curvature = qp.unit * w, w @ qp.curved(w)
     return SparseSolution(
         z[:-1], z[-1], jnp.sign(curvature) * jnp.sqrt(jnp.abs(curvature)), status,

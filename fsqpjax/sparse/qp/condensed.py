@@ -16,7 +16,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from fsqpjax.kernels.cholesky import inverse_cholesky
-from fsqpjax.kernels.matrix import Groups, Pattern, Sparse, as_places, by_row, picked
+from fsqpjax.kernels.matrix import Groups, Pattern, Sparse, as_places, by_row, picked, stored
+from fsqpjax.kernels.numerics import where
 from fsqpjax.sparse.qp.banded import Band
 
 
@@ -56,8 +57,8 @@ class Ordering:
     @property
     def numbers(self) -> int:
         """About how many a solve holds at once."""
-        stored = int(np.prod(self.band.shape)) + (self.band.padded + self.border) * self.border
-        return 8 * stored + 6 * self.pairs
+        kept = int(np.prod(self.band.shape)) + (self.band.padded + self.border) * self.border
+        return 8 * kept + 6 * self.pairs
 
     @property
     def work(self) -> float:
@@ -114,13 +115,13 @@ class _Tables:
         curved = np.flatnonzero(wanted(place[plan.hessian.rows], place[plan.hessian.columns]))
         self.left, self.right, self.curved = map(as_places, (left, right, curved))
 
-        diagonal, stored = np.arange(order.size), int(np.prod(band.shape))
+        diagonal, in_band = np.arange(order.size), int(np.prod(band.shape))
         i = np.concatenate([place[rows.columns[left]], place[plan.hessian.rows[curved]], diagonal])
         j = np.concatenate(
             [place[rows.columns[right]], place[plan.hessian.columns[curved]], diagonal]
         )
-        slots = np.where(i < band.padded, band.place(i, j), stored + j * k + i - band.padded)
-        self.terms = Groups(slots, stored + order.size * k)
+        slots = np.where(i < band.padded, band.place(i, j), in_band + j * k + i - band.padded)
+        self.terms = Groups(slots, in_band + order.size * k)
 
         long = np.flatnonzero(plan.is_long)
         number, entries = np.cumsum(plan.is_long) - 1, np.flatnonzero(plan.is_long[rows.rows])
@@ -173,8 +174,9 @@ def factorise(
     """For the rows `a` (m, n + 1) with their `weight` (m,), and an `extra` diagonal (n + 1,)."""
     tables, band, k = plan.tables, plan.band, plan.outer.size
     diagonal = jnp.append(extra + jnp.pad(hessian.diagonal, (0, 1)), jnp.ones(1, extra.dtype))
+    weighted = stored(a.entries * by_row(a, weight))
     terms = jnp.concatenate([
-        picked(a.entries * by_row(a, weight), tables.left) * picked(a.entries, tables.right),
+        picked(weighted, tables.left) * picked(a.entries, tables.right),
         picked(hessian.matrix.entries, tables.curved),
         picked(diagonal, tables.order),
     ])  # fmt: skip
@@ -209,9 +211,7 @@ def solve(
 ) -> tuple[Array, Array]:
     """z (n + 1,) and y (m,)."""
     tables, band, (r, c) = plan.tables, plan.band, factors.coupling.shape
-    top = picked(
-        jnp.pad(top + jnp.where(plan.is_long, 0.0, weight * bottom) @ a, (0, 1)), tables.order
-    )
+    top = picked(jnp.pad(top + where(plan.is_long, 0.0, weight * bottom) @ a, (0, 1)), tables.order)
     inner = band.solve(factors.band, top[: band.padded], transposed=False)
     rows, columns = picked(jnp.sqrt(weight) * bottom, tables.long), top[band.padded :]
     border = jnp.concatenate(
@@ -226,4 +226,4 @@ def solve(
     inner = band.solve(factors.band, inner, transposed=True)
     z = picked(jnp.concatenate([inner, columns]), tables.place)
     of_long = jnp.sqrt(weight) * picked(rows, tables.long_number)
-    return z, jnp.where(plan.is_long, of_long, weight * (a @ z - bottom))
+    return z, where(plan.is_long, of_long, weight * (a @ z - bottom))

@@ -6,13 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fsqpjax.kernels.numerics import epsilon, indices, ratio, with_entry
+from fsqpjax.kernels.control import choose
+from fsqpjax.kernels.numerics import entry, epsilon, indices, ratio, where, with_entry
 from fsqpjax.sparse.qp import condensed
 from fsqpjax.sparse.qp.condensed import Factors
 from fsqpjax.sparse.qp.normal_form import SparseQP
 
 WINDOW, MAX_REFINEMENTS = 8, 30
 NEARLY_EXACT = 64  # rounding errors
+PLAIN = 1e-3  # of the solution: far more than refinement usually changes
 
 
 def holding(qp: SparseQP, rows: Array) -> "Equations":
@@ -21,7 +23,7 @@ def holding(qp: SparseQP, rows: Array) -> "Equations":
     Bounds weigh most, which costs no accuracy, so that dependent rows leave them no rounding.
     """
     is_bound = indices(rows.size) >= qp.a.shape[0]
-    return factorised(qp, rows * qp.penalty * jnp.where(is_bound, epsilon(qp.b) ** -0.5, 1.0))
+    return factorised(qp, rows * qp.penalty * where(is_bound, epsilon(qp.b) ** -0.5, 1.0))
 
 
 def factorised(qp: SparseQP, weight: Array) -> "Equations":
@@ -46,21 +48,31 @@ class Equations(NamedTuple):
 
     def solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
         """w (n + 1,) and y (rows,)."""
-        qp, total = self.qp, self.weight + self.qp.stiffness
-        share = ratio(self.weight, total)
+        qp, m = self.qp, self.qp.a.shape[0]
         _, upper, lower = qp.parted(self.weight * bottom)
-        m = qp.a.shape[0]
-        w, y = condensed.solve(
-            qp.plan, self.factors, qp.a, total[:m], top + upper - lower, (share * bottom)[:m]
-        )
-        # The stiffness takes its share of each row's force.
-        general = share[:m] * (y - (qp.stiffness * bottom)[:m])
+        w, general = self.condensed(top + upper - lower, bottom[:m])
         moved = qp.numbered(general, w[:-1], -w[:-1])
         return w, jnp.concatenate([general, (self.weight * (moved - bottom))[m:]])
 
-    def exactly(self, top: Array, bottom: Array, y: Array, tolerance: Array) -> "Refined":
-        """With the rows that have weight held as equalities, starting from the multipliers `y`."""
-        return _refined(self, top, bottom, y, tolerance)
+    def condensed(self, top: Array, bottom: Array) -> tuple[Array, Array]:
+        """w (n + 1,) and y (m,) of the general rows, if the bounds' right sides are 0."""
+        qp, m = self.qp, bottom.size
+        total = (self.weight + qp.stiffness)[:m]
+        share = ratio(self.weight[:m], total)
+        w, y = condensed.solve(qp.plan, self.factors, qp.a, total, top, share * bottom)
+        # The stiffness takes its share of each row's force.
+        return w, share * (y - qp.stiffness[:m] * bottom)
+
+    def exactly(
+        self, top: Array, bottom: Array, y: Array, tolerance: Array, *, share: float = 0.0,
+        hasty: Array | None = None,
+    ) -> "Refined":  # fmt: skip
+        """With the rows that have weight held as equalities, starting from the multipliers `y`.
+
+        A residual below this `share` of w counts as none. If `hasty`, the right side is the QP's
+        own, and the work ends as soon as the face is plainly not that of its solution.
+        """
+        return _refined(self, top, bottom, y, tolerance, share, hasty)
 
 
 class Refined(NamedTuple):
@@ -70,72 +82,103 @@ class Refined(NamedTuple):
 
 
 class _Refining(NamedTuple):
-    point: Array  # (w, y)
-    residual: Array
-    best: Array
+    """Its vectors hold w, and y of the general rows. A bound takes up any force on its variable."""
+
+    now: Array  # (2, ·) the point and its residual
+    change: Array  # (2, ·) of both, in the last step; or 0 if that showed nothing
+    window: Array  # (WINDOW, 2, ·) earlier changes, of which the residual's are orthonormal
+    best: tuple[Array, Array]  # (·,) a point, and (n + 1,) the force on the bounds there
     error: Array  # of the best
-    moves: Array  # (WINDOW, ·) earlier changes of the point
-    changes: Array  # (WINDOW, ·) and of the residual, which are orthonormal
     steps: Array
     idle: Array  # steps since the error was last halved
 
 
 @jax.jit
 def _refined(
-    equations: Equations, top: Array, bottom: Array, y: Array, tolerance: Array
-) -> Refined:
+    equations: Equations, top: Array, bottom: Array, y: Array, tolerance: Array, share: float,
+    hasty: Array | None,
+) -> Refined:  # fmt: skip
     """The method of multipliers, accelerated by conjugate residuals."""
-    qp, held, size, eps = equations.qp, equations.weight > 0, top.size, epsilon(top)
-    m, (_, at_upper, at_lower) = qp.a.shape[0], qp.parted(held)
+    qp, size, eps, zero = equations.qp, top.size, epsilon(top), jnp.int32(0)
+    held, at_upper, at_lower = qp.parted(equations.weight > 0)
+    at_lower, at_bound = at_lower & ~at_upper, at_upper | at_lower
+    (y, y_upper, y_lower), (bottom, upper, lower) = qp.parted(y), qp.parted(bottom)
+    stiffness, *of_bounds = qp.parted(qp.stiffness)
+    on_bounds = where(at_upper, upper, where(at_lower, -lower, 0.0))
+    y_upper, y_lower = y_upper * ~at_upper, y_lower * ~at_lower
+    pull = sum(qp.parted(equations.weight)[1:]) * on_bounds
+    tolerance, largest = qp.parted(tolerance)[0], jnp.max(jnp.abs(top))
+    top = top - y_upper + y_lower
 
     def step(s: _Refining) -> _Refining:
-        w, y = equations.solve(s.residual[:size], s.residual[size:])
-        move = jnp.concatenate([w, y * (indices(y.size) < m)])
-        w, y = jnp.split(s.point + move, [size])
-        w = qp.on_bounds(w, held, bottom)
-        rows = qp.times(w)
-        force = top - qp.curved(w) - qp.combined(y + qp.stiffness * rows)
-        excess = held * (bottom - rows)
-        # A bound takes up all the force on its variable.
-        upper, lower = at_upper * force, (at_lower & ~at_upper) * force
-        y += qp.numbered(jnp.zeros(m, y.dtype), upper[:-1], -lower[:-1])
-        force, point = force * ~(at_upper | at_lower), jnp.concatenate([w, y])
-        move = point - s.point
-        scale = jnp.max(jnp.abs(y)) + jnp.max(jnp.abs(top)) + jnp.max(jnp.abs(w))
-        unbalanced = ratio(jnp.max(jnp.abs(force)), 16 * eps * scale)
-        force *= unbalanced > 1  # or its rounding would keep stirring the rows that are exactly 0
-        error = jnp.max(ratio(jnp.abs(excess), tolerance / 4 + qp.rounding(w, bottom)))
-        error = jnp.maximum(error, unbalanced)
-        error = jnp.where(jnp.isfinite(scale), error, jnp.inf)
-        residual = jnp.concatenate([force, excess])
-        best = jnp.where((error < s.error) | (s.steps == 0), point, s.best)
-
-        overlap = s.changes @ (s.residual - residual)
-        change, direction = s.residual - residual - overlap @ s.changes, move - overlap @ s.moves
-        length = jnp.sqrt(change @ change)
-        # What is nearly all rounding would only send the multipliers of dependent rows astray.
-        useful = (length > eps**0.5 * jnp.sqrt(s.residual @ s.residual)) & (error > NEARLY_EXACT)
-        change, direction = (jnp.where(useful, v / length, 0.0) for v in (change, direction))
-        moves, changes = (
-            with_entry(old, s.steps % WINDOW, new)
-            for old, new in ((s.moves, direction), (s.changes, change))
-        )
-        shares = useful * (changes @ residual)
+        before, window = _accelerated(s)
+        first = s.steps == 0
+        move = equations.condensed(before[1, :size] + first * pull, before[1, size:])
+        w = where(at_bound, on_bounds, before[0, :size] + move[0])
+        y, rows = before[0, size:] + move[1], qp.a @ w
+        force = top - qp.curved(w) - sum(of_bounds) * w - (y + stiffness * rows) @ qp.a
+        excess, free = held * (bottom - rows), force * ~at_bound
+        length = jnp.max(jnp.abs(w))
+        scale = jnp.max(jnp.abs(y)) + jnp.max(jnp.abs(force - free)) + largest + length
+        unbalanced = ratio(jnp.max(jnp.abs(free)), 16 * eps * scale + share * length)
+        free *= unbalanced > 1  # or its rounding would keep stirring the rows that are exactly 0
+        allowed = tolerance / 4 + qp.rounding(w, bottom) + share * length
+        error = jnp.max(ratio(jnp.abs(excess), allowed))
+        error = where(jnp.isfinite(scale), jnp.maximum(error, unbalanced), jnp.inf)
+        now = jnp.stack([jnp.concatenate([w, y]), jnp.concatenate([free, excess])])
+        # The move onto the bounds is made once, and is no direction to search along.
+        shows = (error > NEARLY_EXACT) & ~(first & jnp.any(on_bounds != 0))
+        idle = where(error < s.error / 2, 0, s.idle + 1)
+        if hasty is not None:
+            wrong = _is_plainly_wrong(equations, w, rows, y, force, PLAIN * length, PLAIN * scale)
+            idle = where(hasty & wrong & (error < s.error), WINDOW, idle)
         return _Refining(
-            point + shares @ moves, residual - shares @ changes, best,
-            jnp.minimum(error, s.error), moves, changes, s.steps + 1,
-            jnp.where(error < s.error / 2, 0, s.idle + 1),
+            now, where(shows, now - before, 0.0), window,
+            choose((error < s.error) | first, (now[0], force), s.best), jnp.minimum(error, s.error),
+            s.steps + 1, idle,
         )  # fmt: skip
 
     def going(s: _Refining) -> Array:
-        patience = jnp.where(s.error > NEARLY_EXACT, WINDOW // 2, 1)
+        patience = where(s.error > NEARLY_EXACT, WINDOW // 2, 1)
         return (s.error > 1) & (s.idle < patience) & (s.steps < MAX_REFINEMENTS)
 
-    point, zero = jnp.concatenate([jnp.zeros_like(top), y]), jnp.int32(0)
-    residual = jnp.concatenate([top - qp.combined(y), held * bottom])
-    blank = jnp.zeros((WINDOW, point.size), top.dtype)
-    first = _Refining(
-        point, residual, point, jnp.array(jnp.inf, top.dtype), blank, blank, zero, zero
+    point = jnp.concatenate([jnp.zeros_like(top), y])
+    start = jnp.stack([point, jnp.concatenate([(top - y @ qp.a) * ~at_bound, held * bottom])])
+    window, never = jnp.zeros((WINDOW, *start.shape), top.dtype), jnp.array(jnp.inf, top.dtype)
+    end = lax.while_loop(
+        going, step, _Refining(start, window[0], window, (point, top), never, zero, zero)
     )
-    end = lax.while_loop(going, step, first)
-    return Refined(end.best[:size], end.best[size:], end.error)
+    point, force = end.best
+    y_upper, y_lower = where(at_upper, force, y_upper), where(at_lower, -force, y_lower)
+    return Refined(point[:size], qp.numbered(point[size:], y_upper[:-1], y_lower[:-1]), end.error)
+
+
+def _is_plainly_wrong(
+    face: Equations, w: Array, rows: Array, y: Array, force: Array, far: Array, strong: Array
+) -> Array:
+    """Whether an inequality is violated by more than `far`, or held by a `strong` wrong force."""
+    qp = face.qp
+    excess, pull = (
+        qp.numbered(rows, w[:-1], -w[:-1]) - qp.b,
+        qp.numbered(y, force[:-1], -force[:-1]),
+    )
+    wrong = where(face.weight > 0, pull < -strong, excess > far)
+    return jnp.any(wrong & (qp.low == 0) & (qp.high == jnp.inf))
+
+
+def _accelerated(s: _Refining) -> tuple[Array, Array]:
+    """(2, ·) the point of least residual along the changes so far; and the window, renewed."""
+
+    def across(pairs: Array, known: Array) -> Array:
+        return pairs - (pairs[:, 1] @ known[1])[:, None, None] * known
+
+    count = jnp.clip(s.steps - 1, 0, WINDOW)
+    pairs = jnp.stack([s.now, s.change])
+    now, change = lax.fori_loop(0, count, lambda i, pairs: across(pairs, entry(s.window, i)), pairs)
+    overlap, square = jnp.stack([now[1], change[1]]) @ change[1]
+    # What is nearly all rounding would only send the multipliers of dependent rows astray.
+    last = s.now[1] - s.change[1]
+    useful = square > epsilon(square) * (last @ last)
+    newest = where(useful, change * lax.rsqrt(square), 0.0)
+    window = with_entry(s.window, lax.rem(s.steps + (WINDOW - 1), jnp.int32(WINDOW)), newest)
+    return where(useful, now - overlap / square * change, s.now), window

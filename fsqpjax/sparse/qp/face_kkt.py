@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fsqpjax.kernels.numerics import epsilon, norm, ratio
+from fsqpjax.kernels.numerics import epsilon, norm, ratio, where
 from fsqpjax.sparse.qp.block_pivoting import INEXACT
 from fsqpjax.sparse.qp.face import Equations
 
@@ -38,14 +38,14 @@ def solve_on_face(
         square = (residual - qp.combined(y)) @ move
         direction = move + (s.steps > 1) * ratio(square, s.square) * s.direction
         done = (s.steps > 0) & ~(norm(move) > epsilon(top) ** 0.6 * (norm(s.w) + norm(top)))
-        length = jnp.where(s.steps == 0, 1.0, ~done * ratio(square, direction @ curved(direction)))
+        length = where(s.steps == 0, 1.0, ~done * ratio(square, direction @ curved(direction)))
         parted = (s.steps == 0) & (error * epsilon(top) ** 0.5 > INEXACT)
-        w = jnp.where(parted, jnp.nan, s.w + length * direction)
+        w = where(parted, jnp.nan, s.w + length * direction)
         return _CG(w, s.y + y, direction, square, done, s.steps + 1)
 
     first = _CG(jnp.zeros_like(top), zero, top, zero[0], jnp.bool_(False), jnp.int32(0))
     end = lax.while_loop(lambda s: ~s.done & (s.steps < MAX_STEPS), step, first)
-    return jnp.where(end.done, end.w, jnp.nan), jnp.where(end.done, end.y, jnp.nan)
+    return where(end.done, end.w, jnp.nan), where(end.done, end.y, jnp.nan)
 
 
 def undetermined_variables(face: Equations, curved: Product, unseen: Array) -> Array:

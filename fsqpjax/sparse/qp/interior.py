@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array, lax
 
 from fsqpjax.kernels.control import choose
-from fsqpjax.kernels.numerics import epsilon, ratio
+from fsqpjax.kernels.numerics import epsilon, ratio, where
 from fsqpjax.kernels.qp import FAILED, INCONSISTENT, RUNNING, SOLVED
 from fsqpjax.sparse.qp.face import factorised
 from fsqpjax.sparse.qp.normal_form import SparseQP
 
 MAX_STEPS = 60
 SETTLING = 12  # steps, by which the multipliers of a consistent QP have stopped growing
+CRAWL = 0.25  # of a step; at such a pace the method would not arrive in time
 TO_BOUNDARY = 0.995
 CLEARANCE = 3.0  # a start that is too near the boundary crawls along it
 SIGNS = np.array([[1], [-1]], np.int8)  # each multiplier has a lower and an upper limit
@@ -74,14 +75,14 @@ def interior_point(qp: SparseQP, ceiling: Array) -> Interior:
         holds = jnp.abs(dy) / qp.penalty <= accuracy**0.75 * longest + qp.tolerance
         solved = closed & (left <= accuracy) & jnp.all(holds)
         # Farkas's lemma, for the last change of the multipliers.
-        ray = jnp.clip(dy, jnp.where(has[0], 0.0, -jnp.inf), jnp.where(has[1], 0.0, jnp.inf))
+        ray = jnp.clip(dy, where(has[0], 0.0, -jnp.inf), where(has[1], 0.0, jnp.inf))
         far = jnp.any((jnp.abs(y) > ceiling) & (100 * y * dy > y * y)) & (s.steps > SETTLING)
-        far &= left > accuracy ** (1 / 3)
+        far &= (left > accuracy ** (1 / 3)) | ((left > accuracy) & (t < CRAWL))
         cancels = jnp.max(jnp.abs(qp.combined(ray))) <= eps**0.7 * jnp.max(jnp.abs(ray))
         apart = far | (
             cancels & (qp.b @ ray < -jnp.abs(ray) @ (qp.tolerance + accuracy * jnp.abs(qp.b)))
         )
-        status = jnp.where(solved, SOLVED, jnp.where(apart, INCONSISTENT, RUNNING))
+        status = where(solved, SOLVED, where(apart, INCONSISTENT, RUNNING))
         new = Interior(
             w, y, room, slack, at_limit, ray, left, status.astype(jnp.int32), s.steps + 1
         )
@@ -90,12 +91,10 @@ def interior_point(qp: SparseQP, ceiling: Array) -> Interior:
         return choose(broken, s._replace(status=jnp.int32(FAILED)), new)
 
     # Every product of room and slack starts at about the square of a typical entry of w.
-    violation = jnp.max(jnp.where(qp.low < 0, jnp.abs(qp.b), -qp.b) * ~qp.objective)
+    violation = jnp.max(where(qp.low < 0, jnp.abs(qp.b), -qp.b) * ~qp.objective)
     typical = jnp.maximum(qp.sigma / qp.unit.size**0.5, violation)
-    y = jnp.where(
-        qp.low < 0, 0.0, jnp.minimum(typical**2 / jnp.maximum(qp.b, typical), qp.high / 2)
-    )
-    room = jnp.where(has, SIGNS * (y - limits), 1.0)
+    y = where(qp.low < 0, 0.0, jnp.minimum(typical**2 / jnp.maximum(qp.b, typical), qp.high / 2))
+    room = where(has, SIGNS * (y - limits), 1.0)
     slack = has * jnp.maximum(typical**2 / room, SIGNS * qp.b)
     first = Interior(
         jnp.zeros_like(qp.unit), y, room, slack, has, y, jnp.ones_like(typical), jnp.int32(RUNNING),

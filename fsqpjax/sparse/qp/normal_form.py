@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from fsqpjax.kernels.matrix import Sparse, as_places, picked, scaled, squared
-from fsqpjax.kernels.numerics import epsilon, first_max, indices
+from fsqpjax.kernels.numerics import epsilon, first_max, indices, where
 from fsqpjax.kernels.qp import TiltedQP
 from fsqpjax.sparse.qp.condensed import HessianTerms, Ordering
 
@@ -42,25 +42,25 @@ class SparseQP:
     ) -> "SparseQP":
         """With d in this `unit` (n,), and a `price` (m,) on violating each row, which may be ∞."""
         slopes = jnp.sqrt(squared(qp.a) @ (unit * unit))
-        highest = first_max(jnp.where(qp.objective, -qp.b, -jnp.inf))
+        highest = first_max(where(qp.objective, -qp.b, -jnp.inf))
         sigma = jnp.maximum(slopes[highest], 1e-5 * jnp.max(qp.objective * slopes))
-        sigma = jnp.where(sigma > 0, sigma, 1.0)
+        sigma = where(sigma > 0, sigma, 1.0)
         lengths = qp.extend(jnp.hypot(slopes, sigma * qp.e), unit, unit)
-        lengths, units = jnp.where(lengths > 0, lengths, 1.0), jnp.append(unit, sigma)
+        lengths, units = where(lengths > 0, lengths, 1.0), jnp.append(unit, sigma)
         a = Sparse(jnp.append(qp.a.entries, -picked(qp.e, as_places(plan.tilted))), plan.rows)
 
         fixed = False if qp.lower is None else qp.lower == qp.upper
         on = jnp.isfinite(qp.rhs) & ~qp.extend(jnp.zeros_like(qp.objective), False, fixed)
         alone = qp.objective & (jnp.sum(qp.objective) == 1)
-        high = jnp.where(on, qp.extend(price, jnp.inf, jnp.inf) * lengths, 0.0)
+        high = where(on, qp.extend(price, jnp.inf, jnp.inf) * lengths, 0.0)
         normal = HessianTerms(
             scaled(hessian.matrix, unit, unit), hessian.diagonal * unit**2, hessian.plus * unit,
             hessian.minus * unit,
         )  # fmt: skip
         return SparseQP(
             normal, jnp.zeros_like(lengths), scaled(a, 1 / lengths[: qp.b.size], units),
-            jnp.where(on, qp.rhs / lengths, 0.0),
-            jnp.where(qp.extend(qp.equality | alone, fixed, False), -high, 0.0), high,
+            where(on, qp.rhs / lengths, 0.0),
+            where(qp.extend(qp.equality | alone, fixed, False), -high, 0.0), high,
             qp.extend(qp.tolerance, 0.0, 0.0) / lengths, qp.extend(qp.objective, False, False),
             sigma, units, lengths, _penalty(unit), plan,
         )  # fmt: skip
@@ -91,20 +91,16 @@ class SparseQP:
         general, upper, lower = self.parted(y)
         return general @ self.a + upper - lower
 
-    def on_bounds(self, w: Array, held: Array, b: Array) -> Array:
-        """`w`, exactly on the bounds among the `held` rows, whose right sides are in `b`."""
-        (_, at_upper, at_lower), (_, upper, lower) = self.parted(held), self.parted(b)
-        return jnp.where(at_upper, upper, jnp.where(at_lower, -lower, w))
-
     def curved(self, w: Array) -> Array:
         """Ĥw, without the stiffness."""
         return jnp.pad(self.hessian.times(w[:-1]), (0, 1))
 
     def rounding(self, w: Array, b: Array) -> Array:
-        """(rows,) the error to expect in Âw - b."""
+        """The error to expect in Âw - b, where `b` is of the general rows (m,) or all (rows,)."""
         eps, size = epsilon(w), jnp.abs(w)
-        terms = self.numbered(abs(self.a) @ size, size[:-1], size[:-1]) + jnp.abs(b)
-        return 4 * eps * (terms + eps**0.5 * (jnp.max(size) + eps**0.25 * self.sigma))
+        terms = abs(self.a) @ size
+        terms = terms if b.size == terms.size else self.numbered(terms, size[:-1], size[:-1])
+        return 4 * eps * (terms + jnp.abs(b) + eps**0.5 * (jnp.max(size) + eps**0.25 * self.sigma))
 
 
 def _penalty(unit: Array) -> Array:
