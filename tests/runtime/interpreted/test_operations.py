@@ -24,7 +24,7 @@ def elementwise(a, k):
         lax.clamp(b[0], a, b[1]), jnp.copysign(b, a), p & q, p | q, p ^ q, ~p, ~k, k & 5,
         jnp.where(p, a, b), jnp.where(p[2], a, b), jnp.array(a), lax.stop_gradient(a),
         lax.div(k, k[::-1]), lax.rem(k, k[::-1]), k // 3, k % 3, a.astype(bool), k.astype(a.dtype),
-        jax.grad(lambda a: jnp.sum(a * a + a))(a),
+        jax.grad(lambda a: jnp.sum(a * a + a))(a), lax.optimization_barrier(a),
     )  # fmt: skip
 
 
