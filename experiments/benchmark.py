@@ -12,6 +12,7 @@ from experiments.measure import print_table, run_sections
 from experiments.races import (
     control,
     first_calls,
+    fresh,
     grids,
     headline,
     large,
@@ -24,9 +25,9 @@ from experiments.races import (
 )
 
 SECTIONS = (
-    headline.readme, first_calls.first_calls, first_calls.two_cores, small.small, small.first_call,
-    grids.grids, large.signals, control.control, scaling.uneven, scaling.gradient, scaling.scaling,
-    sparse.sparse, sparse.sparse_uses, uno.uno, release.release,
+    headline.readme, fresh.fresh, first_calls.first_calls, first_calls.two_cores, small.small,
+    small.first_call, grids.grids, large.signals, control.control, scaling.uneven, scaling.gradient,
+    scaling.scaling, sparse.sparse, sparse.sparse_uses, uno.uno, release.release,
 )  # fmt: skip
 
 

@@ -25,14 +25,18 @@ def _with_faster_casadi(race):
 
 
 def readme():
-    jobs = [(race, case) for race, cases, _ in WORK.values() for case in cases]
+    return table(WORK)
+
+
+def table(kinds):
+    jobs = [(race, case) for race, cases, _ in kinds.values() for case in cases]
     results, rows = iter(on_each_core(jobs)), []
-    for work, (race, cases, peers) in WORK.items():
+    for work, (_, cases, peers) in kinds.items():
         races: list[Race] = [next(results) for _ in cases]
         print_races(f"{work}: milliseconds for each right answer", cases, races)
         if races[0].notes:
             notes = [(case, *r.notes.values()) for case, r in zip(cases, races, strict=True)]
             print_table("Beside that", ["problem", *races[0].notes], notes)
-        races = list(map(_with_faster_casadi, races)) if race is real.race else races
+        races = list(map(_with_faster_casadi, races)) if CASADI in peers else races
         rows += [summary(work, races, peer) for peer in peers]
     return rows

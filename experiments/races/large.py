@@ -44,11 +44,11 @@ def grid_peer(problem, name):
     return functools.partial(large_problems.on_grid, name=name, grid=grid, size=x0.size), start
 
 
-def dense_duel(n):
-    make, x0 = functools.partial(large_problems.dense, n=n, seed=0), np.zeros(n)
+def dense_duel(n, family=large_problems.dense, gradients=True):
+    make, x0 = functools.partial(family, n=n), np.zeros(n)
     traced, plain = make(jnp), peers.fastest(make, x0)
     solve = functools.partial(fq.minimize, traced.f, constraints=fq.Inequality(traced.g))
-    return duel(solve, x0, plain, {"SciPy": lambda: peers.scipy_slsqp(plain, x0)})
+    return duel(solve, x0, plain, {"SciPy": lambda: peers.scipy_slsqp(plain, x0)}, gradients)
 
 
 def signal_peer(problem, noise):

@@ -134,7 +134,7 @@ def signal_set(xp, problem, noise):
     return epigraph(xp, rows, 2 * count, problem.bounds)
 
 
-def dense(xp, n, seed):
+def dense(xp, n, seed=0):
     """A smooth convex objective under n dense quadratic constraints, about 40% of them active."""
     rng = np.random.default_rng(seed)
     a, b, c = rng.normal(size=(3, n, n)) / math.sqrt(n)

@@ -32,13 +32,13 @@ class Model(NamedTuple):
         )(data)
 
 
-def _module(x):
+def module_of(x):
     return jnp if isinstance(x, jax.Array) else np
 
 
-def _states(step, state, inputs):
+def states(step, state, inputs):
     """The states that follow, one for each input."""
-    if _module(inputs) is jnp:
+    if module_of(inputs) is jnp:
         return jax.lax.scan(lambda s, u: (step(s, u),) * 2, state, inputs)[1]
     return np.stack(list(itertools.accumulate(inputs, step, initial=state))[1:])
 
@@ -49,7 +49,7 @@ def arm(count=256):
     twists, rest = np.pi / 2 * np.array([1, 0, 0, 1, -1, 0]), np.array([0.3, -1, 1.2, -1, -1, 0])
 
     def pose(angles):
-        xp, frame = _module(angles), np.eye(4)
+        xp, frame = module_of(angles), np.eye(4)
         for angle, d, a, twist in zip(angles, offsets, lengths, twists, strict=True):
             c, s, ct, st = xp.cos(angle), xp.sin(angle), np.cos(twist), np.sin(twist)
             frame = frame @ xp.array([
@@ -70,7 +70,7 @@ def controller(count=64, steps=12, h=0.2):
     """A bicycle steers to the origin's line by single shooting, round an obstacle."""
 
     def field(s, u):
-        xp = _module(u)
+        xp = module_of(u)
         return xp.stack([s[3] * xp.cos(s[2]), s[3] * xp.sin(s[2]), s[3] * xp.tan(u[0]), u[1]])
 
     def step(s, u):
@@ -80,7 +80,7 @@ def controller(count=64, steps=12, h=0.2):
         return s + h / 6 * (k1 + 2 * k2 + 2 * k3 + field(s + h * k3, u))
 
     def path(x, start):
-        return _states(step, start, x.reshape(steps, 2))
+        return states(step, start, x.reshape(steps, 2))
 
     def cost(x, start):
         return ((path(x, start)[:, 1:] - np.array([0, 0, 1])) ** 2).sum() + 0.1 * x @ x
@@ -101,7 +101,7 @@ def network(count=256, n=8, width=64):
 
     def outputs(x):
         for weights in hidden:
-            x = _module(x).tanh(x @ weights)
+            x = module_of(x).tanh(x @ weights)
         return x @ last
 
     return Model(
@@ -115,7 +115,7 @@ def calibration(count=32, samples=2000):
     times, rng = np.linspace(0, 6, samples), np.random.default_rng(0)
 
     def curve(x):
-        exp = _module(x).exp
+        exp = module_of(x).exp
         return x[0] * exp(-x[1] * times) + x[2] * exp(-x[3] * times) + x[4]
 
     truths = np.array([2, 3, 1, 0.5, 0.2]) * rng.uniform(0.8, 1.2, (count, 5))

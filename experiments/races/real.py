@@ -88,8 +88,8 @@ def derivatives_alone(model, x):
     return timed(lambda: program((x, model.data)))[0] / len(x)
 
 
-def race(name):
-    model = MODELS[name]()
+def race(name, known=MODELS):
+    model = known[name]()
     plain, few = jitted_functions(model), model.data[:PEER_MEMBERS]
     batch, compiling = compiled(model.solve, model.data)
     solvers = {plugin: casadi_solver(model, plugin) for plugin in QUIET}

@@ -45,13 +45,16 @@ def as_functions(problem):
 
 
 def race(name, everyone=False):
-    problem, plain = getattr(problems, name)(), SMALL[name]
+    return many_starts(getattr(problems, name)(), SMALL[name], everyone)
+
+
+def many_starts(problem, plain, everyone=False, gradients=True):
     starts = starts_for(problem)
 
     def batch(xs, method):
         return jax.vmap(lambda x0: problem.solve(x0, method=method).x)(xs)
 
-    sides, compiling = our_sides(batch, starts)
+    sides, compiling = our_sides(batch, starts, gradients=gradients)
     nlopt = peers.nlopt_slsqp(plain, starts[0])
     sides |= {
         "SciPy": lambda: [peers.scipy_slsqp(plain, x) for x in starts],

@@ -92,9 +92,9 @@ def race(name, n):
     return name, n, *cells
 
 
-def duel(name):
-    """The default method against IPOPT, in turn, at the smaller size."""
-    problem = problems.STRUCTURES[name](SIZES[0])
+def duel(name, known=problems.STRUCTURES, n=SIZES[0]):
+    """The default method against IPOPT, in turn."""
+    problem = known[name](n)
     peer = ipopt(problem)[0]
     sides, compiling = our_sides(problem.solve, problem.x0, gradients=False)
 

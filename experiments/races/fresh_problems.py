@@ -1,0 +1,130 @@
+"""Problems of each kind that were written after the tuning, and prompted no change."""
+
+import math
+
+import numpy as np
+
+import fsqpjax as fq
+from experiments.peers import Plain
+from experiments.races.models import Model, module_of, states
+from experiments.races.small_problems import plain
+from experiments.races.sparse_problems import Large
+from fsqpjax.problems import Benchmark
+
+
+def reactor(count=64, steps=10, h=0.1):
+    """Heat a batch for the most of B in A -> B -> C, with a limit on the waste."""
+
+    def step(s, u):
+        xp = module_of(s)
+        first, second = 2 * xp.exp(u[0]) * s[0] ** 2, 0.5 * xp.exp(2 * u[0]) * s[1]
+        return s + h * xp.stack([-first, first - second, second])
+
+    def end(x, p):
+        return states(step, p[:3], x.reshape(steps, 1))[-1]
+
+    feeds = np.random.default_rng(0).uniform([0.8, 0, 0, 0.05], [1, 0.1, 0, 0.2], (count, 4))
+    return Model(
+        lambda x, p: 0.01 * ((x[1:] - x[:-1]) ** 2).sum() - end(x, p)[1], np.zeros(steps), feeds,
+        (-1.0, 1.0), g=lambda x, p: end(x, p)[2:] - p[3],
+    )  # fmt: skip
+
+
+def dispatch(count=256, n=12):
+    """Generators meet a demand and the losses in the lines, under a cap on emissions."""
+    rng = np.random.default_rng(0)
+    price, wear, dirt = rng.integers(1, 6, (3, n))
+    losses = 0.01 * 0.5 ** np.abs(np.subtract.outer(np.arange(n), np.arange(n)))
+    demands_and_caps = rng.uniform([6, 72], [9, 90], (count, 2))
+    return Model(
+        lambda x, p: price @ x + wear @ x**2, np.zeros(n), demands_and_caps, (0.0, 1.0),
+        g=lambda x, p: dirt[None] @ module_of(x).exp(x) - p[1:],
+        h=lambda x, p: x.sum() - x @ losses @ x - p[:1],
+    )  # fmt: skip
+
+
+def can():
+    """The least metal for a can that holds 2π, and is no taller than it is wide."""
+    rows = fq.Inequality(lambda x: 2 - x[0] ** 2 * x[1]), fq.Inequality(lambda x: x[1] - x[0])
+    ours = Benchmark(lambda x: x[0] * (x[0] + x[1]), [2, 1], 2 ** (5 / 3), rows, (0, 10))
+    return ours, plain(
+        lambda r, h: r * (r + h), lambda r, h: [2 * r + h, r], lambda r, h: [2 - r * r * h, h - r],
+        lambda r, h: [[-2 * r * h, -r * r], [-1, 1]], bounds=(0, 10),
+    )  # fmt: skip
+
+
+def cantilever():
+    """Svanberg's beam of five hollow sections. Each side goes as the fourth root of its load."""
+    loads = np.array([61, 37, 19, 7, 1])
+    stiff = fq.Inequality(lambda x: loads @ x**-3 - 1)
+    ours = Benchmark(lambda x: x.sum(), [5] * 5, np.sum(loads**0.25) ** (4 / 3), (stiff,), (1, 10))
+    return ours, Plain(
+        np.sum, np.ones_like, lambda x: np.array([loads @ x**-3 - 1]),
+        lambda x: -3 * (loads * x**-4)[None], bounds=(1, 10),
+    )  # fmt: skip
+
+
+def classifier(xp, n):
+    """A logistic regression, with limits on n soft maxima of pairs of scores."""
+    rng = np.random.default_rng(0)
+    data = rng.normal(0.3, 1, (2 * n, n)) / math.sqrt(n)
+    a, b = rng.normal(size=(2, n, n)) / math.sqrt(n)
+
+    def dg(x):
+        share = 1 / (1 + xp.exp(b @ x - a @ x))
+        return b + share[:, None] * (a - b)
+
+    return Plain(
+        lambda x: xp.log1p(xp.exp(-data @ x)).sum() + 0.05 * x @ x,
+        lambda x: 0.1 * x - (1 / (1 + xp.exp(data @ x))) @ data,
+        lambda x: xp.log(xp.exp(a @ x) + xp.exp(b @ x)) - 1.5,
+        dg,
+    )
+
+
+def oscillator(n):
+    """Van der Pol's, brought to rest from the position 1 + p by a bounded force."""
+    stages = n // 3
+    h = 10 / stages
+
+    def defects(xp, x, p):
+        place, speed, force = (x[i : 3 * stages : 3] for i in range(3))
+        push = (1 - place**2) * speed - place + force
+        return [
+            place[1:] - place[:-1] - h * speed[:-1], speed[1:] - speed[:-1] - h * push[:-1],
+            place[0] - 1 - p, speed[0],
+        ]  # fmt: skip
+
+    limit = np.tile([np.inf, np.inf, 0.75], stages)
+    return Large(
+        np.zeros(3 * stages), lambda xp, x, p: h * xp.sum(x**2), defects, bounds=(-limit, limit)
+    )
+
+
+def battery(n):
+    """A leaky store trades on a daily price. Its losses grow as the square of its flow."""
+    hours = n // 2
+    price = 2 + np.sin(np.arange(hours) * np.pi / 12)
+
+    def balance(xp, x, p):
+        level, flow = x[::2], x[1::2]
+        return [level[1:] - 0.99 * level[:-1] - flow[:-1] + 0.1 * flow[:-1] ** 2, level[0] - 2]
+
+    return Large(
+        np.zeros(2 * hours), lambda xp, x, p: xp.sum(price * x[1::2] + 0.2 * x[1::2] ** 2), balance,
+        bounds=(np.tile([0.0, -1], hours), np.tile([4.0, 1], hours)),
+    )  # fmt: skip
+
+
+def road(n):
+    """A road follows the hills as nearly as a limit on its gradient allows."""
+    ground = 2 * np.sin(np.arange(n) / 15) + np.sin(np.arange(n) / 4)
+    return Large(
+        np.zeros(n), lambda xp, x, p: xp.sum(xp.cosh(x - ground)), None,
+        lambda xp, x, p: [x[1:] - x[:-1] - 0.2, x[:-1] - x[1:] - 0.2],
+    )  # fmt: skip
+
+
+MODELS = {"a reactor": reactor, "a dispatch": dispatch}
+SMALL = {"a can": can, "a cantilever": cantilever}
+STRUCTURES = {f.__name__: f for f in (oscillator, battery, road)}
