@@ -5,7 +5,6 @@ finds the active set, and it starts again from there to make the answer exact.
 """
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -134,12 +133,12 @@ class _Pivoting(NamedTuple):
         return self.exact & (self.changes == 0)
 
 
-def _pivot(qp: SparseQP, hasty: Array, s: _Pivoting) -> _Pivoting:
+def _pivot(qp: SparseQP, s: _Pivoting) -> _Pivoting:
     sides, eps = admissible(qp, s.following), epsilon(qp.b)
     held = sides == HELD
     face = holding(qp, held)
     first = where(held, jnp.clip(finite(s.y), qp.low, qp.high), limit(qp, sides))
-    w, y, error = face.exactly(-qp.gradient, qp.b, first, qp.tolerance, hasty=hasty)
+    w, y, error = face.exactly(-qp.gradient, qp.b, first, qp.tolerance)
 
     excess, allowed = qp.times(w) - qp.b, qp.tolerance + 2 * qp.rounding(w, qp.b)
     slight = 64 * eps * jnp.max(jnp.abs(y))
@@ -172,8 +171,8 @@ def solve_sparse_qp(qp: SparseQP, guess: Array, y: Array, ceiling: Array) -> Spa
             y=where(count > 0, inside.y, y), changes=most, going=going, exact=no,
             steps=s.steps + found.steps,
         )  # fmt: skip
-        last, pivot = s.steps + MAX_PIVOTS, partial(_pivot, firmer, count == 0)
-        s = lax.while_loop(lambda s: s.going & (s.steps < last), pivot, s)
+        last = s.steps + MAX_PIVOTS
+        s = lax.while_loop(lambda s: s.going & (s.steps < last), lambda s: _pivot(firmer, s), s)
         return count + 1, s, inside
 
     def unfinished(carry: tuple) -> Array:

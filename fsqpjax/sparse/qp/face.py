@@ -14,7 +14,6 @@ from fsqpjax.sparse.qp.normal_form import SparseQP
 
 WINDOW, MAX_REFINEMENTS = 8, 30
 NEARLY_EXACT = 64  # rounding errors
-PLAIN = 1e-3  # of the solution: far more than refinement usually changes
 
 
 def holding(qp: SparseQP, rows: Array) -> "Equations":
@@ -64,15 +63,13 @@ class Equations(NamedTuple):
         return w, share * (y - qp.stiffness[:m] * bottom)
 
     def exactly(
-        self, top: Array, bottom: Array, y: Array, tolerance: Array, *, share: float = 0.0,
-        hasty: Array | None = None,
-    ) -> "Refined":  # fmt: skip
+        self, top: Array, bottom: Array, y: Array, tolerance: Array, share: float = 0.0
+    ) -> "Refined":
         """With the rows that have weight held as equalities, starting from the multipliers `y`.
 
-        A residual below this `share` of w counts as none. If `hasty`, the right side is the QP's
-        own, and the work ends as soon as the face is plainly not that of its solution.
+        A residual below this `share` of w counts as none.
         """
-        return _refined(self, top, bottom, y, tolerance, share, hasty)
+        return _refined(self, top, bottom, y, tolerance, share)
 
 
 class Refined(NamedTuple):
@@ -95,9 +92,8 @@ class _Refining(NamedTuple):
 
 @jax.jit
 def _refined(
-    equations: Equations, top: Array, bottom: Array, y: Array, tolerance: Array, share: float,
-    hasty: Array | None,
-) -> Refined:  # fmt: skip
+    equations: Equations, top: Array, bottom: Array, y: Array, tolerance: Array, share: float
+) -> Refined:
     """The method of multipliers, accelerated by conjugate residuals."""
     qp, size, eps, zero = equations.qp, top.size, epsilon(top), jnp.int32(0)
     held, at_upper, at_lower = qp.parted(equations.weight > 0)
@@ -128,14 +124,10 @@ def _refined(
         now = jnp.stack([jnp.concatenate([w, y]), jnp.concatenate([free, excess])])
         # The move onto the bounds is made once, and is no direction to search along.
         shows = (error > NEARLY_EXACT) & ~(first & jnp.any(on_bounds != 0))
-        idle = where(error < s.error / 2, 0, s.idle + 1)
-        if hasty is not None:
-            wrong = _is_plainly_wrong(equations, w, rows, y, force, PLAIN * length, PLAIN * scale)
-            idle = where(hasty & wrong & (error < s.error), WINDOW, idle)
         return _Refining(
             now, where(shows, now - before, 0.0), window,
             choose((error < s.error) | first, (now[0], force), s.best), jnp.minimum(error, s.error),
-            s.steps + 1, idle,
+            s.steps + 1, where(error < s.error / 2, 0, s.idle + 1),
         )  # fmt: skip
 
     def going(s: _Refining) -> Array:
@@ -151,19 +143,6 @@ def _refined(
     point, force = end.best
     y_upper, y_lower = where(at_upper, force, y_upper), where(at_lower, -force, y_lower)
     return Refined(point[:size], qp.numbered(point[size:], y_upper[:-1], y_lower[:-1]), end.error)
-
-
-def _is_plainly_wrong(
-    face: Equations, w: Array, rows: Array, y: Array, force: Array, far: Array, strong: Array
-) -> Array:
-    """Whether an inequality is violated by more than `far`, or held by a `strong` wrong force."""
-    qp = face.qp
-    excess, pull = (
-        qp.numbered(rows, w[:-1], -w[:-1]) - qp.b,
-        qp.numbered(y, force[:-1], -force[:-1]),
-    )
-    wrong = where(face.weight > 0, pull < -strong, excess > far)
-    return jnp.any(wrong & (qp.low == 0) & (qp.high == jnp.inf))
 
 
 def _accelerated(s: _Refining) -> tuple[Array, Array]:
