@@ -213,19 +213,24 @@ def test_a_global_search_meets_each_kink_once():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_total_variation_on_5000_points(dtype):
-    """The optimality conditions: the running sum of the residuals stays within half the weight."""
-    noise = np.random.default_rng(0).normal(0, 0.3, 5000)
-    signal = (np.repeat([0, 2, -1, 1, 0], 1000) + noise).astype(dtype)
-    solution = fq.minimize(
-        fq.SumSquares(lambda x: x - signal) + 4 * fq.SumAbs(jnp.diff), 0 * signal
-    )
-    x, tolerance = np.array(solution.x, float), {"float64": 1e-6, "float32": 1e-2}[dtype]
-    running, jumps = np.cumsum(x - signal), np.abs(np.diff(x)) > tolerance
-    assert solution.success and abs(running[-1]) <= tolerance
-    assert np.abs(running).max() <= 2 + tolerance
-    assert_allclose(running[:-1][jumps], 2 * np.sign(np.diff(x))[jumps], atol=tolerance)
+def test_total_variation_on_5000_points():
+    """The optimality conditions: the running sum of the residuals stays within half the weight.
+
+    That sum adds up 5000 errors, so float32 is held to its `tol` in each entry instead.
+    """
+
+    def denoised(signal):
+        objective = fq.SumSquares(lambda x: x - signal) + 4 * fq.SumAbs(jnp.diff)
+        solution = fq.minimize(objective, 0 * signal)
+        assert solution.success
+        return np.array(solution.x)
+
+    signal = np.repeat([0, 2, -1, 1, 0], 1000) + np.random.default_rng(0).normal(0, 0.3, 5000)
+    x = denoised(signal)
+    running, jumps = np.cumsum(x - signal), np.abs(np.diff(x)) > 1e-6
+    assert abs(running[-1]) <= 1e-6 and np.abs(running).max() <= 2 + 1e-6
+    assert_allclose(running[:-1][jumps], 2 * np.sign(np.diff(x))[jumps], atol=1e-6)
+    assert_allclose(denoised(signal.astype("float32")), x, rtol=0, atol=1e-4)
 
 
 def _solve(objective=NORM, **options):
