@@ -51,14 +51,14 @@ def test_a_constant_that_stops_the_search_is_named():
 
 def test_from_the_corner_of_a_cone_of_rows_it_finds_any_way_down():
     """At 0 every row is weakly active, and 0 is a minimum only if the form is copositive."""
-    upper = np.triu(np.random.default_rng(0).integers(-2, 4, (200, 4, 4))).astype(float)
+    upper = np.triu(np.random.default_rng(0).integers(-2, 4, (2000, 4, 4))).astype(float)
     forms = upper + upper.transpose(0, 2, 1)
     solutions = jax.vmap(lambda q: fq.minimize(lambda x: x @ q @ x, np.zeros(4), bounds=(0, 1)))(
         forms
     )
     rays = np.random.default_rng(1).dirichlet(np.full(4, 0.3), 5000)
     descends = np.einsum("ri,qij,rj->qr", rays, forms, rays).min(axis=1) < -1e-3
-    assert np.all(solutions.success) and 20 < descends.sum() < 190
+    assert np.all(solutions.success) and 200 < descends.sum() < 1900
     assert np.all((solutions.fun < 0) == descends)
 
 

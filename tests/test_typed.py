@@ -21,7 +21,6 @@ FSQP, SQP, SLOW = fq.FSQP(), fq.SQP(), pytest.mark.slow
         pytest.param("bent_diamond", "float32", FSQP, False, marks=SLOW),
         pytest.param("unicycle", "float64", FSQP, True, marks=SLOW),
         pytest.param("quartic", "float32", FSQP, False, marks=SLOW),
-        pytest.param("nonnegative_fit", "float64", SQP, False, marks=SLOW),
         pytest.param("lasso", "float64", fq.SQP.filter_sqp(), True, marks=SLOW),
         pytest.param("onto_diamond", "float64", fq.SQP(linear_algebra="sparse"), True, marks=SLOW),
     ],
@@ -47,6 +46,12 @@ def test_the_judge_tells_a_minimum_from_a_saddle_a_near_miss_and_a_violation(
 ):
     judge = Judge(report.FAMILIES[name], p, len(minimum))
     assert [judge.is_minimum(np.array(x, float), 1e-6) for x in (minimum, other)] == [True, False]
+
+
+@SLOW
+def test_a_variable_that_nothing_depends_on_does_not_fail_the_answer():
+    """A few draws in a thousand have a column of zeros, and rounding picks which of them suffer."""
+    assert report.results("nonnegative_fit", "float64", SQP, False, 1000).solved.all()
 
 
 @SLOW

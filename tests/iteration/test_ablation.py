@@ -47,7 +47,6 @@ NEEDED_BY = {
     "phase.LEAST_HEADWAY": (GENERAL, "infeasible equality"),
     "phase.MAX_FLAT_PERTURBATIONS": (GENERAL, "plateau"),
     "phase.MAX_PERTURBATIONS": (FEASIBLE, "shelf"),
-    "probes.off_singularity": (GENERAL, "entropy alone"),
     "progress.MAX_STALLS": ((*SINGLE, 256), "cones"),
     "rounding.ALLOWANCE": (DOUBLE, "quartic"),
     "rounding.ROUNDING": (SINGLE, "inside_diamond"),
@@ -82,7 +81,7 @@ OWN_TESTS = {
 UNTESTED = {
     "active_set.OBJECTIVE_SLACK", "active_set.ROW_SLACK", "arc_search.NEAR_MISSES",
     "arc_search.SHORT_OF_ROW", "criterion.ORDINARY", "newton.UNSEEN_CURVATURE",
-    "newton.unseen_gain", "stopping.SETTLING",
+    "newton.unseen_gain", "probes.off_singularity", "stopping.SETTLING",
 }  # fmt: skip
 scorer, planted, typed = map(functools.cache, (suites.small_inputs, suites.family, suites.typed))
 

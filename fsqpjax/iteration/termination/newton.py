@@ -61,7 +61,8 @@ def newton_step(
     generic = generic_vector(model.problem, model.point.x)
     downhill, generic = tangents.starts(gradient, generic / norm(generic))
     has_moves = length_of(generic) > eps**0.5
-    blur = jnp.abs(curvature.diagonal) @ (eps * model.point.x) ** 2
+    diagonal = jnp.abs(curvature.diagonal)
+    blur = diagonal @ (eps * model.point.x) ** 2
     may_inflect = model.phase.optimising & (not model.problem.is_quadratic_program)
     limit = min(2 * gradient.size, MAX_CG_STEPS)
 
@@ -71,6 +72,8 @@ def newton_step(
         vhv, rounding = v @ product, jnp.abs(v) @ curvature.rounding(v)
         # Rounding leaves v with parts across the active rows, where the gradient is not balanced.
         leak = ROUNDING * eps / to_radius * model.radius
+        # Along a variable that nothing depends on, those parts have all the curvature there is.
+        rounding += diagonal @ (leak * leak) * (rounding > 0)
         signed = cg.gradient @ v
         slope = jnp.maximum(jnp.abs(signed) - noise @ jnp.abs(v) - jnp.abs(cg.gradient) @ leak, 0.0)
         resolved = jnp.abs(vhv) > rounding
@@ -146,16 +149,19 @@ def reach_of_rows(model: LocalModel, qp: TiltedQP) -> Array:
 
 def room_along(
     model: LocalModel, direction: Direction, step: Array, rows: Array, priority: Array
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     """The share of `step` (n,) that d can add before it meets a row not in `rows`, and that row.
 
     Of rows that are met at once, it is the one met most squarely, each weighed by its `priority`.
+    The last result says that the step crosses one of the `rows`, and so is made of rounding.
     """
     qp, solution = direction.subproblem.qp, direction.solution
     rise = where(qp.objective, direction.duals.rows, 0.0) @ (model.current.jacobian @ step)
     slack = jnp.maximum(-qp.excess(solution.d, solution.gamma), 0.0)
     rate = qp.extend(qp.a @ step - qp.e * rise, step, -step)
     reach = reach_of_rows(model, qp) * jnp.max(jnp.abs(step) / model.radius)
-    blocks = ~solution.held(slack.size, rows) & (rate > slack + epsilon(step) ** 0.75 * reach)
+    held = solution.held(slack.size, rows)
+    blocks = ~held & (rate > slack + epsilon(step) ** 0.75 * reach)
+    strays = held & qp.extend(qp.e == 0, True, True) & (rate > epsilon(step) ** 0.25 * reach)
     first = first_max(where(blocks, priority * rate / (slack + epsilon(step) ** 0.5 * reach), 0.0))
-    return jnp.min(where(blocks, slack / rate, 1.0)), first
+    return jnp.min(where(blocks, slack / rate, 1.0)), first, jnp.any(strays)

@@ -60,22 +60,23 @@ def second_order(
         thrown = where(s.dead_ends > 0, entry(dice, s.faces), 1.0)
         priority = take(thrown, 1 + indices(qp.rhs.size) % (thrown.size - 1))
         ways = jnp.stack([newton.downward, -newton.downward, newton.step])
-        rooms, blockers = lax.map(
+        rooms, blockers, strays = lax.map(
             lambda way: room_along(model, direction, way, s.rows, priority), ways
         )
         # Of two ways that are as good, each probe takes another.
         better = where(
             rooms[0] == rooms[1], (model.probes + (thrown[0] < 0.5**4)) % 2, rooms[1] > rooms[0]
         )
-        room = entry(rooms, better)
-        curvature = room * room * newton.curvature
+        # On a face with no curvature, conjugate gradients may blow their rounding up into a way.
+        room, bend = entry(rooms, better), newton.curvature * ~(strays[0] | strays[1])
+        curvature = room * room * bend
         down = (-curvature / 2 > least) & (curvature < s.found.curvature)
         level = newton.flat & (room > 0) & (s.found.curvature == 0)
         found = choose(down | level, WayDown(room * entry(ways, better), curvature), s.found)
 
         # A way that is level or nearly so, or that is cut very short, may hide a better one.
         clear = -curvature > jnp.maximum(2 * least, epsilon(curvature) ** 0.5 * variation)
-        widen, blocked = first & has_weak, (-newton.curvature / 2 > least) & (room < 1)
+        widen, blocked = first & has_weak, (-bend / 2 > least) & (room < 1)
         again = ~blocked & jnp.any(s.rows != strong) & ~first
         rows = where(blocked & ~widen, solution.holding(s.rows, entry(blockers, better)), strong)
         newton, share = choose(first, (newton, rooms[2]), (s.newton, s.room))
