@@ -68,6 +68,7 @@ def least_with_product(method, x0):
     return fq.minimize(square, x0, constraints=fq.Inequality(jnp.prod, lower=1), method=method)
 
 
+@pytest.mark.slow
 @both_methods
 @pytest.mark.parametrize("start", [F64(1e-3), F32(0.05)], ids=["float64", "float32"])
 def test_a_path_through_huge_values_does_not_loosen_the_test(method, start):
@@ -97,6 +98,7 @@ def best_fit(method, basis, values):
     return fq.minimize(error, jnp.zeros_like(basis[0]), method=method)
 
 
+@pytest.mark.slow
 @both_methods
 @pytest.mark.parametrize("slope", [F64(1e10), F32(1e6)], ids=["float64", "float32"])
 def test_steep_rows_at_zero(method, slope):
@@ -105,6 +107,7 @@ def test_steep_rows_at_zero(method, slope):
     assert solution.x[0] == pytest.approx(1 / slope, rel=1e-6, abs=0)
 
 
+@pytest.mark.slow
 @both_methods
 @pytest.mark.parametrize(("dtype", "end"), [(F64, 1e4), (F64, 1e-3), (F32, 300)])
 def test_raw_units_at_zero(method, dtype, end):
@@ -181,6 +184,7 @@ def clearance(angles):
     return square(end_of_arm(angles, 3) - BALL) - 0.15**2
 
 
+@pytest.mark.slow
 @both_methods
 def test_an_arm_reaches_whatever_slsqp_reaches(method):
     def reach(target):

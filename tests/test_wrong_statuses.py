@@ -91,23 +91,28 @@ def assert_right(row, x, fun, error):
 
 
 @functools.cache
-def solver(family, method, tol):
-    return jax.jit(functools.partial(family.solve, method, False, tol=tol))
+def solver(family, method, tol, wrap):
+    return wrap(functools.partial(family.solve, method, False, tol=tol))
+
+
+def plain(solve):
+    return solve
 
 
 @pytest.mark.parametrize(
-    ("method", "dtype"),
+    ("method", "dtype", "wrap"),
     [
-        pytest.param(fq.FSQP(), F32, id="FSQP-float32"),
-        pytest.param(fq.FSQP(), F64, id="FSQP-float64", marks=pytest.mark.slow),
-        pytest.param(fq.SQP(), F32, id="SQP-float32", marks=pytest.mark.slow),
-        pytest.param(fq.SQP(), F64, id="SQP-float64", marks=pytest.mark.slow),
+        pytest.param(fq.FSQP(), F32, plain, id="FSQP-float32-interpreted"),
+        pytest.param(fq.FSQP(), F32, jax.jit, id="FSQP-float32", marks=pytest.mark.slow),
+        pytest.param(fq.FSQP(), F64, jax.jit, id="FSQP-float64", marks=pytest.mark.slow),
+        pytest.param(fq.SQP(), F32, jax.jit, id="SQP-float32", marks=pytest.mark.slow),
+        pytest.param(fq.SQP(), F64, jax.jit, id="SQP-float64", marks=pytest.mark.slow),
     ],
 )
 @pytest.mark.parametrize("name", ROWS)
-def test_it_is_solved_and_says_so(name, method, dtype):
+def test_it_is_solved_and_says_so(name, method, dtype, wrap):
     row = ROWS[name]
-    solution = solver(row.family, method, row.tol)(*as_arrays((row.p, row.x0), dtype))
+    solution = solver(row.family, method, row.tol, wrap)(*as_arrays((row.p, row.x0), dtype))
     assert solution.success and solution.feasible, solution.message
     assert solution.iterations <= row.iterations and solution.x.dtype == dtype
     assert_right(row, solution.x, solution.fun, {F32: 2e-4, F64: 1e-5}[dtype])
@@ -185,7 +190,7 @@ def test_two_steps_reach_a_weak_vertex_though_rounding_breaks_a_row(dtype):
     assert_right(row, solution.x, solution.fun, 1e-5)
 
 
-def planted_draw(name, dtype, number, method, wrap=lambda solve: solve):
+def planted_draw(name, dtype, number, method, wrap=plain):
     """Whether one draw of a planted family is solved, and in how many iterations."""
     family = PLANTED[name]
     batch = draws.with_variations(family, draws.draws(family, 250, dtype, 2))
@@ -200,6 +205,7 @@ def test_a_newton_step_that_turns_uphill_is_not_added():
     assert planted_draw("valley", "float64", 428, fq.FSQP())[0]
 
 
+@pytest.mark.slow
 def test_an_infinite_slope_does_not_make_the_penalty_method_cycle():
     """With NumPy's rounding this draw ends NONFINITE on a bound, before it could cycle."""
     solved, iterations = planted_draw("divergence", "float32", 99, fq.SQP(), jax.jit)

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
@@ -16,6 +17,7 @@ def project(point, radius, copies=1, **options):
     )
 
 
+@pytest.mark.slow
 def test_second_order_in_both_modes_matches_the_closed_form():
     def solved(p):
         solution = project(p[:2], p[2] ** 2)
@@ -30,6 +32,7 @@ def test_second_order_in_both_modes_matches_the_closed_form():
         assert_allclose(jax.jit(outer(inner(solved)))(p), outer(inner(exact))(p), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_check_grads_on_a_minimax_grid_with_bounds_and_linear_data():
     @jax.jit
     def solved(grid, upper, matrix):
@@ -72,6 +75,7 @@ def test_failed_members_give_nan_unless_masked():
     assert np.isnan(gradient(POINT, radii, np.False_)).all()
 
 
+@pytest.mark.slow
 def test_gradient_through_a_warm_started_scan_of_sqp():
     def total(radius):
         def step(previous, point):

@@ -115,6 +115,7 @@ def test_a_forward_only_function_has_a_gradient_through_the_solve():
     assert jax.grad(solved)(2.0) == pytest.approx(-0.25)
 
 
+@pytest.mark.slow
 def test_a_peak_near_the_edge_of_a_cell_in_float32():
     p = np.linspace(-0.9, 0.9, 400, dtype=np.float32)
     slopes = jax.vmap(jax.jacfwd(lambda p: nearest(p, lambda x: x, fq.Interval(-1, 1)).x))(p)

@@ -88,6 +88,7 @@ def test_a_function_with_few_digits(options):
     assert_allclose(result.x, [1, 2], atol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1e-10, 1e-7, 1e-4])
 def test_noise_gives_no_false_success(size):
     rng = np.random.default_rng(0)

@@ -250,6 +250,7 @@ def test_closure():
     assert_allclose([z, slope], [3, -1.5], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_global_budget():
     result = fq.mlsl(jnp.sum, jax.random.key(0), bounds=(np.zeros(2), 1000))
     assert_at(result, 0)

@@ -96,6 +96,7 @@ def beside_a_hidden_row(x0):
     return fq.minimize(lambda x: jnp.sum((x + 1) ** 2), x0, constraints=limit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x0", [[0, 0.0], [0, 1.3]], ids=["bars every step", "cuts a step short"])
 def test_a_point_that_no_pool_shows_is_soon_found(x0):
     found = beside_a_hidden_row(np.array(x0))
@@ -117,6 +118,7 @@ def test_an_objective_is_evaluated_only_where_every_point_holds():
     assert len(seen) > 3 and max(_gaps(x, points).max() for x in seen) <= 1e-15
 
 
+@pytest.mark.slow
 def test_limits_for_each_point_in_float32_with_a_gradient():
     def height(lift):
         floor = LINE**0.25  # its tangent at √t = 1/2 is the answer
@@ -127,6 +129,7 @@ def test_limits_for_each_point_in_float32_with_a_gradient():
     assert value == pytest.approx(0.5 + 0.5**0.5, rel=1e-4) and slope == pytest.approx(1, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_spike_that_is_met_late_in_float32_is_no_success_until_it_is_levelled():
     def error(x, t, p):
         spike = jnp.exp(-(((t - 0.37) * 2000) ** 2)) / 5

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.polynomial import chebyshev
 from numpy.testing import assert_allclose
 from scipy import signal
@@ -60,6 +61,7 @@ def test_interval_gives_the_chebyshev_polynomial():
     assert_allclose(solution.x[::-1], -chebyshev.cheb2poly([0] * 6 + [1])[:6] / 32, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_interval_under_vmap_and_grad():
     def least_error(b):  # of a line through t² on [0, b]: b²/8
         def error(c, t):

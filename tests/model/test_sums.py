@@ -154,6 +154,7 @@ def test_small_residuals_take_fewer_steps_than_a_plain_objective():
     assert_allclose(terms.x, plain.x, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_term_of_weight_0_does_not_lead_away_from_the_answer():
     family = SUMS["summed_lasso"]
     p, x0 = jax.tree.map(lambda leaf: leaf[30], family.draws(100, 0))

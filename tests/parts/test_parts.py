@@ -224,6 +224,7 @@ def in_a_small_box(method):
     return np.array(found.d), *map(np.array, data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("preset", "norm"), [("sl1qp", np.sum), ("slinfqp", np.max)])
 def test_the_elastic_step_minimises_its_penalty_model(preset, norm):
     d, weights, values, jacobian, factor = in_a_small_box(getattr(fq.SQP, preset)())

@@ -41,6 +41,7 @@ def test_empty_batch():
     assert project(POINTS[:0]).x.shape == (0, 2)
 
 
+@pytest.mark.slow
 def test_sharded_batch_of_awkward_size_and_its_gradient():
     mesh = jax.make_mesh((2, 2), ("rows", "columns"))
     assert_allclose(project(POINTS, mesh=mesh).x, NEAREST, atol=1e-7)
@@ -77,6 +78,7 @@ assert jax.process_count() == 2 and np.allclose(solutions.x, np.clip(centres, -1
 """
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

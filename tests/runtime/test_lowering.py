@@ -57,6 +57,7 @@ def test_lowers_with_full_precision_and_without_a_host_callback(name):
     assert all("HIGHEST" in product for product in products)
 
 
+@pytest.mark.slow
 def test_an_export_for_several_platforms_has_the_schedule_of_each():
     solve = jax.jit(jax.vmap(lambda x: fq.minimize(jnp.sum, x, bounds=(-1, 1)).x))
     x = np.zeros((37, 2), np.float32)

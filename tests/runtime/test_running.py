@@ -94,6 +94,7 @@ def test_a_loop_that_cannot_be_fused_whole_is_fused_in_parts():
     assert_allclose(solution.x, [2, 0, 1], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_step_that_just_breaks_a_distant_row_is_not_halved():
     problem = fq.problems.signal_set(8, "gaussian", "sine_sine")
     starts = jax.vmap(problem.sample)(jax.random.split(jax.random.key(0), 32))

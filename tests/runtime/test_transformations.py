@@ -77,6 +77,7 @@ def test_sharded_input_with_no_mesh_set_lowers(kind):
     assert "stablehlo.while" in jax.jit(jax.vmap(nearest)).lower(targets).as_text()
 
 
+@pytest.mark.slow
 def test_a_batch_with_typed_keys_on_a_mesh_that_is_also_set():
     def noisy(x, own, shared):
         return gap(x, jax.random.normal(own, (2,)) + jax.random.normal(shared, (2,)))

@@ -26,6 +26,7 @@ def camel(x):
     )
 
 
+@pytest.mark.slow
 def test_six_hump_camel_is_deterministic_and_can_be_continued():
     first, again = (fq.mlsl(camel, KEY, bounds=BOX, max_solves=8) for _ in range(2))
     assert first.solves == 8 and not first.complete and np.array_equal(first.x, again.x)
@@ -46,6 +47,7 @@ def test_equalities_under_jit_and_an_empty_feasible_set():
     assert len(empty.minima.fun) == 0
 
 
+@pytest.mark.slow
 def test_pytree_bounds_on_a_mesh_with_progress(capsys):
     result = fq.mlsl(
         lambda x: camel(jnp.stack([x["a"], x["b"]])), KEY, max_solves=32, progress=True,
@@ -58,6 +60,7 @@ def test_pytree_bounds_on_a_mesh_with_progress(capsys):
     assert "32/32" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_signal_set_reaches_the_published_value():
     problem = problems.signal_set(8, "laplacian", "sine_cosine")
     assert_allclose(problem.bounds[1][0], [16.62507751, 15.81138830], rtol=1e-8)
@@ -117,6 +120,7 @@ def test_the_lowest_samples_rank_by_violation_first(count):
     )
 
 
+@pytest.mark.slow
 def test_a_search_is_one_kernel_that_vmap_and_forward_mode_can_open():
     def least(tilt):
         def wells(x):

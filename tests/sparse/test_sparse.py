@@ -23,6 +23,7 @@ def rises(n):
     return sparse.eye_array(n - 1, n, k=1) - sparse.eye_array(n - 1, n)
 
 
+@pytest.mark.slow
 def test_the_cart_pole_reaches_ipopts_optimum_and_a_warm_start_stays_there():
     problem = sparse_problems.collocation(1000)
     solve = jax.jit(lambda x0, last: problem.solve(x0, method=fq.SQP(), warm_start=last))
@@ -70,6 +71,7 @@ def test_large_problems_take_few_iterations(name, n):
     assert solution.success and solution.residuals.stationarity < 1e-6
 
 
+@pytest.mark.slow
 def test_a_full_hessian_is_solved_by_limited_memory_and_differentiated():
     centre = np.random.default_rng(0).normal(size=6000)
 
@@ -93,6 +95,7 @@ def test_hs71(method):
     assert solution.success and solution.fun == pytest.approx(17.0140173, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_second_derivatives_and_infeasibility():
     def nearest(r):
         rows = [fq.Inequality(lambda x: x @ x - r * abs(r)), fq.Linear([1.0, 0.0], upper=r)]

@@ -31,6 +31,8 @@ PROGRAMS = {
         (a[4, :6] > 0).any(), (a[4, :6] > 0).all(), (a[5, :7] > 0).sum(), a[0, :1].max(),
     ),
     "reductions": lambda a: (a.sum(), a.max(0), a.min(1), (1 + a / 99).prod()),
+    "long rows": lambda a: (jnp.tile(a, 2).sum(1), jnp.tile(a, 2).sum(0)),
+    "a barrier": lambda a: lax.optimization_barrier(jnp.sin(a[0]))[PLACES[:3]],
     "scatters": lambda a: (a.at[PLACES].add(a[:4], mode="drop"), a.at[PLACES[:2], 5].set(0.0)),
     "cumsum": lambda a: (jnp.cumsum(a, 1), lax.cumsum(a, 0, reverse=True)),
     "triangle": lambda a: lax.linalg.triangular_solve(

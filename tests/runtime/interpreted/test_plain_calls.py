@@ -157,6 +157,7 @@ def test_a_log_says_that_it_is_compiling_only_when_it_is(capsys, compiled, paid_
         assert ("Compiling" in capsys.readouterr().err) == (ticks == 0)
 
 
+@pytest.mark.slow
 def test_a_second_process_hits_the_persistent_cache(tmp_path):
     def log():
         program = (

@@ -11,6 +11,7 @@ import fsqpjax as fq
 pytestmark = pytest.mark.usefixtures("lockstep")
 
 
+@pytest.mark.slow
 def test_gradients_of_nested_batches_and_bad_members_change_no_other():
     def distance(point, radius):
         disc = fq.Inequality(lambda x: x @ x - radius * abs(radius))
@@ -37,6 +38,7 @@ def test_a_sharded_batch_of_fits_on_a_grid():
     assert_allclose(fits.fun, rates / 8, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_mlsl_takes_its_whole_budget_in_one_round():
     search = jax.jit(
         lambda key: fq.mlsl(
