@@ -25,6 +25,11 @@ SWITCHES = {
     "active_set.MAX_ELASTIC_SOLVES": 2,
     "active_set.OBJECTIVE_SLACK": 0.0,
     "active_set.ROW_SLACK": 0.0,
+    "apex.holds_by_underflow": _zeros,
+    "apex.is_cornered": _zeros,
+    "apex.is_dead_zone": _zeros,
+    "apex.is_trapped": _zeros,
+    "apex.must_leave_apex": _zeros,
     "arc_search.FAINT_TRIALS": 0,
     "arc_search.GREATEST_CORRECTION": 1e30,
     "arc_search.LONGEST_STEP": INF,
@@ -53,8 +58,6 @@ SWITCHES = {
     "gauss_newton.FIRST_DAMPING": 3e-3,
     "move.TO_BOUNDARY": 0.51,
     "move.gain_by_gradients": _zeros,
-    "move.is_dead_zone": _zeros,
-    "move.is_trapped": _zeros,
     "newton.NEW_GAIN": 0.0,
     "newton.UNSEEN_CURVATURE": 1.0,
     "newton.unseen_gain": _zeros,
@@ -125,10 +128,12 @@ def _patch(patches, attribute, on, new):
 
 
 @contextlib.contextmanager
-def without(constant):
-    """Trace any solver with this one `constant` off."""
+def without(switch):
+    """Trace any solver with this one `switch` off."""
+    on, off = _original(switch), SWITCHES[switch]
+    new = (lambda *arguments: off(on(*arguments), *arguments)) if callable(on) else off
     with contextlib.ExitStack() as patches:
-        _patch(patches, constant.split(".")[1], _original(constant), SWITCHES[constant])
+        _patch(patches, switch.split(".")[1], on, new)
         jax.clear_caches()
         patches.callback(jax.clear_caches)
         yield

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fsqpjax.iteration.apex import is_at_apex
 from fsqpjax.iteration.state import State
 from fsqpjax.iteration.types import Phase
 from fsqpjax.kernels.matrix import scaled, squared
@@ -32,7 +33,6 @@ def diagnose(problem: Problem, state: State, misread: Array) -> Array:
     no_value = first(used & ~point.live & (point.feasible | ~problem.is_guarded))
     kinked = [(n, kind) for n, b in zip(numbers, problem.blocks, strict=True) if (kind := _kink(b))]
     number, kind = kinked[-1] if kinked else (NOWHERE, 0)
-    slopes = abs(state.current.jacobian) @ jnp.ones_like(point.x)
     diagnosis = Diagnosis(
         kinked=number,
         kink=kind,
@@ -41,7 +41,7 @@ def diagnose(problem: Problem, state: State, misread: Array) -> Array:
         seeking=state.phase.phase != Phase.OPTIMISE,
         flat=state.phase.flat,
         no_room=_has_opposed_rows(problem, state),
-        no_slope=first(problem.is_curved & point.live & (point.values == 0) & (slopes == 0)),
+        no_slope=first(is_at_apex(problem, state.current)),
         constant=state.stall.hidden,
         misread=misread,
     )

@@ -95,7 +95,9 @@ def local_model(
         problem, current, weights, seen.diagonal, state.scale, state.sizes, optimising
     )
     scale = phases.kept_scale(state.phase, scales.variable, state.scale)
-    scales, sizes = scales._replace(variable=scale), sizes_at(state.sizes, point.x, x0, scale)
+    aside = phases.PERTURBATION * state.phase.from_apex.astype(scale.dtype)
+    sizes = sizes_at(state.sizes, point.x, x0, scale, aside)
+    scales = scales._replace(variable=scale)
     phase_state, posed = phases.reformulate(problem, state.phase, current, scales, parts.soft)
     model = LocalModel(
         problem=problem,

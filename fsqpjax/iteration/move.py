@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fsqpjax.iteration.apex import holds_by_underflow, is_dead_zone, is_trapped
 from fsqpjax.iteration.linearise import linearise, observed_linearity
 from fsqpjax.iteration.merit import Merit
 from fsqpjax.iteration.rounding import AFFINE_ROUNDING, ALLOWANCE, ROUNDING, is_violated, magnitude
 from fsqpjax.iteration.types import Direction, Linearisation, LocalModel, Step
 from fsqpjax.kernels.control import when
-from fsqpjax.kernels.matrix import by_column, entries, largest
 from fsqpjax.kernels.numerics import epsilon, where
 
 TO_BOUNDARY = 0.9  # of a step whose end is undefined, which is usually so on a bound alone
@@ -57,9 +57,10 @@ def move_to(
         overshot = gain < -error
         move = Move(new, ~no, no, no, no, fell, where(gain > error, gain, 0.0), s, y)
         retreated = must_retreat(model, new, pushed)
-        trapped = is_trapped(model, new)
+        trapped = is_trapped(model, duals, new)
         back = stay._replace(retreated=retreated, overshot=overshot, trapped=trapped)
-        return lax.cond(retreated | overshot | trapped, lambda: back, lambda: move)
+        refused = retreated | overshot | trapped | holds_by_underflow(model, new)
+        return lax.cond(refused, lambda: back, lambda: move)
 
     elsewhere = jnp.any(step.point.x != model.point.x)
     elsewhere |= step.point.feasible != model.point.feasible
@@ -107,24 +108,3 @@ def must_retreat(model: LocalModel, new: Linearisation, pushed: Array) -> Array:
         (undefined & ~jnp.any(old.undefined)) | is_dead_zone(model, new),
         undefined & jnp.any(model.problem.is_on_bound(new.point.x)) & ~pushed,
     )
-
-
-def is_dead_zone(model: LocalModel, new: Linearisation) -> Array:
-    """Whether a row that binds has lost its gradient, as at a cone's apex, and shows no way on."""
-    had, has = (largest(a, entries(a) != 0, axis=1) for a in (model.current.jacobian, new.jacobian))
-    binds = where(model.phase.hard, new.point.values >= 0, is_violated(new))
-    return jnp.any(model.problem.is_curved & binds & had & ~has)
-
-
-def is_trapped(model: LocalModel, new: Linearisation) -> Array:
-    """Whether a violated inequality has lost its slope in a variable that landed on a bound.
-
-    The cone r² <= t² does on t = 0. No later QP could ask for more t, and r would be dragged to 0.
-    """
-    problem, old = model.problem, model.current.jacobian
-    if not (problem.bounded and model.phase.may_be_soft and problem.is_curved.any()):
-        return jnp.bool_(False)
-    landed = problem.is_on_bound(new.point.x) & (new.point.x != model.point.x)
-    lost = (entries(old) != 0) & (entries(new.jacobian) == 0) & by_column(old, landed)
-    free = model.phase.soft & ~model.phase.hard & ~problem.is_equality & problem.is_steady
-    return model.phase.optimising & jnp.any(free & is_violated(new) & largest(old, lost, axis=1))

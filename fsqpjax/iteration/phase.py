@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fsqpjax.iteration.apex import must_leave_apex
 from fsqpjax.iteration.rounding import AFFINE_ROUNDING, is_violated
 from fsqpjax.iteration.scaling import generic_vector
 from fsqpjax.iteration.types import (
@@ -38,6 +39,7 @@ class Events(NamedTuple):
     unbounded: Array
     inconsistent: Array  # the affine rows and bounds provably are
     out_of_iterations: Array
+    cornered: Array  # x was dragged to the apex of a cone, and could not see into it
     undefined: Array  # a function or a gradient is not finite, and there is no way round
     stalled: Array  # several iterations in a row made no progress
     qp_failed: Array
@@ -62,6 +64,7 @@ def transitions(e: Events) -> list[tuple[tuple[Phase, ...], Array, Phase | Statu
         ((PROJECT, FEASIBILITY, PERTURB), e.feasible,           OPTIMISE),
         ((PROJECT, PERTURB), e.on_affine,                       FEASIBILITY),
         ((FEASIBILITY, PERTURB), ~e.on_affine,                  PROJECT),
+        ((OPTIMISE,),    e.may_perturb & e.cornered,            PERTURB),
         ((OPTIMISE,),    e.drifted,                             PROJECT),
         ((RESTORE,),     ~e.violated,                           OPTIMISE),
         ((OPTIMISE,),    e.violated & (e.blocked | e.stalled),  RESTORE),
@@ -96,15 +99,19 @@ class PhaseState(NamedTuple):
     elastic: Array  # the last plain QP led nowhere
     diverging: Array  # the last move was far out, along a ray with no end in sight
     guarded: Array  # a step was trapped, so no inequality may grow more violated from now on
+    from_apex: Array  # the solve began with a step aside
 
 
-def first_phase(problem: Problem, current: Linearisation, soft: Array) -> PhaseState:
+def first_phase(problem: Problem, current: Linearisation, soft: Array, warm: Array) -> PhaseState:
     point, zero, no = current.point, jnp.int32(0), jnp.bool_(False)
     push = ~point.finite & jnp.any(problem.is_on_bound(point.x))
+    may_leave = may_hold(soft & problem.is_curved)
+    aside = ~warm & must_leave_apex(problem, current, soft) if may_leave else no
     phase = where(is_on_affine(problem, current, soft), FEASIBILITY, PROJECT)
-    phase = where(push, PROJECT, where(point.feasible, OPTIMISE, phase)).astype(jnp.int32)
+    phase = where(aside, PERTURB, where(point.feasible, OPTIMISE, phase))
+    phase = where(push, PROJECT, phase).astype(jnp.int32)
     weight, depth = jnp.zeros_like(point.values), push * jnp.array(BOUND_PUSH, point.x.dtype)
-    return PhaseState(phase, ~no, weight, depth, zero, no, zero, no, no, no)
+    return PhaseState(phase, ~no, weight, depth, zero, aside, zero, no, no, no, aside)
 
 
 def is_on_affine(problem: Problem, current: Linearisation, soft: Array) -> Array:
@@ -201,11 +208,12 @@ def kept_scale(state: PhaseState, measured: Array, previous: Array) -> Array:
 def _perturbation(
     problem: Problem, state: PhaseState, current: Linearisation, scales: Scales
 ) -> Array:
-    """(n,) a step with no symmetry. On a plateau it follows any slope, or leaves the bounds."""
+    """(n,) a step with no symmetry. On a plateau it follows any slope, or leaves the limits."""
     x, values = current.point.x, current.point.values
     first, second = generic_vector(problem, x), generic_vector(problem, x, 2)
     aside = where(state.perturbations % 2 == 1, first, second)
-    slope = (jnp.sign(values) * (current.violations > 0) / scales.row) @ current.jacobian
+    signs = where(problem.is_wall, values >= 0, jnp.sign(values) * (current.violations > 0))
+    slope = (signs / scales.row) @ current.jacobian
     above, below = problem.upper - x, x - problem.lower
     way = where(slope != 0, -jnp.sign(slope), (above > below).astype(x.dtype) - (above < below))
     aside = where(state.flat & (way != 0), way * jnp.abs(aside), aside)

@@ -37,7 +37,7 @@ def concluded(
         elastic=(violated & stall.restart & ~direction.elastic) | test.irregular,
         diverging=diverging,
         guarded=phase.guarded | move.trapped,
-        flat=where(model.phase.minimising, test.flat, phase.flat),
+        flat=where(model.phase.minimising, test.flat | test.cornered, phase.flat),
     )
     # Off the affine rows the functions may be undefined, and projecting will mend that.
     undefined = ~new.point.finite & (stalled | (move.taken & ~model.phase.projecting))
@@ -52,6 +52,7 @@ def concluded(
         unbounded=(diverged | (step.point.fun == -jnp.inf)) & ~violated,
         inconsistent=proves_inconsistent(model, direction),
         out_of_iterations=capped,
+        cornered=test.cornered,
         undefined=undefined,
         stalled=stalled,
         qp_failed=~direction.solved,

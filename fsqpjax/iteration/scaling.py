@@ -65,12 +65,15 @@ def measure_scales(
     return Scales(variable, where(row > 0, row, 1.0), where(objective > 0, objective, 1.0))
 
 
-def sizes_at(last: Sizes, x: Array, x0: Array, scale: Array) -> Sizes:
-    """A first scale may be a guess, so no typical size exceeds every entry of `x` and of `x0`."""
+def sizes_at(last: Sizes, x: Array, x0: Array, scale: Array, aside: Array) -> Sizes:
+    """A first scale may be a guess, so no typical size exceeds every entry of `x` and of `x0`.
+
+    A start that was moved `aside`, by so many scales, counts as that large: x may come back to 0.
+    """
     first = where(last.first > 0, last.first, jnp.maximum(jnp.abs(x0), scale))
     distance = jnp.abs(x - x0)
     travel = jnp.maximum(last.travel, distance)
-    largest = jnp.max(jnp.maximum(jnp.abs(x), jnp.abs(x0)))
+    largest = jnp.max(jnp.maximum(jnp.maximum(jnp.abs(x), jnp.abs(x0)), aside * first))
     typical = jnp.minimum(jnp.maximum(first, travel), where(largest > 0, largest, jnp.inf))
     return Sizes(first, travel, typical, distance, last.inherited)
 

@@ -96,7 +96,8 @@ def first_state(parts: Parts, problem: Problem, x0: Array, warm: WarmStart | Non
     flat = jnp.asarray(problem.is_nonlinear & ~problem.is_curved, jnp.int32)
     current = linearise(problem, point, jnp.abs(point.x), flat)
 
-    phase = first_phase(problem, current, parts.soft)
+    is_warm = no if warm is None else warm.usable
+    phase = first_phase(problem, current, parts.soft, is_warm)
     off_affine = jnp.any(problem.is_affine & (current.violations > allowed))
     undefined = ~point.finite & (phase.bound_push == 0) & ~off_affine
     status = where(crossed, Status.INFEASIBLE_LINEAR, Status.RUNNING)
@@ -112,7 +113,7 @@ def first_state(parts: Parts, problem: Problem, x0: Array, warm: WarmStart | Non
         phase=phase,
         memory=memory,
         stall=Stall.none(x, not problem.has_second_derivatives),
-        warm=no if warm is None else warm.usable,
+        warm=is_warm,
         status=status.astype(jnp.int32),
         iterations=zero,
         optimality=jnp.array(jnp.inf, dtype),

@@ -122,6 +122,11 @@ class Problem:
         return all(block.is_flat for block in self.blocks)
 
     @property
+    def is_wall(self) -> Any:
+        """(m,) the user's affine inequalities, declared or not, which hold x as bounds do."""
+        return ~(self.is_objective | self.is_curved | self.is_lifted) & ~self.is_equality
+
+    @property
     def is_equality(self) -> Any:
         """(m,) It is traced only if a statement's sides may or may not be equal."""
         if all(block.equalities != "some" for block in self.blocks):

@@ -8,6 +8,7 @@ from experiments.ablation import suites
 from experiments.ablation.small import SMALL
 from experiments.ablation.switches import SWITCHES, without
 from experiments.typed.report import FAMILIES as TYPED
+from tests.iteration import test_apex as apex
 from tests.model import test_sums as sums
 from tests.parts import test_parts as parts
 
@@ -17,6 +18,8 @@ FEASIBLE, GENERAL = ("float64", "FSQP"), ("float32", "SQP")
 SINGLE, DOUBLE = ("float32", "FSQP", True), ("float64", "SQP", False)  # for the typed families
 # A last number is the count of draws, where 64 are too few.
 NEEDED_BY = {
+    "apex.is_dead_zone": ((*SINGLE, 256), "cones"),
+    "apex.is_trapped": (DOUBLE, "cones"),
     "arc_search.FAINT_TRIALS": (("float32", "FSQP"), "valley"),
     "arc_search.GREATEST_CORRECTION": (DOUBLE, "cones"),
     "arc_search.LONGEST_STEP": (GENERAL, "product from zero"),
@@ -39,8 +42,6 @@ NEEDED_BY = {
     "exact.missing_curvature": (GENERAL, "entropy from near zero"),
     "move.TO_BOUNDARY": ((*FEASIBLE, 256), "divergence"),
     "move.gain_by_gradients": (("float32", "FSQP"), "valley"),
-    "move.is_dead_zone": ((*SINGLE, 256), "cones"),
-    "move.is_trapped": (DOUBLE, "cones"),
     "newton.NEW_GAIN": (("float32", "FSQP"), "posynomial"),
     "penalty.GREATEST_VIOLATION": (FEASIBLE, "cubic on a circle"),
     "phase.BOUND_PUSH": ((*FEASIBLE, 256), "divergence"),
@@ -66,6 +67,11 @@ NEEDED_BY = {
 # A test of its own fails without each of these.
 OWN_TESTS = {
     "active_set.MAX_ELASTIC_SOLVES": parts.test_the_elastic_qp_gives_up_a_row_for_three_others,
+    "apex.holds_by_underflow": apex.test_the_feasible_method_takes_no_step_that_underflow_allows,
+    "apex.is_cornered": apex.test_a_point_that_was_dragged_to_the_apex_is_no_success,
+    "apex.must_leave_apex": functools.partial(
+        apex.test_the_general_method_steps_aside_from_the_apex, "bound", "float64"
+    ),
     "criterion.TOO_STIFF": parts.test_the_newton_step_makes_up_for_a_stiff_qp_on_both_sides,
     "gauss_newton.FAST_FALL": sums.test_large_residuals_get_true_curvature,
     "gauss_newton.FIRST_DAMPING": sums.test_small_residuals_take_fewer_steps_than_a_plain_objective,

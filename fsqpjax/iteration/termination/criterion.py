@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fsqpjax.iteration.apex import is_cornered
 from fsqpjax.iteration.curvature import Curvature, Observation, exact_curvature
 from fsqpjax.iteration.rounding import ROUNDING
 from fsqpjax.iteration.termination.differenced import differenced_curvature
@@ -60,6 +61,7 @@ class Termination(NamedTuple):
     verdict: Verdict
     trusted: Array  # it passes, with a Hessian and multipliers that can be relied on
     irregular: Array  # it would pass, but for multipliers that grow without bound
+    cornered: Array  # or for a cone that it cannot see into
     flat: Array  # nothing varies here, so passing proves nothing about the points around
     step: Array  # (n,) a part of the Newton step that the QP missed, or 0
     probe: Probe
@@ -99,8 +101,8 @@ def termination_test(
     zero, never = (jnp.array(value, length.dtype) for value in (0, np.inf))
     untested = Termination(
         kkt.duals, where(kkt.sound, length, never), never, zero, kkt.row_noise + blur,
-        Verdict(no, still, never, no, no, no), no, no, no, still, Probe(still, zero, none, no),
-        none, None if model.problem.has_second_derivatives else still,
+        Verdict(no, still, never, no, no, no), no, no, no, no, still,
+        Probe(still, zero, none, no), none, None if model.problem.has_second_derivatives else still,
     )  # fmt: skip
     tested = partial(_with_true_curvature, model, direction, seen, limits, kkt, spacing)
     return when(kkt.sound & due, tested, untested)
@@ -135,7 +137,9 @@ def _with_true_curvature(
     hidden &= resolution < 4 * ROUNDING * eps * jnp.abs(model.level)
     verdict = verdict._replace(spent=verdict.spent & ~hidden, hidden=hidden)
     irregular = verdict.passes & is_irregular(model, kkt.duals, curvature, shift, parted)
-    trusted = verdict.passes & ~irregular & (same_duals | _balance_as_well(model, kkt, slight))
+    cornered = verdict.passes & is_cornered(model, kkt.duals.rows, curvature, kkt.terms, size)
+    trusted = verdict.passes & ~irregular & ~cornered
+    trusted &= same_duals | _balance_as_well(model, kkt, slight)
     missed = newton.decrease > TOO_STIFF * (kkt.decrease + kkt.gap)
     step = newton.step * (missed & (kkt.gradient @ newton.step < 0))  # it may turn past a saddle
     return Termination(
@@ -147,6 +151,7 @@ def _with_true_curvature(
         verdict=verdict,
         trusted=trusted,
         irregular=irregular,
+        cornered=cornered,
         flat=is_flat(model, kkt.gradient, kkt.terms, curvature, down.curvature, resolution),
         step=step * room,
         probe=chosen_probe(
