@@ -71,11 +71,10 @@ def test_it_leaves_a_start_with_no_slope_and_no_curvature():
     assert_allclose(solution.x, [4, 2, 1], rtol=1e-7)
 
 
-def test_a_start_at_the_apex_of_a_cone_is_named():
-    cone = fq.Inequality(lambda x: x[0] ** 2 - x[1] ** 2)
-    solution = fq.minimize(
-        lambda x: x[1] - 2 * x[0], [0, 0], constraints=cone, bounds=([-1, 0], [1, 1])
-    )
+def test_an_apex_with_no_way_out_is_named():
+    point = fq.Inequality(lambda x: x @ x)
+    solution = fq.minimize(lambda x: x[1] - 2 * x[0], [0, 0], constraints=point, bounds=(0, 1))
+    assert solution.feasible and not solution.x.any()
     assert not solution.success and "constraints[0] is zero where it binds" in solution.message
 
 

@@ -30,9 +30,9 @@ KINDS = {
 }
 # Operations; and copies of the objective and the constraint, those inside derivatives included.
 PINNED = {
-    "no constraints": (2629, 5, 0), "bounds": (3788, 5, 0), "inequalities": (4298, 5, 5),
-    "equalities": (4660, 5, 5), "grid": (4931, 7, 10), "fine grid": (5045, 7, 10),
-    "sparse": (8716, 5, 6), "gradient": (5021, 9, 5),
+    "no constraints": (2651, 5, 0), "bounds": (3827, 5, 0), "inequalities": (4458, 5, 5),
+    "equalities": (4828, 5, 5), "grid": (5091, 7, 10), "fine grid": (5205, 7, 10),
+    "sparse": (8973, 5, 6), "gradient": (5181, 9, 5),
 }  # fmt: skip
 
 

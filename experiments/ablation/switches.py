@@ -25,7 +25,7 @@ SWITCHES = {
     "active_set.MAX_ELASTIC_SOLVES": 2,
     "active_set.OBJECTIVE_SLACK": 0.0,
     "active_set.ROW_SLACK": 0.0,
-    "apex.holds_by_underflow": _zeros,
+    "apex.holds_by_rounding": _zeros,
     "apex.is_cornered": _zeros,
     "apex.is_dead_zone": _zeros,
     "apex.is_trapped": _zeros,

@@ -30,7 +30,6 @@ ADVICE = Advice(
     go_on="Raise maxiter, or call again from this x.",
     equality="one equality",
     noise="If a function is noisy, pass jac or a larger option eps. If jac is given, check it.",
-    apex="Start where it holds strictly.",
 )
 
 

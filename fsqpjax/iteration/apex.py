@@ -7,23 +7,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from fsqpjax.iteration.curvature import Curvature
-from fsqpjax.iteration.rounding import is_violated
+from fsqpjax.iteration.rounding import ROUNDING, is_violated
 from fsqpjax.iteration.types import Linearisation, LocalModel
+from fsqpjax.kernels.control import when
 from fsqpjax.kernels.matrix import by_column, diagonal_of, entries, largest
-from fsqpjax.kernels.numerics import epsilon, where
+from fsqpjax.kernels.numerics import epsilon, ratio, where
 from fsqpjax.model.problem import Problem
 
 
 def is_at_apex(problem: Problem, current: Linearisation) -> Array:
     """(m,) curved rows that bind with no slope, or so slight a one that their terms underflow."""
-    point = current.point
-    least = float(jnp.finfo(point.x.dtype).tiny) / epsilon(point.x)
-    vanishes = abs(current.jacobian) @ (jnp.abs(point.x) + least**0.5) < least
-    return problem.is_curved & point.live & (jnp.abs(point.values) < least) & vanishes
+    x, least = current.point.x, _underflow(current)
+    vanishes = abs(current.jacobian) @ (jnp.abs(x) + least**0.5) < least
+    return _reads_zero(problem, current) & vanishes
 
 
 def must_leave_apex(problem: Problem, current: Linearisation, soft: Array) -> Array:
-    """Whether to step aside from the start. A hard row does not ask it: x may only go down."""
+    """Whether to step aside from the start. For a hard row, see `incumbent.py`."""
     apex = soft & ~problem.is_equality & is_at_apex(problem, current)
     return jnp.any(apex) & jnp.any(_is_held(problem, current, current.point.values >= 0))
 
@@ -34,11 +34,20 @@ def is_dead_zone(model: LocalModel, new: Linearisation) -> Array:
     return jnp.any(model.problem.is_curved & binds & _has_slope(model.current) & ~_has_slope(new))
 
 
-def holds_by_underflow(model: LocalModel, new: Linearisation) -> Array:
-    """Whether a step out of an apex was cut until its violation was too small for a float."""
-    if not model.problem.is_curved.any():
+def holds_by_rounding(model: LocalModel, new: Linearisation) -> Array:
+    """Whether a step out of an apex was cut until a row's violation read 0, though it rises."""
+    problem, s = model.problem, new.point.x - model.point.x
+    if not problem.is_curved.any():
         return jnp.bool_(False)
-    return jnp.any(is_at_apex(model.problem, new) & _has_slope(new))
+
+    def hidden() -> Array:
+        way = ratio(s, jnp.max(jnp.abs(s)))
+        rises = new.jacobian @ way > ROUNDING * epsilon(s) * (abs(new.jacobian) @ jnp.abs(way))
+        left = is_at_apex(problem, model.current) & rises
+        return jnp.any(zero & (left | (is_at_apex(problem, new) & _has_slope(new))))
+
+    zero = _reads_zero(problem, new)
+    return when(jnp.any(zero), hidden, jnp.bool_(False))
 
 
 def is_trapped(model: LocalModel, duals: Array, new: Linearisation) -> Array:
@@ -70,6 +79,16 @@ def is_cornered(
     blind = weights @ abs(current.jacobian) <= eps**2 * bend * model.magnitude
     blind &= (eps**0.5 * bend * size**2 > terms @ size) & _is_held(problem, current, duals > 0)
     return model.phase.optimising & jnp.any(weights > 0) & jnp.any(blind)
+
+
+def _underflow(current: Linearisation) -> float:
+    """Below this, a sum may have lost a term that was too small for a float."""
+    return float(jnp.finfo(current.noise.dtype).tiny) / epsilon(current.noise)
+
+
+def _reads_zero(problem: Problem, current: Linearisation) -> Array:
+    point = current.point
+    return problem.is_curved & point.live & (jnp.abs(point.values) < _underflow(current))
 
 
 def _has_slope(current: Linearisation) -> Array:

@@ -33,6 +33,9 @@ def diagnose(problem: Problem, state: State, misread: Array) -> Array:
     no_value = first(used & ~point.live & (point.feasible | ~problem.is_guarded))
     kinked = [(n, kind) for n, b in zip(numbers, problem.blocks, strict=True) if (kind := _kink(b))]
     number, kind = kinked[-1] if kinked else (NOWHERE, 0)
+    apex = is_at_apex(problem, state.current)
+    if state.incumbent is not None:
+        apex = where(state.incumbent.stands, state.incumbent.apex, apex)
     diagnosis = Diagnosis(
         kinked=number,
         kink=kind,
@@ -41,7 +44,7 @@ def diagnose(problem: Problem, state: State, misread: Array) -> Array:
         seeking=state.phase.phase != Phase.OPTIMISE,
         flat=state.phase.flat,
         no_room=_has_opposed_rows(problem, state),
-        no_slope=first(is_at_apex(problem, state.current)),
+        no_slope=first(apex),
         constant=state.stall.hidden,
         misread=misread,
     )

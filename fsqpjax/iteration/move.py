@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fsqpjax.iteration.apex import holds_by_underflow, is_dead_zone, is_trapped
+from fsqpjax.iteration.apex import holds_by_rounding, is_dead_zone, is_trapped
 from fsqpjax.iteration.linearise import linearise, observed_linearity
 from fsqpjax.iteration.merit import Merit
 from fsqpjax.iteration.rounding import AFFINE_ROUNDING, ALLOWANCE, ROUNDING, is_violated, magnitude
@@ -59,7 +59,7 @@ def move_to(
         retreated = must_retreat(model, new, pushed)
         trapped = is_trapped(model, duals, new)
         back = stay._replace(retreated=retreated, overshot=overshot, trapped=trapped)
-        refused = retreated | overshot | trapped | holds_by_underflow(model, new)
+        refused = retreated | overshot | trapped | holds_by_rounding(model, new)
         return lax.cond(refused, lambda: back, lambda: move)
 
     elsewhere = jnp.any(step.point.x != model.point.x)

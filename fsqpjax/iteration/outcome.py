@@ -14,7 +14,7 @@ from fsqpjax.iteration.start import WarmStart
 from fsqpjax.iteration.state import State
 from fsqpjax.iteration.termination.first_order import bound_gaps
 from fsqpjax.iteration.types import Phase
-from fsqpjax.kernels.numerics import where
+from fsqpjax.kernels.numerics import epsilon, where
 from fsqpjax.model.auxiliary import aux_at
 from fsqpjax.model.block import IndexSet
 from fsqpjax.model.problem import Problem
@@ -56,10 +56,11 @@ class Outcome(NamedTuple):
 
 
 def outcome_of(problem: Problem, parts: Parts, state: State, history: Iterate | None) -> Outcome:
-    point, converged = state.point, (state.status == Status.CONVERGED) & ~state.current.singular
-    misread = problem.lacks_entries(point, state.current.jacobian, state.scale, converged)
+    converged = (state.status == Status.CONVERGED) & ~state.current.singular
+    misread = problem.lacks_entries(state.point, state.current.jacobian, state.scale, converged)
     state = state._replace(status=where(misread, jnp.int32(Status.QP_FAILED), state.status))
-    violations = state.current.violations
+    state = _with_incumbent(state)
+    point, violations = state.point, state.current.violations
     beyond_rounding = is_violated(state.current) & (state.status != Status.CONVERGED)
     excluding = ~point.feasible & (violations > where(problem.is_affine, state.current.noise, 0.0))
     broken = where(parts.soft, beyond_rounding, excluding)
@@ -99,6 +100,26 @@ def outcome_of(problem: Problem, parts: Parts, state: State, history: Iterate | 
     return Outcome(answer, point.index_set, state.scale, rest)
 
 
+def _with_incumbent(state: State) -> State:
+    """While it stands, it is a solution only if the solve has come back to it."""
+    if (incumbent := state.incumbent) is None:
+        return state
+    status, near = state.status, epsilon(state.scale) ** 0.5 * state.sizes.typical
+    solved = (status == Status.CONVERGED) & jnp.all(jnp.abs(state.point.x - incumbent.x) <= near)
+    unsolved = incumbent.stands & ~solved
+    failed = unsolved & (status != Status.MAX_ITER) & (status < Status.STOPPED)
+    phase = state.phase._replace(
+        phase=where(unsolved, jnp.int32(Phase.OPTIMISE), state.phase.phase),
+        entering=state.phase.entering | unsolved,
+    )
+    return state._replace(
+        current=incumbent.shown(state.current),
+        phase=phase,
+        status=where(failed, jnp.int32(Status.LINE_SEARCH_FAILED), status),
+        optimality=where(unsolved, jnp.inf, state.optimality),
+    )
+
+
 def _with_idle_terms(problem: Problem, rows: Array, values: Array) -> Array:
     """(m,) multipliers. A term of weight 0 has none, but its rows bind as that weight rises."""
     if problem.guarded == len(problem.objectives) or len(problem.objectives) > 1:
@@ -114,9 +135,10 @@ def with_whole_variables(solution: Solution, layout: Layout) -> Solution:
 
 
 def iterate_of(problem: Problem, state: State) -> Iterate:
-    point = state.point
+    current = state.incumbent.shown(state.current) if state.incumbent else state.current
+    point = current.point
     outside = jnp.maximum(problem.lower - point.x, point.x - problem.upper)
-    violation = jnp.maximum(jnp.max(state.current.violations), jnp.max(outside))
+    violation = jnp.maximum(jnp.max(current.violations), jnp.max(outside))
     violation = where(point.finite | point.feasible, violation, jnp.nan)
     x = problem.layout.unflatten(point.x)
     return Iterate(state.iterations, x, point.fun, violation, state.optimality)

@@ -39,7 +39,7 @@ class Events(NamedTuple):
     unbounded: Array
     inconsistent: Array  # the affine rows and bounds provably are
     out_of_iterations: Array
-    cornered: Array  # x was dragged to the apex of a cone, and could not see into it
+    cornered: Array  # x is at the apex of a cone, and cannot see into it
     undefined: Array  # a function or a gradient is not finite, and there is no way round
     stalled: Array  # several iterations in a row made no progress
     qp_failed: Array
@@ -99,7 +99,7 @@ class PhaseState(NamedTuple):
     elastic: Array  # the last plain QP led nowhere
     diverging: Array  # the last move was far out, along a ray with no end in sight
     guarded: Array  # a step was trapped, so no inequality may grow more violated from now on
-    from_apex: Array  # the solve began with a step aside
+    from_apex: Array  # the solve has stepped aside from one
 
 
 def first_phase(problem: Problem, current: Linearisation, soft: Array, warm: Array) -> PhaseState:

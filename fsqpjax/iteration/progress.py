@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fsqpjax.iteration import phase as phases
+from fsqpjax.iteration.apex import is_at_apex
 from fsqpjax.iteration.move import Move
 from fsqpjax.iteration.protocols import Parts
 from fsqpjax.iteration.rounding import AFFINE_ROUNDING, is_violated
@@ -11,8 +12,8 @@ from fsqpjax.iteration.stall import recorded
 from fsqpjax.iteration.state import State
 from fsqpjax.iteration.termination.criterion import Termination
 from fsqpjax.iteration.termination.evidence import proves_inconsistent, unboundedness
-from fsqpjax.iteration.types import Direction, LocalModel, Step
-from fsqpjax.kernels.control import choose
+from fsqpjax.iteration.types import Direction, LocalModel, Phase, Step
+from fsqpjax.kernels.control import choose, when
 from fsqpjax.kernels.numerics import where
 from fsqpjax.results.status import Status
 
@@ -32,12 +33,18 @@ def concluded(
     stall = recorded(state.stall, model, direction, test, step, move, too_deep)
     stalled = stall.length >= MAX_STALLS
 
+    cornered, incumbent = test.cornered, state.incumbent
+    if incumbent is not None:
+        stuck = stalled & model.phase.optimising & ~state.phase.from_apex
+        apex = when(stuck, lambda: ~soft & is_at_apex(problem, new), jnp.zeros_like(new.undefined))
+        cornered |= jnp.any(apex)
+
     phase = phases.with_bound_push(state.phase, move.retreated & ~new.point.feasible, too_deep)
     phase = phase._replace(
         elastic=(violated & stall.restart & ~direction.elastic) | test.irregular,
         diverging=diverging,
         guarded=phase.guarded | move.trapped,
-        flat=where(model.phase.minimising, test.flat | test.cornered, phase.flat),
+        flat=where(model.phase.minimising, test.flat | cornered, phase.flat),
     )
     # Off the affine rows the functions may be undefined, and projecting will mend that.
     undefined = ~new.point.finite & (stalled | (move.taken & ~model.phase.projecting))
@@ -52,7 +59,7 @@ def concluded(
         unbounded=(diverged | (step.point.fun == -jnp.inf)) & ~violated,
         inconsistent=proves_inconsistent(model, direction),
         out_of_iterations=capped,
-        cornered=test.cornered,
+        cornered=cornered,
         undefined=undefined,
         stalled=stalled,
         qp_failed=~direction.solved,
@@ -66,6 +73,12 @@ def concluded(
     )
     following, status = phases.transition(phase.phase, events)
     phase, ended = phases.entered(phase, following), status != Status.RUNNING
+    if incumbent is not None:
+        leaving = jnp.any(apex) & (following == Phase.PERTURB)
+        incumbent = incumbent.after(new, soft, leaving, apex)
+        phase = phase._replace(from_apex=phase.from_apex | leaving)
+        # The step aside need not keep to the curved rows.
+        new = new._replace(point=new.point._replace(feasible=new.point.feasible & ~leaving))
 
     # The QP's multipliers and its Hessian can feed each other, so a stall takes the test's.
     own = parts.subproblem.carried(model, direction, test.duals, step)
@@ -80,4 +93,5 @@ def concluded(
         status=status,
         iterations=state.iterations + jnp.any(move.s != 0),
         optimality=where(model.phase.optimising, test.optimality, jnp.inf),
+        incumbent=incumbent,
     )

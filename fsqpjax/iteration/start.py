@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fsqpjax.iteration.incumbent import Incumbent
 from fsqpjax.iteration.linearise import linearise
 from fsqpjax.iteration.phase import first_phase
 from fsqpjax.iteration.protocols import Parts
@@ -118,4 +119,5 @@ def first_state(parts: Parts, problem: Problem, x0: Array, warm: WarmStart | Non
         iterations=zero,
         optimality=jnp.array(jnp.inf, dtype),
         stats=Stats(*evaluations, jnp.sum(point.live, dtype=jnp.int32), zero, zero, zero),
+        incumbent=Incumbent.none(problem, current, parts.soft),
     )

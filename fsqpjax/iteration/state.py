@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from fsqpjax.iteration.incumbent import Incumbent
 from fsqpjax.iteration.phase import PhaseState
 from fsqpjax.iteration.stall import Stall
 from fsqpjax.iteration.types import Duals, Linearisation, Sizes
@@ -33,6 +34,7 @@ class State(NamedTuple):
     iterations: Array
     optimality: Array
     stats: Stats
+    incumbent: Incumbent | None  # if a curved row is hard
 
     @property
     def point(self) -> Point:

@@ -30,7 +30,6 @@ class Advice(NamedTuple):
     go_on: str = "Raise max_iter, or go on from this x with warm_start."
     equality: str = "one fq.Equality"
     noise: str = "Look for noise in a function, or a wrong derivative rule."
-    apex: str = "Start where it holds strictly, or use fq.SQP()."
 
 
 def explain(status: Status, found: Diagnosis, single: bool, advice: Advice) -> str:
@@ -40,7 +39,7 @@ def explain(status: Status, found: Diagnosis, single: bool, advice: Advice) -> s
     suspects += [_rewrite(found)] * (found.kinked != NOWHERE)
     suspects += [
         f"The gradient of {_name(found.no_slope)} is zero where it binds, as at the apex of a "
-        f"cone. {advice.apex}"
+        "cone. Start where it holds strictly."
     ] * (found.no_slope != NOWHERE)
     suspects += [
         "The objective is so large beside its changes that rounding hides them: take its constant "

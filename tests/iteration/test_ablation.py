@@ -67,7 +67,7 @@ NEEDED_BY = {
 # A test of its own fails without each of these.
 OWN_TESTS = {
     "active_set.MAX_ELASTIC_SOLVES": parts.test_the_elastic_qp_gives_up_a_row_for_three_others,
-    "apex.holds_by_underflow": apex.test_the_feasible_method_takes_no_step_that_underflow_allows,
+    "apex.holds_by_rounding": apex.test_a_step_that_only_rounding_allows_is_not_taken,
     "apex.is_cornered": apex.test_a_point_that_was_dragged_to_the_apex_is_no_success,
     "apex.must_leave_apex": functools.partial(
         apex.test_the_general_method_steps_aside_from_the_apex, "bound", "float64"
