@@ -20,6 +20,7 @@ FSQP, SQP, SLOW = fq.FSQP(), fq.SQP(), pytest.mark.slow
         pytest.param("beamformer", "float32", FSQP, False, marks=SLOW),
         pytest.param("bent_diamond", "float32", FSQP, False, marks=SLOW),
         pytest.param("unicycle", "float64", FSQP, True, marks=SLOW),
+        pytest.param("least_time", "float64", FSQP, False, marks=SLOW),
         pytest.param("quartic", "float32", FSQP, False, marks=SLOW),
         pytest.param("lasso", "float64", fq.SQP.filter_sqp(), True, marks=SLOW),
         pytest.param("onto_diamond", "float64", fq.SQP(linear_algebra="sparse"), True, marks=SLOW),

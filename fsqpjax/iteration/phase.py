@@ -45,6 +45,7 @@ class Events(NamedTuple):
     qp_failed: Array
     blocked: Array  # the violation of the soft rows will not fall
     slowed: Array  # nor will it in restoration, which has yet to step aside
+    restored: Array  # what is left of it is too slight for restoration to see
     drifted: Array  # no step mends what long ones left in the affine rows
     may_perturb: Array
     on_affine: Array  # the affine rows hold, and the point was moved or is usable as it is
@@ -67,6 +68,7 @@ def transitions(e: Events) -> list[tuple[tuple[Phase, ...], Array, Phase | Statu
         ((OPTIMISE,),    e.may_perturb & e.cornered,            PERTURB),
         ((OPTIMISE,),    e.drifted,                             PROJECT),
         ((RESTORE,),     ~e.violated,                           OPTIMISE),
+        ((RESTORE,),     e.restored & (e.stationary | e.stalled), OPTIMISE),
         ((OPTIMISE,),    e.violated & (e.blocked | e.stalled),  RESTORE),
         ((RESTORE,),     e.may_perturb & e.slowed,              PERTURB),
         (SEEKING,        e.may_perturb & (e.stationary | e.stalled), PERTURB),
@@ -227,6 +229,17 @@ def is_blocked(model: LocalModel, direction: Direction) -> Array:
         return jnp.bool_(False)
     violated = jnp.any(model.phase.soft & is_violated(model.current))
     return model.phase.optimising & violated & lacks_headway(model, direction)
+
+
+def is_restored(model: LocalModel, new: Linearisation, restorations: Array) -> Array:
+    """A sum hides the last rounding errors of its rows, which one plain QP's step would mend.
+
+    If the optimisation has sent x back several times, it is not so.
+    """
+    if not model.phase.may_be_soft:
+        return jnp.bool_(False)
+    left = model.phase.soft & (new.violations > epsilon(new.noise) ** -0.25 * new.noise)
+    return ~jnp.any(left) & (restorations <= MAX_PERTURBATIONS)
 
 
 def lacks_headway(model: LocalModel, direction: Direction) -> Array:

@@ -65,6 +65,7 @@ def concluded(
         qp_failed=~direction.solved,
         blocked=phases.is_blocked(model, direction) | move.trapped,
         slowed=phases.lacks_headway(model, direction) & (phase.perturbations == 0),
+        restored=phases.is_restored(model, new, phase.restorations),
         drifted=stall.restart & jnp.any(off_rows),
         may_perturb=phase.perturbations < perturbations,
         on_affine=phases.is_on_affine(problem, new, soft) & new.point.finite,

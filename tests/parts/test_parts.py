@@ -197,6 +197,8 @@ def test_the_newton_step_makes_up_for_a_stiff_qp_on_both_sides():
         (Phase.OPTIMISE, "drifted", Phase.PROJECT),
         (Phase.OPTIMISE, "cornered may_perturb", Phase.PERTURB),
         (Phase.RESTORE, "stationary", Phase.OPTIMISE),
+        (Phase.RESTORE, "violated restored stationary", Phase.OPTIMISE),
+        (Phase.RESTORE, "violated restored stalled may_perturb", Phase.OPTIMISE),
         (Phase.RESTORE, "violated stalled", fq.Status.LINE_SEARCH_FAILED),
         (Phase.PERTURB, "feasible violated", Phase.RESTORE),
     ],
