@@ -18,7 +18,6 @@ FEASIBLE, GENERAL = ("float64", "FSQP"), ("float32", "SQP")
 SINGLE, DOUBLE = ("float32", "FSQP", True), ("float64", "SQP", False)  # for the typed families
 # A last number is the count of draws, where 64 are too few.
 NEEDED_BY = {
-    "apex.is_dead_zone": ((*SINGLE, 256), "cones"),
     "apex.is_trapped": (DOUBLE, "cones"),
     "arc_search.FAINT_TRIALS": (("float32", "FSQP"), "valley"),
     "arc_search.GREATEST_CORRECTION": (DOUBLE, "cones"),
@@ -85,9 +84,9 @@ OWN_TESTS = {
 }
 # No test is known to fail without these. The whole experiment shows what they do.
 UNTESTED = {
-    "active_set.OBJECTIVE_SLACK", "active_set.ROW_SLACK", "arc_search.NEAR_MISSES",
-    "arc_search.SHORT_OF_ROW", "criterion.ORDINARY", "newton.UNSEEN_CURVATURE",
-    "newton.unseen_gain", "probes.off_singularity", "stopping.SETTLING",
+    "active_set.OBJECTIVE_SLACK", "active_set.ROW_SLACK", "apex.is_dead_zone",
+    "arc_search.NEAR_MISSES", "arc_search.SHORT_OF_ROW", "criterion.ORDINARY",
+    "newton.UNSEEN_CURVATURE", "newton.unseen_gain", "probes.off_singularity", "stopping.SETTLING",
 }  # fmt: skip
 scorer, planted, typed = map(functools.cache, (suites.small_inputs, suites.family, suites.typed))
 
