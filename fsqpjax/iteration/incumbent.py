@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from fsqpjax.iteration.phase import may_hold
 from fsqpjax.iteration.types import Linearisation
 from fsqpjax.kernels.control import when
 from fsqpjax.kernels.numerics import where
@@ -24,7 +25,7 @@ class Incumbent(NamedTuple):
 
     @staticmethod
     def none(problem: Problem, current: Linearisation, soft: Any) -> "Incumbent | None":
-        if not isinstance(soft, Array) and not (problem.is_curved & ~soft).any():
+        if not may_hold(problem.is_curved & ~soft):
             return None
         point = current.point
         nowhere = jnp.zeros_like(point.live)

@@ -46,8 +46,8 @@ def iterate(
         return parts.subproblem.within(state.memory.subproblem, boxed, quadratic, limits, free)
 
     ask = Services(partial(parts.acceptance.merit, state.memory.acceptance, model), within)
-    run = direction.solved & ~done & ~capped
-    run &= ~parts.subproblem.postpones(model, direction, test.duals)
+    postponed = parts.subproblem.postpones(model, direction, test.duals)
+    run = direction.solved & ~done & ~capped & ~postponed
     direction, merit, step, region = parts.globalisation.advance(
         state.memory.globalisation, model, direction, ask, run, state.stall.first_trial
     )
@@ -62,7 +62,7 @@ def iterate(
         region,
     )
     stats = _counted(problem, state.stats, direction, step, move, test.gradients)
-    state = state._replace(memory=memory, stats=stats)
+    state = state._replace(memory=memory, stats=stats, postponed=postponed)
     state = concluded(state, model, direction, test, step, move, parts, done, capped)
     # A step that rounding hides may be longer than the tolerance, and is no error that tol covers.
     most = where(state.status == Status.CONVERGED, tolerance(stopping_limits), jnp.inf)
@@ -112,6 +112,7 @@ def local_model(
         restart=restart,
         retested=state.stall.length > 0,
         probes=state.stall.probes,
+        postponed=state.postponed,
     )
     return state._replace(phase=phase_state, scale=scale, sizes=sizes), model, seen
 

@@ -13,7 +13,7 @@ from fsqpjax.iteration.rounding import is_violated
 from fsqpjax.iteration.start import WarmStart
 from fsqpjax.iteration.state import State
 from fsqpjax.iteration.termination.first_order import bound_gaps
-from fsqpjax.iteration.types import Phase
+from fsqpjax.iteration.types import Linearisation, Phase
 from fsqpjax.kernels.numerics import epsilon, where
 from fsqpjax.model.auxiliary import aux_at
 from fsqpjax.model.block import IndexSet
@@ -71,7 +71,7 @@ def outcome_of(problem: Problem, parts: Parts, state: State, history: Iterate | 
     ]
     optimising = (state.phase.phase == Phase.OPTIMISE) & ~state.phase.entering
     rows, bounds = (where(optimising, duals, 0.0) for duals in state.duals[:2])
-    violation = iterate_of(problem, state).violation
+    violation = _worst_violation(problem, state.current)
     slack = point.values - where(problem.is_objective, point.fun, 0.0)
     products = jnp.append(rows * slack * ~problem.is_equality, bound_gaps(problem, point.x, bounds))
     stationarity, complementarity = (
@@ -136,9 +136,13 @@ def with_whole_variables(solution: Solution, layout: Layout) -> Solution:
 
 def iterate_of(problem: Problem, state: State) -> Iterate:
     current = state.incumbent.shown(state.current) if state.incumbent else state.current
+    point, violation = current.point, _worst_violation(problem, current)
+    x = problem.layout.unflatten(point.x)
+    return Iterate(state.iterations, x, point.fun, violation, state.optimality)
+
+
+def _worst_violation(problem: Problem, current: Linearisation) -> Array:
     point = current.point
     outside = jnp.maximum(problem.lower - point.x, point.x - problem.upper)
     violation = jnp.maximum(jnp.max(current.violations), jnp.max(outside))
-    violation = where(point.finite | point.feasible, violation, jnp.nan)
-    x = problem.layout.unflatten(point.x)
-    return Iterate(state.iterations, x, point.fun, violation, state.optimality)
+    return where(point.finite | point.feasible, violation, jnp.nan)

@@ -24,6 +24,7 @@ from fsqpjax.results.status import Status
 PERTURBATION, SECOND_PERTURBATION = 0.03, 0.5  # in scales: off a saddle, and out of a dip
 MAX_PERTURBATIONS = 2  # a stationary point of the violation may be a saddle, or a shallow minimum
 MAX_FLAT_PERTURBATIONS = 12  # on a plateau each is longer than the last
+MAX_RESTORATIONS = 2  # that may end a few rounding errors short; see `is_restored`
 BOUND_PUSH = 1e-2  # in scales, off a bound on which the functions are undefined
 LEAST_HEADWAY = 0.99  # an elastic step that leaves more of the violation calls for restoration
 
@@ -239,7 +240,7 @@ def is_restored(model: LocalModel, new: Linearisation, restorations: Array) -> A
     if not model.phase.may_be_soft:
         return jnp.bool_(False)
     left = model.phase.soft & (new.violations > epsilon(new.noise) ** -0.25 * new.noise)
-    return ~jnp.any(left) & (restorations <= MAX_PERTURBATIONS)
+    return ~jnp.any(left) & (restorations <= MAX_RESTORATIONS)
 
 
 def lacks_headway(model: LocalModel, direction: Direction) -> Array:

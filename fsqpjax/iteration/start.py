@@ -115,6 +115,7 @@ def first_state(parts: Parts, problem: Problem, x0: Array, warm: WarmStart | Non
         memory=memory,
         stall=Stall.none(x, not problem.has_second_derivatives),
         warm=is_warm,
+        postponed=jnp.bool_(False),
         status=status.astype(jnp.int32),
         iterations=zero,
         optimality=jnp.array(jnp.inf, dtype),

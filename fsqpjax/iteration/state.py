@@ -30,6 +30,7 @@ class State(NamedTuple):
     memory: Memory
     stall: Stall
     warm: Array  # a warm start is waiting for the optimisation to begin
+    postponed: Array  # the last pass tried no step
     status: Array
     iterations: Array
     optimality: Array

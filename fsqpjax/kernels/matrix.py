@@ -15,6 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+Tables = list[np.ndarray]  # each (longest, groups, 1); the place after the last stands for a 0
+
+PADDED = 1.3  # times its entries: the largest that a table may be
 _FIRST_AXIS = lax.GatherDimensionNumbers((), (0,), (0,))
 
 
@@ -38,31 +41,47 @@ class Groups:
     """Reduces the entries of a vector by group. Groups of like size share one padded table."""
 
     def __init__(self, labels: np.ndarray, count: int):
-        self.size, self.count = labels.size, count
         order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels, minlength=count)
         starts, padded = np.cumsum(sizes) - sizes, np.append(order, labels.size)
-        self.tables: list[np.ndarray] = []  # each (longest, groups, 1)
+        self.tables: Tables = []
         place, taken = np.full(count, np.count_nonzero(sizes)), 0
         for members in _classes(sizes):
             depth = np.arange(sizes[members].max())[:, None]
             slots = np.where(depth < sizes[members], starts[members] + depth, labels.size)
-            self.tables.append(as_places(padded[slots].T))
+            self.tables.append(as_places(padded[slots]))
             place[members], taken = taken + np.arange(members.size), taken + members.size
         self.place = as_places(place)
 
+    def through(self, places: np.ndarray, size: int) -> Tables:
+        """For entries that lie at these `places` (entries,) of a vector of this `size`."""
+        return [as_places(np.append(places, size)[table[..., 0]]) for table in self.tables]
+
     def reduced(self, entries: Array, reduction: Callable[..., Array] = jnp.sum) -> Array:
-        """(count,) Missing entries count as 0, so a maximum needs `entries` (size,) >= 0."""
+        """(count,) Missing entries count as 0, so a maximum needs `entries` >= 0."""
         padded = jnp.pad(entries, (0, 1))
-        parts = [reduction(picked(padded, table), axis=1) for table in self.tables]
-        return stored(picked(jnp.concatenate([*parts, jnp.zeros(1, entries.dtype)]), self.place))
+        return self._joined([reduction(picked(padded, t), 0) for t in self.tables], padded)
+
+    def dot(self, left: Array, of_left: Tables, right: Array, of_right: Tables) -> Array:
+        """(count,) sums of products. If `left` stays the same in a loop, XLA picks from it once."""
+        left, right = jnp.pad(left, (0, 1)), stored(jnp.pad(right, (0, 1)))
+        terms = (picked(left, i) * picked(right, j) for i, j in zip(of_left, of_right, strict=True))
+        return self._joined([jnp.sum(table, 0) for table in terms], left)
+
+    def _joined(self, parts: list[Array], like: Array) -> Array:
+        """Each part is stored, since LLVM vectorises nothing that XLA fuses into a join."""
+        parts = list(map(stored, parts))
+        if [part.size for part in parts] == [len(self.place)]:
+            return parts[0]
+        joined = jnp.concatenate([*parts, jnp.zeros(1, like.dtype)])
+        return stored(picked(stored(joined), self.place))
 
 
 def _classes(sizes: np.ndarray) -> list[np.ndarray]:
-    """The groups that are not empty, in classes that padding makes at most twice as large."""
+    """The groups that are not empty, in classes that padding makes little larger."""
     order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
     classes = []
     while order.size:
-        waste = sizes[order[0]] * np.arange(1, order.size + 1) - 2 * np.cumsum(sizes[order])
+        waste = sizes[order[0]] * np.arange(1, order.size + 1) - PADDED * np.cumsum(sizes[order])
         count = np.count_nonzero(waste <= 256)
         classes.append(np.sort(order[:count]))
         order = order[count:]
@@ -89,6 +108,12 @@ class Pattern:
         return Groups(self.columns, self.shape[1]), Groups(self.rows, self.shape[0])
 
     @functools.cached_property
+    def partners(self) -> tuple[Tables, Tables]:
+        """For a product along each axis, where in the vector each entry finds its factor."""
+        (m, n), (by_column, by_row) = self.shape, self.groups
+        return by_column.through(self.rows, m), by_row.through(self.columns, n)
+
+    @functools.cached_property
     def diagonal(self) -> np.ndarray:
         """(n, 1) the places of a whole diagonal, in a pattern that is sorted by rows."""
         return as_places(np.flatnonzero(self.rows == self.columns))
@@ -113,10 +138,14 @@ class Sparse:
         return Sparse(self.entries - other.entries, self.pattern)
 
     def __matmul__(self, vector: Any) -> Array:
-        return self.pattern.groups[1].reduced(self.entries * by_column(self, vector))
+        return self._along(1, vector)
 
     def __rmatmul__(self, vector: Any) -> Array:
-        return self.pattern.groups[0].reduced(by_row(self, vector) * self.entries)
+        return self._along(0, vector)
+
+    def _along(self, axis: int, vector: Any) -> Array:
+        groups = self.pattern.groups[axis]
+        return groups.dot(self.entries, groups.tables, vector, self.pattern.partners[axis])
 
 
 Matrix = Any  # an array (m, n) or a `Sparse`; a Hessian may also be an `Operator`

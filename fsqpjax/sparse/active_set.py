@@ -62,7 +62,7 @@ class SparseActiveSet(DualActiveSet):
         """Without the curvature of its equalities, a step would crumple a long chain of them."""
         if model.problem.size_factor == 1:
             return jnp.bool_(False)
-        curved = model.phase.soft & model.problem.is_equality
+        curved = model.phase.soft & (model.problem.is_equality & model.problem.is_curved)
         had, has = (jnp.any(curved & (duals.rows != 0)) for duals in (model.duals, found))
         return has & ~had & ~direction.elastic & ~model.retested
 

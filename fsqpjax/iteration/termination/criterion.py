@@ -94,7 +94,7 @@ def termination_test(
     length, diagonal = jnp.max(jnp.abs(direction.d) / model.radius), jnp.abs(seen.diagonal)
     blur = diagonal @ (spacing * spacing)
     nearly_spent = kkt.gap + kkt.decrease <= kkt.noise + blur + eps * diagonal @ model.magnitude**2
-    due = nearly_spent | (length <= limits.tol) | model.retested
+    due = nearly_spent | (length <= limits.tol) | (model.retested & ~model.postponed)
     due = due if seen.provisional is None else due & ~seen.provisional
 
     no, none, still = jnp.bool_(False), jnp.int32(0), jnp.zeros_like(direction.d)

@@ -26,7 +26,7 @@ from fsqpjax.functions.jaxprs import (
 )
 from fsqpjax.functions.signature import operation_key
 from fsqpjax.runtime.fusion.marking import marked
-from fsqpjax.runtime.fusion.plain_forms import RESTATED, plain_form, written_out
+from fsqpjax.runtime.fusion.plain_forms import RESTATED, library_form, plain_form, written_out
 from fsqpjax.runtime.fusion.probe import is_kept, marks_work
 
 Run = tuple[bool, list[core.JaxprEqn]]  # whether its equations fit a kernel
@@ -133,7 +133,7 @@ def _fused_run(
     restate: Rewrite, whole: core.Jaxpr, run: list[core.JaxprEqn], later: list[Run], fits: bool
 ) -> list[core.JaxprEqn]:
     if not fits:
-        return [with_params(equation, functools.partial(_in_runs, restate)) for equation in run]
+        return [_outside_kernels(restate, whole, equation) for equation in run]
     part: Any = part_of(whole, run, [equation for _, other in later for equation in other])
     looping = any(equation.primitive.name in ("while", "scan") for equation in run)
     if not (part.invars and part.outvars and (looping or sum(map(length_of, run)) >= SHORTEST_RUN)):
@@ -143,6 +143,13 @@ def _fused_run(
     template = run[0].replace(invars=part.invars, outvars=part.outvars)
     kernel = functools.partial(jax.core.eval_jaxpr, rewritten(part, restate), ())
     return [replaced(template, marked(kernel))]
+
+
+def _outside_kernels(restate: Rewrite, whole: core.Jaxpr, equation: core.JaxprEqn) -> core.JaxprEqn:
+    form = library_form(equation, [*whole.constvars, *whole.invars])
+    if form and not _vary_by_device(equation.invars):
+        return replaced(equation, form)
+    return with_params(equation, functools.partial(_in_runs, restate))
 
 
 def _restating(cheap: bool, few_trips: int = 0) -> Rewrite:

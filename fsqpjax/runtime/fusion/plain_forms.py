@@ -14,30 +14,25 @@ from jax.extend import core
 
 from fsqpjax.functions.jaxprs import MOST_PLACES, scatter_places, shapes_of
 from fsqpjax.kernels.numerics import entry, indices, with_entry
+from fsqpjax.runtime.fusion.reductions import (
+    LARGEST_PRODUCT,
+    LIBRARY_SIZE,
+    REDUCTIONS,
+    is_one_loop,
+    reduction,
+)
 
-LIBRARY_SIZE = 4096  # reductions of this many entries go to a library
-WINDOW = 32  # XLA cuts a longer axis into windows, which takes three loops in place of one
-LONGEST_SUM = 512  # of terms added in turn; beyond it, the windows' smaller rounding is worth more
 SHORT_SUM = 4  # terms, up to which any product is best written as a sum
 FEW_TERMS = 8  # of a reduction that may be written out
 SMALL_MATRIX = 512  # multiplications, up to which any product is best written as a sum
-LARGEST_PRODUCT = 1 << 18  # multiplications, beyond which the library is worth its launch
-LARGEST_FACTOR = 128  # likewise the order of a triangular factor
+LONGEST_CUMSUM = 512  # terms added in turn
+WIDE = 32  # columns of a product, beside which a copy of its left factor is cheap
 
 # Only these dtypes are tested. Narrower floats would round their partial sums differently.
 NUMBERS = frozenset(map(np.dtype, ["float32", "float64", "int32", "int64"]))
 DTYPES = NUMBERS | {np.dtype(bool)}
 
 Form = Callable[..., Any]
-REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
-    # Passing NaN on explicitly changes no result, but no library recognises it.
-    "reduce_sum": lambda a, b: lax.select(b != b, b, a + b),
-    "reduce_prod": lambda a, b: lax.select(b != b, b, a * b),
-    "reduce_max": lambda a, b: lax.select((b > a) | (b != b), b, a),
-    "reduce_min": lambda a, b: lax.select((b < a) | (b != b), b, a),
-    "reduce_and": lax.bitwise_and,
-    "reduce_or": lax.bitwise_or,
-}
 RESTATED = {
     *REDUCTIONS, "dot_general", "cumsum", "scatter", "scatter-add", "triangular_solve",
     "optimization_barrier",
@@ -54,7 +49,7 @@ def plain_form(equation: core.JaxprEqn, cheap: bool = False) -> Form | bool:
     if name in REDUCTIONS:
         axes, logical = tuple(params["axes"]), name in ("reduce_and", "reduce_or")
         plain = logical or operands[0].size < LIBRARY_SIZE
-        if _is_tested(equation) and (not plain or _is_one_loop(name, axes, operands[0])):
+        if _is_tested(equation) and (not plain or is_one_loop(name, axes, operands[0])):
             return functools.partial(reduction, name, axes)
         return plain
     if name == "optimization_barrier":
@@ -65,13 +60,13 @@ def plain_form(equation: core.JaxprEqn, cheap: bool = False) -> Form | bool:
         left, right, result = *operands, equation.outvars[0].aval
         small = 0 if cheap else SMALL_MATRIX
         return _product(params["dimension_numbers"], left, right, result, small)
-    if name == "cumsum" and operands[0].shape[params["axis"]] <= 4 * LARGEST_FACTOR:
+    if name == "cumsum" and operands[0].shape[params["axis"]] <= LONGEST_CUMSUM:
         return functools.partial(_cumsum, params["axis"], params["reverse"])
     if name in ("scatter", "scatter-add") and 0 < operands[0].size < MOST_PLACES:
         return functools.partial(_scatter, name == "scatter-add", params)
     if name == "triangular_solve" and operands[0].ndim == 2 and params["left_side"]:
         upper = not (params["lower"] or params["transpose_a"] or params["unit_diagonal"])
-        if upper and operands[0].size * operands[1].shape[1] <= LARGEST_FACTOR**3:
+        if upper and operands[0].size * operands[1].shape[1] <= 2 * LARGEST_PRODUCT:
             return _back_substitution
     return False
 
@@ -85,6 +80,24 @@ def written_out(equation: core.JaxprEqn) -> Form | None:
     if operand.ndim != 1 or not (equation.params["axes"] and 0 < operand.size <= FEW_TERMS):
         return None
     return lambda vector: functools.reduce(REDUCTIONS[name], jnp.unstack(vector))
+
+
+def library_form(equation: core.JaxprEqn, given: list[core.Var]) -> Form | None:
+    """A large product, with its left factor written out by rows unless it is `given` so.
+
+    XLA may lay that out by columns, and some of its releases then take three times as long.
+    """
+    if equation.primitive.name != "dot_general" or not _is_tested(equation):
+        return None
+    (left, right), params = shapes_of(equation.invars), equation.params
+    inner, batch = params["dimension_numbers"]
+    if (left.ndim, right.ndim, len(inner[0]), len(batch[0])) != (2, 2, 1, 0):
+        return None
+    by_rows, columns = inner[0][0] == 1, right.shape[1 - inner[1][0]]
+    if left.dtype != np.float64 or columns < WIDE or (by_rows and equation.invars[0] in given):
+        return None
+    params = params | {"dimension_numbers": (((1,), inner[1]), batch)}
+    return lambda a, b: equation.primitive.bind(_stored(a if by_rows else a.T), b, **params)
 
 
 def _is_tested(equation: core.JaxprEqn) -> bool:
@@ -102,40 +115,6 @@ def _is_tested(equation: core.JaxprEqn) -> bool:
     if name in ("reduce_and", "reduce_or"):
         return result == np.dtype(bool)
     return result in NUMBERS or name in ("reduce_max", "reduce_min")
-
-
-def _is_one_loop(name: str, axes: tuple[int, ...], operand: Any) -> bool:
-    """Whether a reduction that XLA would cut into windows is better left whole."""
-    lengths = [operand.shape[axis] for axis in axes]
-    rounds = name in ("reduce_sum", "reduce_prod") and math.prod(lengths) > LONGEST_SUM
-    return max(lengths, default=0) > WINDOW and not rounds
-
-
-def _is_long_rows(axes: tuple[int, ...], operand: Any) -> bool:
-    """Whether to sum by a product with ones, which XLA vectorises. It rounds more than windows."""
-    one_end = operand.ndim == 2 and len(axes) == 1 and min(operand.shape) > 1
-    in_range = LIBRARY_SIZE <= operand.size <= LARGEST_PRODUCT
-    return one_end and in_range and operand.shape[axes[0]] > WINDOW and operand.dtype == np.float64
-
-
-def reduction(name: str, axes: tuple[int, ...], operand: Array) -> Array:
-    low, high = (False, True) if operand.dtype == bool else (-math.inf, math.inf)
-    if jnp.issubdtype(operand.dtype, jnp.integer):
-        low, high = jnp.iinfo(operand.dtype).min, jnp.iinfo(operand.dtype).max
-    start = {"reduce_sum": 0, "reduce_or": 0, "reduce_max": low, "reduce_min": high}.get(name, 1)
-    first, combine = np.array(start, operand.dtype), REDUCTIONS[name]
-    if name == "reduce_sum" and _is_long_rows(axes, operand):
-        ones = jnp.ones(operand.shape[axes[0]], operand.dtype)
-        return operand @ ones if axes[0] else ones @ operand
-    if not _is_one_loop(name, axes, operand):
-        return lax.reduce(operand, first, combine, axes)
-
-    # XLA leaves a reduction of two arrays whole, if the second seems to matter. LLVM then drops it.
-    def paired(so_far: Any, term: Any) -> tuple[Array, Array]:
-        (a, idle), (b, _) = so_far, term
-        return lax.select(idle & ~idle, b, combine(a, b)), idle
-
-    return lax.reduce((operand, jnp.zeros(operand.shape, bool)), (first, False), paired, axes)[0]
 
 
 def _product(numbers: Any, left: Any, right: Any, result: Any, small: int) -> Form | bool:
@@ -182,7 +161,7 @@ def _sum_of_terms(numbers: Any, result: Any, left: Array, right: Array) -> Array
 
     terms = spread(left, batch_left, inner_left, len(batch_left))
     terms *= spread(right, batch_right, inner_right, left.ndim - len(inner_left))
-    if terms.size < LIBRARY_SIZE and not _is_one_loop("reduce_sum", summed, terms):
+    if terms.size < LIBRARY_SIZE and not is_one_loop("reduce_sum", summed, terms):
         return lax.reduce_sum(terms, summed)
     return reduction("reduce_sum", summed, terms)
 

@@ -17,7 +17,7 @@ from jax.extend import core
 from fsqpjax.functions.jaxprs import shapes_of
 from fsqpjax.functions.signature import operation_key
 from fsqpjax.runtime.fusion.marking import MARK, marked
-from fsqpjax.runtime.fusion.plain_forms import LIBRARY_SIZE, reduction
+from fsqpjax.runtime.fusion.reductions import LIBRARY_SIZE, reduction
 
 # What XLA's text shows of an operation that it hands to a library, or runs in its runtime.
 HANDED_OVER = re.compile(

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fsqpjax.kernels.numerics import full_precision
+from fsqpjax.kernels.numerics import full_precision, indices, with_entry
 
 NARROW = 32  # up to this half-bandwidth, a fused loop beats calls to a library
 
@@ -40,7 +40,7 @@ class Band(NamedTuple):
 
     @full_precision
     def cholesky(self, band: Array) -> Array:
-        """The factor, in the same layout. It is not finite unless `band` is positive definite."""
+        """The factor, for `solve`. It is not finite unless `band` is positive definite."""
         if not self.is_narrow:
             return _by_blocks(band)
         return _by_rows(band) if self.width else lax.rsqrt(band)
@@ -51,11 +51,13 @@ class Band(NamedTuple):
         if not self.is_narrow:
             return _substitute_blocks(factor, right, transposed)
         factor = factor.reshape(*factor.shape, *[1] * (right.ndim - 1))
-        return _substitute_rows(factor, right, transposed) if self.width else factor[:, 0] * right
+        if not self.width:
+            return factor[:, 0] * right
+        return _substitute_rows(factor[int(transposed)], right, transposed)
 
 
 def _by_rows(band: Array) -> Array:
-    """Column j of the factor, from its diagonal down, with that entry inverted."""
+    """(2, order, width + 1) the rows of L and of L', as the weights of their substitutions."""
     order, size = band.shape
 
     def eliminate(window: Array, column: Array) -> tuple[Array, Array]:
@@ -65,24 +67,25 @@ def _by_rows(band: Array) -> Array:
         moved = jnp.pad(window[1:, 1:], ((0, 1), (0, 1)))
         return moved + jnp.outer(below, below), jnp.append(pivot, below[:-1])
 
-    return lax.scan(eliminate, jnp.zeros((size, size), band.dtype), band)[1]
+    found = lax.scan(eliminate, jnp.zeros((size, size), band.dtype), band)[1]
+    # Column j holds L[j + k, j] at k, so rows that are one entry shorter delay each diagonal by k.
+    delayed = jnp.pad(found.T, ((0, 0), (0, size))).ravel()[:-size].reshape(size, -1)[:, :order].T
+    rows, columns = jnp.where(np.arange(size) == 0, 1, -jnp.stack([delayed, found])) * found[:, :1]
+    return jnp.stack([rows[:, ::-1], columns])
 
 
-def _substitute_rows(factor: Array, right: Array, transposed: bool) -> Array:
-    def forward(pending: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        column, entry = inputs
-        found = (entry - pending[0]) * column[0]
-        return jnp.concatenate([pending[1:], zero]) + found * column[1:], found
+def _substitute_rows(weights: Array, right: Array, transposed: bool) -> Array:
+    """In place, since a window that moves through memory stalls a CPU at every row."""
+    order, width = len(weights), weights.shape[1] - 1
+    first = 0 if transposed else width
 
-    def backward(later: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        column, entry = inputs
-        found = (entry - jnp.sum(column[1:] * later, axis=0)) * column[0]
-        return jnp.concatenate([found[None], later[:-1]]), found
+    def substitute(x: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+        window = lax.dynamic_slice_in_dim(x, row[0], width + 1, allow_negative_indices=False)
+        return with_entry(x, row[0] + first, jnp.sum(row[1] * window, axis=0)), None
 
-    zero = jnp.zeros_like(right[:1])
-    window = jnp.zeros((factor.shape[1] - 1, *right.shape[1:]), right.dtype)
-    step = backward if transposed else forward
-    return lax.scan(step, window, (factor, right), reverse=transposed)[1]
+    x = jnp.pad(right, [(first, width - first), *[(0, 0)] * (right.ndim - 1)])
+    x = lax.scan(substitute, x, (indices(order), weights), reverse=transposed)[0]
+    return x[first : first + order]
 
 
 def _by_blocks(band: Array) -> Array:

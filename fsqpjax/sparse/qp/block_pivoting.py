@@ -19,7 +19,7 @@ from fsqpjax.sparse.qp.interior import interior_point
 from fsqpjax.sparse.qp.normal_form import SparseQP
 
 LOW, HELD, HIGH = -1, 0, 1  # where a row's multiplier is: at a limit, or between them
-MAX_PIVOTS = 8  # in a row; the interior-point method takes about twice as many factorisations
+MAX_SLOW_PIVOTS = 4  # that leave over two thirds of the changes; then an interior point is sooner
 MAX_ATTEMPTS = 4
 INEXACT = 1e4  # rounding errors, beyond which a face's equations have no solution
 
@@ -125,6 +125,7 @@ class _Pivoting(NamedTuple):
     following: Array  # the sides to try next
     changes: Array  # between the two
     going: Array
+    slow: Array  # pivots in this attempt
     exact: Array  # the equations of the face were solved
     steps: Array
 
@@ -147,7 +148,11 @@ def _pivot(qp: SparseQP, s: _Pivoting) -> _Pivoting:
     following = where(held, leaves, where(enters, HELD, sides)).astype(jnp.int32)
     changes = jnp.sum(following != sides, dtype=jnp.int32)
     going = (changes > 0) & (4 * changes <= 3 * s.changes + 3) & jnp.isfinite(error)
-    return _Pivoting(w, y, sides, face[1:], following, changes, going, error < INEXACT, s.steps + 1)
+    slow = s.slow + (3 * changes > 2 * s.changes)
+    return _Pivoting(
+        w, y, sides, face[1:], following, changes, going & (slow < MAX_SLOW_PIVOTS), slow,
+        error < INEXACT, s.steps + 1,
+    )  # fmt: skip
 
 
 def solve_sparse_qp(qp: SparseQP, guess: Array, y: Array, ceiling: Array) -> SparseSolution:
@@ -168,11 +173,10 @@ def solve_sparse_qp(qp: SparseQP, guess: Array, y: Array, ceiling: Array) -> Spa
         inside = choose(going | (inside.status != SOLVED), found, inside)
         s = s._replace(
             following=where(count > 0, sides_of(inside.at_limit), guess),
-            y=where(count > 0, inside.y, y), changes=most, going=going, exact=no,
+            y=where(count > 0, inside.y, y), changes=most, going=going, slow=zero, exact=no,
             steps=s.steps + found.steps,
         )  # fmt: skip
-        last = s.steps + MAX_PIVOTS
-        s = lax.while_loop(lambda s: s.going & (s.steps < last), lambda s: _pivot(firmer, s), s)
+        s = lax.while_loop(lambda s: s.going, lambda s: _pivot(firmer, s), s)
         return count + 1, s, inside
 
     def unfinished(carry: tuple) -> Array:
@@ -183,7 +187,7 @@ def solve_sparse_qp(qp: SparseQP, guess: Array, y: Array, ceiling: Array) -> Spa
         inexact = (count < MAX_ATTEMPTS) & ~s.exact & hopeful
         return ~s.solved & ((count < 2) | inexact)
 
-    first = zero, _Pivoting(inside.w, y, guess, face, guess, most, no, no, zero), inside
+    first = zero, _Pivoting(inside.w, y, guess, face, guess, most, no, zero, no, zero), inside
     _, s, inside = lax.while_loop(unfinished, attempt, first)
 
     # Should pivoting fail again, the interior point is still a good step.

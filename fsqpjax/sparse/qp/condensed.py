@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from fsqpjax.kernels.cholesky import inverse_cholesky
-from fsqpjax.kernels.matrix import Groups, Pattern, Sparse, as_places, by_row, picked, stored
+from fsqpjax.kernels.matrix import Groups, Pattern, Sparse, as_places, by_row, picked
 from fsqpjax.kernels.numerics import where
 from fsqpjax.sparse.qp.banded import Band
 
@@ -113,7 +113,6 @@ class _Tables:
         kept = wanted(place[rows.columns[left]], place[rows.columns[right]])
         left, right = left[kept], right[kept]
         curved = np.flatnonzero(wanted(place[plan.hessian.rows], place[plan.hessian.columns]))
-        self.left, self.right, self.curved = map(as_places, (left, right, curved))
 
         diagonal, in_band = np.arange(order.size), int(np.prod(band.shape))
         i = np.concatenate([place[rows.columns[left]], place[plan.hessian.rows[curved]], diagonal])
@@ -122,6 +121,12 @@ class _Tables:
         )
         slots = np.where(i < band.padded, band.place(i, j), in_band + j * k + i - band.padded)
         self.terms = Groups(slots, in_band + order.size * k)
+        # Each term is an entry of A or 1, times an entry of WA, H or the diagonal.
+        in_a, in_both = rows.rows.size, rows.rows.size + plan.hessian.rows.size
+        left = np.pad(left, (0, slots.size - left.size), constant_values=in_a)
+        right = np.concatenate([right, in_a + curved, in_both + order])
+        self.left = self.terms.through(left, in_a + 1)
+        self.right = self.terms.through(right, in_both + size + 1)
 
         long = np.flatnonzero(plan.is_long)
         number, entries = np.cumsum(plan.is_long) - 1, np.flatnonzero(plan.is_long[rows.rows])
@@ -157,7 +162,7 @@ class HessianTerms(NamedTuple):
 
 class Factors(NamedTuple):
     band: Array
-    border: Array  # (padded, r + c) L⁻¹ times the border's r rows and c columns
+    border: Array  # (r + c, padded) L⁻¹ times each of the border's r rows and c columns
     of_rows: Array  # (r, r) the inverse Cholesky factor of the rows' negated Schur complement
     coupling: Array  # (r, c)
     of_columns: Array  # (c, c) likewise for the columns, once the rows are eliminated
@@ -174,13 +179,10 @@ def factorise(
     """For the rows `a` (m, n + 1) with their `weight` (m,), and an `extra` diagonal (n + 1,)."""
     tables, band, k = plan.tables, plan.band, plan.outer.size
     diagonal = jnp.append(extra + jnp.pad(hessian.diagonal, (0, 1)), jnp.ones(1, extra.dtype))
-    weighted = stored(a.entries * by_row(a, weight))
-    terms = jnp.concatenate([
-        picked(weighted, tables.left) * picked(a.entries, tables.right),
-        picked(hessian.matrix.entries, tables.curved),
-        picked(diagonal, tables.order),
-    ])  # fmt: skip
-    inner, outer = jnp.split(tables.terms.reduced(terms), [int(np.prod(band.shape))])
+    varying = jnp.concatenate([a.entries * by_row(a, weight), hessian.matrix.entries, diagonal])
+    fixed = jnp.pad(a.entries, (0, 1), constant_values=1)
+    terms = tables.terms.dot(fixed, tables.left, varying, tables.right)
+    inner, outer = jnp.split(terms, [int(np.prod(band.shape))])
     outer = outer.reshape(-1, k)
 
     def ordered(vectors: Array) -> Array:
@@ -198,8 +200,8 @@ def factorise(
 
     r, factor = len(rows), band.cholesky(inner.reshape(band.shape))
     border = jnp.concatenate([rows.T, outer], axis=1)
-    solved = band.solve(factor, border[: band.padded], transposed=False)
-    gram, corner = solved.T @ solved, border[band.padded :]
+    solved = band.solve(factor, border[: band.padded], transposed=False).T
+    gram, corner = solved @ solved.T, border[band.padded :]
     of_rows = inverse_cholesky(gram[:r, :r] + jnp.eye(r, dtype=gram.dtype)) if r else gram[:0, :0]
     coupling = of_rows.T @ (corner - gram[r:])[:, :r].T
     of_columns = inverse_cholesky((corner - gram[r:])[:, r:] + coupling.T @ coupling)
@@ -217,12 +219,12 @@ def solve(
     border = jnp.concatenate(
         [jnp.pad(rows, (0, r - rows.size)), jnp.pad(columns, (0, c - columns.size))]
     )
-    border -= inner @ factors.border
+    border -= factors.border @ inner
 
     rows = border[:r] @ factors.of_rows
     columns = factors.of_columns @ ((border[r:] + rows @ factors.coupling) @ factors.of_columns)
     rows = factors.of_rows @ (factors.coupling @ columns - rows)
-    inner -= factors.border @ jnp.concatenate([rows, columns])
+    inner -= jnp.concatenate([rows, columns]) @ factors.border
     inner = band.solve(factors.band, inner, transposed=True)
     z = picked(jnp.concatenate([inner, columns]), tables.place)
     of_long = jnp.sqrt(weight) * picked(rows, tables.long_number)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.scipy.special import erf
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import fsqpjax as fq
 from fsqpjax.runtime.fusion import loops, probe
@@ -32,6 +32,9 @@ PROGRAMS = {
     ),
     "reductions": lambda a: (a.sum(), a.max(0), a.min(1), (1 + a / 99).prod()),
     "long rows": lambda a: (jnp.tile(a, 2).sum(1), jnp.tile(a, 2).sum(0)),
+    "long totals": lambda a: (
+        a.ravel()[:4096].sum(), jnp.tile(a, 5).reshape(-1, 1).sum(0), a[None].sum((1, 2)),
+    ),
     "a barrier": lambda a: lax.optimization_barrier(jnp.sin(a[0]))[PLACES[:3]],
     "scatters": lambda a: (a.at[PLACES].add(a[:4], mode="drop"), a.at[PLACES[:2], 5].set(0.0)),
     "cumsum": lambda a: (jnp.cumsum(a, 1), lax.cumsum(a, 0, reverse=True)),
@@ -50,6 +53,39 @@ def test_restated_operations_fuse_and_keep_their_values(name, cheap):
     assert "xla_cpu_small_call" in program.lower(a).as_text()
     for ours, theirs in zip(program(a), jax.tree.leaves(PROGRAMS[name](a)), strict=True):
         assert_allclose(ours, theirs, atol=1e-10)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_extremes_of_long_rows_are_numpys(dtype):
+    rows = np.random.default_rng(0).normal(size=(8, 300)) * 1e30
+    rows[:2], rows[2] = [[1], [-1]] * np.abs(rows[:2]), -np.inf
+    rows[3:, 7] = np.inf, -np.inf, np.nan, -np.nan, 0
+    rows = rows.astype(dtype)
+
+    def extremes(a):
+        return a.max(1), a.min(1), a[:2].max(), a.min(), a[1, :, None].max(0)
+
+    program = jax.jit(fused(jax.make_jaxpr(extremes)(rows)))
+    assert "bitcast_convert" in program.lower(rows).as_text()
+    for ours, theirs in zip(program(rows), extremes(rows), strict=True):
+        assert_array_equal(ours, theirs, strict=True)
+
+
+def test_a_long_float32_sum_rounds_little_even_in_cheap_code():
+    terms = np.full(10**6 + 5, 0.1, np.float32)
+    program = jax.jit(fused(jax.make_jaxpr(jnp.sum)(terms), cheap=True))
+    assert_allclose(program(terms)[0], terms.sum(dtype=float), rtol=5e-6)
+
+
+@pytest.mark.parametrize("inner", ["ij,jk", "ji,jk", "ij,kj", "ji,kj"])
+def test_a_large_product_keeps_its_value_and_has_its_left_factor_by_rows(inner):
+    def product(a, b):
+        return jnp.einsum(f"{inner}->ik", b[0] * a.T, b)
+
+    a, b = np.random.default_rng(0).normal(size=(2, 80, 80))
+    program = jax.jit(fused(jax.make_jaxpr(product)(a, b))).lower(a, b).compile()
+    assert "lhs_contracting_dims={0}" not in program.as_text()
+    assert_allclose(program(a, b)[0], np.einsum(f"{inner}->ik", b[0] * a.T, b), atol=1e-12)
 
 
 def test_a_reduction_of_middling_length_is_one_loop():
