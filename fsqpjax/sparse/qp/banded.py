@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fsqpjax.kernels.numerics import full_precision, indices, with_entry
+from fsqpjax.kernels.numerics import entry, full_precision, with_entry
 
 NARROW = 32  # up to this half-bandwidth, a fused loop beats calls to a library
 
@@ -40,7 +40,7 @@ class Band(NamedTuple):
 
     @full_precision
     def cholesky(self, band: Array) -> Array:
-        """The factor, for `solve`. It is not finite unless `band` is positive definite."""
+        """The factor, in the same layout. It is not finite unless `band` is positive definite."""
         if not self.is_narrow:
             return _by_blocks(band)
         return _by_rows(band) if self.width else lax.rsqrt(band)
@@ -53,11 +53,11 @@ class Band(NamedTuple):
         factor = factor.reshape(*factor.shape, *[1] * (right.ndim - 1))
         if not self.width:
             return factor[:, 0] * right
-        return _substitute_rows(factor[int(transposed)], right, transposed)
+        return _backward(factor, right) if transposed else _forward(factor, right)
 
 
 def _by_rows(band: Array) -> Array:
-    """(2, order, width + 1) the rows of L and of L', as the weights of their substitutions."""
+    """Column j of the factor, from its diagonal down, with that entry inverted."""
     order, size = band.shape
 
     def eliminate(window: Array, column: Array) -> tuple[Array, Array]:
@@ -67,25 +67,33 @@ def _by_rows(band: Array) -> Array:
         moved = jnp.pad(window[1:, 1:], ((0, 1), (0, 1)))
         return moved + jnp.outer(below, below), jnp.append(pivot, below[:-1])
 
-    found = lax.scan(eliminate, jnp.zeros((size, size), band.dtype), band)[1]
-    # Column j holds L[j + k, j] at k, so rows that are one entry shorter delay each diagonal by k.
-    delayed = jnp.pad(found.T, ((0, 0), (0, size))).ravel()[:-size].reshape(size, -1)[:, :order].T
-    rows, columns = jnp.where(np.arange(size) == 0, 1, -jnp.stack([delayed, found])) * found[:, :1]
-    return jnp.stack([rows[:, ::-1], columns])
+    return lax.scan(eliminate, jnp.zeros((size, size), band.dtype), band)[1]
 
 
-def _substitute_rows(weights: Array, right: Array, transposed: bool) -> Array:
-    """In place, since a window that moves through memory stalls a CPU at every row."""
-    order, width = len(weights), weights.shape[1] - 1
-    first = 0 if transposed else width
+def _forward(factor: Array, right: Array) -> Array:
+    def substitute(pending: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        column, given = inputs
+        found = (given - pending[0]) * column[0]
+        return jnp.concatenate([pending[1:], zero]) + found * column[1:], found
 
-    def substitute(x: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
-        window = lax.dynamic_slice_in_dim(x, row[0], width + 1, allow_negative_indices=False)
-        return with_entry(x, row[0] + first, jnp.sum(row[1] * window, axis=0)), None
+    zero = jnp.zeros_like(right[:1])
+    window = jnp.zeros((factor.shape[1] - 1, *right.shape[1:]), right.dtype)
+    return lax.scan(substitute, window, (factor, right))[1]
 
-    x = jnp.pad(right, [(first, width - first), *[(0, 0)] * (right.ndim - 1)])
-    x = lax.scan(substitute, x, (indices(order), weights), reverse=transposed)[0]
-    return x[first : first + order]
+
+def _backward(factor: Array, right: Array) -> Array:
+    """In place, from the last row up, so that each sum waits only for its last two terms."""
+    order, size = factor.shape[:2]
+    is_diagonal = (np.arange(size) == size - 1).reshape(size, *factor.shape[2:])
+
+    def substitute(done: Array, x: Array) -> Array:
+        column = entry(factor, order - 1 - done)
+        weights = jnp.where(is_diagonal, 1, -column[::-1]) * column[0]
+        window = lax.dynamic_slice_in_dim(x, done, size, allow_negative_indices=False)
+        return with_entry(x, done + (size - 1), jnp.sum(weights * window, axis=0))
+
+    x = jnp.pad(right[::-1], [(size - 1, 0), *[(0, 0)] * (right.ndim - 1)])
+    return lax.fori_loop(np.int32(0), np.int32(order), substitute, x)[size - 1 :][::-1]
 
 
 def _by_blocks(band: Array) -> Array:
