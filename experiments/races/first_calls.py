@@ -4,10 +4,11 @@ import jax
 
 import fsqpjax as fq
 from experiments.measure import compiled, on_one_core, print_table, timed, usable_cores, use_float64
-from experiments.races import release
+from experiments.races import fresh_problems, release
 from experiments.races.small import starts_for
 
 JOBS = "hs100", "n = 40", "oet4 on a grid", "linalg.solve", "a sparse trajectory", "1024 of hs100"
+BATCHES = {"hs100": fq.problems.hs100, "a cantilever": lambda: fresh_problems.cantilever()[0]}
 
 
 def first_calls():
@@ -20,15 +21,15 @@ def first_calls():
     return []
 
 
-def on_devices(count):
+def on_devices(name, count):
     """Seconds for a batch under `jit`, with so many CPU devices."""
     jax.config.update("jax_num_cpu_devices", count)
     use_float64()
-    problem = fq.problems.hs100()
+    problem = BATCHES[name]()
     starts = starts_for(problem, 8192)
 
     def batch(starts):
-        stated = {"constraints": problem.constraints, "mesh": "all"}
+        stated = {"constraints": problem.constraints, "bounds": problem.bounds, "mesh": "all"}
         return fq.minimize_batch(problem.objective, starts, **stated).success
 
     program = compiled(batch, starts)[0]
@@ -38,9 +39,11 @@ def on_devices(count):
 
 
 def two_cores():
-    cores = sorted(usable_cores())[:2]
-    *alone, together = (
-        release.called_in(release.ROOT, chosen, __name__, "on_devices", len(chosen))
-        for chosen in [*([core] for core in cores), cores]
-    )
-    return [("8192 of hs100 under jit, on two cores", "the faster one", min(alone) / together)]
+    cores, rows = sorted(usable_cores())[:2], []
+    for name in BATCHES:
+        *alone, together = (
+            release.called_in(release.ROOT, chosen, __name__, "on_devices", name, len(chosen))
+            for chosen in [*([core] for core in cores), cores]
+        )
+        rows.append((f"8192 of {name}, on two cores", "the faster one", min(alone) / together))
+    return rows

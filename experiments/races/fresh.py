@@ -1,4 +1,4 @@
-"""The races of the README's table, on problems that the solver was not tuned on."""
+"""Four of the README's races, on problems that the solver was not tuned on."""
 
 from experiments.races import fresh_problems as problems
 from experiments.races import headline, large, real, small, sparse
@@ -16,14 +16,10 @@ def dense(n):
     return large.dense_duel(n, problems.classifier, gradients=False)
 
 
-def structure(name):
-    return sparse.duel(name, problems.STRUCTURES)
-
-
 def fresh():
     return headline.table({
         "fresh real models": (model, problems.MODELS, [headline.CASADI, "SciPy"]),
         "fresh small problems": (starts, problems.SMALL, ["SciPy", "NLopt"]),
         "fresh dense problems": (dense, [100, 300], ["SciPy"]),
-        "fresh sparse problems": (structure, problems.STRUCTURES, ["IPOPT"]),
+        "fresh sparse problems": (sparse.duel, problems.STRUCTURES, ["IPOPT"]),
     })  # fmt: skip
