@@ -13,7 +13,7 @@ def starts(name):
 
 
 def dense(n):
-    return large.dense_duel(n, problems.classifier, gradients=False)
+    return large.dense_duel(n, problems.balls, gradients=False)
 
 
 def fresh():

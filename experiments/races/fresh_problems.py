@@ -64,22 +64,21 @@ def cantilever():
     )  # fmt: skip
 
 
-def classifier(xp, n):
-    """A logistic regression, with limits on n soft maxima of pairs of scores."""
+def balls(xp, n):
+    """A correlated quadratic and a soft maximum, in the overlap of n balls round the origin."""
     rng = np.random.default_rng(0)
-    data = rng.normal(0.3, 1, (2 * n, n)) / math.sqrt(n)
-    a, b = rng.normal(size=(2, n, n)) / math.sqrt(n)
+    centres, scores = rng.normal(size=(2, n, n)) / math.sqrt(n)
+    spread = 0.9 ** np.abs(np.subtract.outer(np.arange(n), np.arange(n)))
+    returns = rng.integers(-3, 4, n)
 
-    def dg(x):
-        share = 1 / (1 + xp.exp(b @ x - a @ x))
-        return b + share[:, None] * (a - b)
+    def df(x):
+        weights = xp.exp(scores @ x)
+        return spread @ x - returns + weights @ scores / weights.sum()
 
     return Plain(
-        lambda x: xp.log1p(xp.exp(-data @ x)).sum() + 0.05 * x @ x,
-        lambda x: 0.1 * x - (1 / (1 + xp.exp(data @ x))) @ data,
-        lambda x: xp.log(xp.exp(a @ x) + xp.exp(b @ x)) - 1.5,
-        dg,
-    )
+        lambda x: x @ spread @ x / 2 - returns @ x + xp.log(xp.exp(scores @ x).sum()), df,
+        lambda x: x @ x / n - 2 * centres @ x - 1, lambda x: 2 * x / n - 2 * centres,
+    )  # fmt: skip
 
 
 def oscillator(n):

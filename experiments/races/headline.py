@@ -9,12 +9,13 @@ from experiments.races.sparse_problems import STRUCTURES
 
 CASADI = "CasADi's faster solver"
 GRIDS = "a quintic", "a rational", "a circle", "an envelope"
+DENSE = [(family, n) for family in ("dense", "classifier") for n in (100, 300)]
 WORK = {
     "batches of real models": (real.race, MODELS, [CASADI, "SciPy"]),
     "1024 starts on small problems": (small.race, SMALL, ["SciPy", "NLopt"]),
     "batches of bounded fits": (fits.race, fits.FITS, [fits.PEER, fits.PLAIN]),
     "limits on 50,001 points": (grids.grid_duel, GRIDS, [grids.EXCHANGING]),
-    "dense, n = m = 100 and 300": (large.dense_duel, [100, 300], ["SciPy"]),
+    "dense, n = m = 100 and 300": (large.dense_race, DENSE, ["SciPy"]),
     "sparse, 1000 variables": (sparse.duel, STRUCTURES, ["IPOPT"]),
 }
 

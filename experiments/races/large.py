@@ -51,6 +51,11 @@ def dense_duel(n, family=large_problems.dense, gradients=True):
     return duel(solve, x0, plain, {"SciPy": lambda: peers.scipy_slsqp(plain, x0)}, gradients)
 
 
+def dense_race(case):
+    family, n = case
+    return dense_duel(n, getattr(large_problems, family))
+
+
 def signal_peer(problem, noise):
     """A function from a start (M, 2) to SLSQP's value there, or inf if it ended infeasible."""
     make = functools.partial(large_problems.signal_set, problem=problem, noise=noise)

@@ -145,3 +145,21 @@ def dense(xp, n, seed=0):
         lambda x: a @ x + (b @ x) ** 2 / 2 - 1,
         lambda x: a + (b @ x)[:, None] * b,
     )
+
+
+def classifier(xp, n):
+    """A logistic regression, with limits on n soft maxima of pairs of scores."""
+    rng = np.random.default_rng(0)
+    data = rng.normal(0.3, 1, (2 * n, n)) / math.sqrt(n)
+    a, b = rng.normal(size=(2, n, n)) / math.sqrt(n)
+
+    def dg(x):
+        share = 1 / (1 + xp.exp(b @ x - a @ x))
+        return b + share[:, None] * (a - b)
+
+    return Plain(
+        lambda x: xp.log1p(xp.exp(-data @ x)).sum() + 0.05 * x @ x,
+        lambda x: 0.1 * x - (1 / (1 + xp.exp(data @ x))) @ data,
+        lambda x: xp.log(xp.exp(a @ x) + xp.exp(b @ x)) - 1.5,
+        dg,
+    )

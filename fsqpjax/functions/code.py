@@ -14,6 +14,7 @@ from fsqpjax.functions.jaxprs import USER_CALL, equations, kinks, shapes_of
 from fsqpjax.functions.layout import Layout
 from fsqpjax.functions.sharding import retyped, talks_to_other_devices
 from fsqpjax.functions.signature import RULES, key_of, signature
+from fsqpjax.functions.unit_vectors import MANY, on_unit_vectors
 from fsqpjax.kernels.numerics import full_precision
 
 Mode = Callable[..., Any]
@@ -143,9 +144,11 @@ class Code:
         """
         tall = self.output.size > 2 * x.size and self.allows(_slope)
         if self.allows(_gradient) and not tall:
-            if self.is_batchable:
+            if self.is_batchable and self.output.size < MANY:
                 return REVERSE(function)(x)
             values, pull_back = jax.vjp(function, x)
+            if self.is_batchable and values.ndim == 1:
+                return on_unit_vectors(lambda row: pull_back(row)[0], values.size, values.dtype)
             basis = jnp.eye(values.size, dtype=x.dtype).reshape(-1, *values.shape)
             return self.map(pull_back, basis)[0].reshape(*values.shape, x.size)
         if not self.allows(_slope) and (error := self._error((_slope,), (X,))):

@@ -183,6 +183,11 @@ def shapes_of(variables: Any) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables]
 
 
+def vary_by_device(variables: Any) -> bool:
+    """Inside a user's function, `shard_map` may check such types, which a new call would lose."""
+    return any(v.aval.mat.varying for v in variables if hasattr(v.aval, "mat"))
+
+
 def kinks(jaxpr: core.Jaxpr, varying: set[Any]) -> set[str]:
     """The operations with a kink that act on the `varying` variables, or on what they lead to."""
     found, varying = set(), set(varying)

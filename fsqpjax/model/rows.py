@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fsqpjax.functions.code import FORWARD, REVERSE
+from fsqpjax.functions.unit_vectors import on_unit_vectors
 from fsqpjax.kernels.numerics import finite
 from fsqpjax.model.block import Block, Data, IndexSet
 
@@ -106,7 +107,8 @@ def hessian(
         if modes != (FORWARD, REVERSE):
             return modes[0](modes[1](function))(x)
         # `jax.hessian` would add an axis of length one and a transposition, which both slow XLA.
-        row = jax.vmap(lambda tangent: jax.jvp(jax.grad(function), (x,), (tangent,))[1])
-        return row(jnp.eye(x.size, dtype=x.dtype))
+        return on_unit_vectors(
+            lambda tangent: jax.jvp(jax.grad(function), (x,), (tangent,))[1], x.size, x.dtype
+        )
 
     return finite(functools.reduce(jnp.add, itertools.starmap(of_group, by_modes.items())))

@@ -72,6 +72,14 @@ def test_large_problems_take_few_iterations(name, n):
 
 
 @pytest.mark.slow
+def test_pivoting_goes_on_while_it_converges():
+    problem = sparse_problems.fit(1000)
+    solution = problem.solve(problem.x0)
+    assert solution.success and solution.fun == pytest.approx(485.356646, rel=1e-8)  # IPOPT's
+    assert solution.stats.qp_steps < 35
+
+
+@pytest.mark.slow
 def test_a_full_hessian_is_solved_by_limited_memory_and_differentiated():
     centre = np.random.default_rng(0).normal(size=6000)
 

@@ -21,6 +21,7 @@ from fsqpjax.functions.jaxprs import (
     part_of,
     replaced,
     rewritten,
+    vary_by_device,
     with_params,
     without_tracers,
 )
@@ -91,15 +92,10 @@ def _is_fusable(equation: core.JaxprEqn, key: str = "") -> bool:
         return False
     if equation.primitive.name in RESTATED:
         form = plain_form(equation)
-        return bool(form) and not (callable(form) and _vary_by_device(equation.invars))
+        return bool(form) and not (callable(form) and vary_by_device(equation.invars))
     if equation.primitive.name in PLAIN:
         return True
     return "callback" not in equation.params and is_kept(equation)
-
-
-def _vary_by_device(variables: Any) -> bool:
-    """Inside a user's function, `shard_map` may check such types, which a new call would lose."""
-    return any(v.aval.mat.varying for v in variables if hasattr(v.aval, "mat"))
 
 
 def _in_runs(restate: Rewrite, value: Any) -> Any:
@@ -138,7 +134,7 @@ def _fused_run(
     looping = any(equation.primitive.name in ("while", "scan") for equation in run)
     if not (part.invars and part.outvars and (looping or sum(map(length_of, run)) >= SHORTEST_RUN)):
         return run
-    if _vary_by_device([*part.invars, *part.outvars]):
+    if vary_by_device([*part.invars, *part.outvars]):
         return run
     template = run[0].replace(invars=part.invars, outvars=part.outvars)
     kernel = functools.partial(jax.core.eval_jaxpr, rewritten(part, restate), ())
@@ -147,7 +143,7 @@ def _fused_run(
 
 def _outside_kernels(restate: Rewrite, whole: core.Jaxpr, equation: core.JaxprEqn) -> core.JaxprEqn:
     form = library_form(equation, [*whole.constvars, *whole.invars])
-    if form and not _vary_by_device(equation.invars):
+    if form and not vary_by_device(equation.invars):
         return replaced(equation, form)
     return with_params(equation, functools.partial(_in_runs, restate))
 
