@@ -27,7 +27,8 @@ from experiments.races import (
 SECTIONS = (
     headline.readme, fresh.fresh, first_calls.first_calls, first_calls.two_cores, small.small,
     small.first_call, grids.grids, large.signals, control.control, scaling.uneven, scaling.gradient,
-    scaling.scaling, sparse.sparse, sparse.sparse_uses, uno.uno, release.release,
+    scaling.scaling, sparse.sparse, sparse.sparse_uses, sparse.limited_memory, uno.uno,
+    release.release,
 )  # fmt: skip
 
 

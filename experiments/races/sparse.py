@@ -14,6 +14,11 @@ from fsqpjax.extras import require
 
 SIZES, STEPS = (1000, 10_000), 20
 KNOWN = problems.STRUCTURES | fresh_problems.STRUCTURES
+EVERY = KNOWN | {"moments": problems.moments, "controller": problems.controller}
+GROWTH = [
+    "problem", "n", "solved", "iterations", "solve, s", "µs a variable: an iteration",
+    "a factorisation", "compile, s", "peak GB",
+]  # fmt: skip
 
 
 def ipopt(problem, symbols="SX", **options):
@@ -84,9 +89,9 @@ def large_duel(name):
     return duel(name, SIZES[1])
 
 
-def controller_steps(make):
+def controller_steps(name):
     """Warm-started steps against IPOPT's, in turn, as the first position drifts."""
-    problem, places = make(1000), 0.5 + 0.01 * np.sin(np.arange(STEPS + 1))
+    problem, places = EVERY[name](1000), 0.5 + 0.01 * np.sin(np.arange(STEPS + 1))
     pushes = dict.fromkeys(["warm_start_bound_push", "warm_start_mult_bound_push", "mu_init"], 1e-8)
     peer = ipopt(problem, warm_start_init_point="yes", **pushes)
     found, theirs = problem.solve(problem.x0, places[0]), ipopt(problem)(x0=problem.x0, p=0.5)
@@ -102,7 +107,7 @@ def controller_steps(make):
         seconds.append((mine, other))
         iterations += int(found.iterations)
     mine, other = 1e3 * np.mean(seconds, axis=0)
-    return make.__name__, mine, other, other / mine, iterations / STEPS, compiling
+    return name, mine, other, other / mine, iterations / STEPS, compiling
 
 
 def gradient_cost(n):
@@ -117,7 +122,7 @@ def gradient_cost(n):
 
 
 def growth(name, n):
-    problem = (KNOWN | {"moments": problems.moments})[name](n)
+    problem = EVERY[name](n)
     program, compiling = compiled(problem.solve, problem.x0)
     seconds, found = timed(lambda: program(problem.x0), 3)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
@@ -141,16 +146,17 @@ def sparse():
     return [summary(work, races, "IPOPT")]
 
 
+def limited_memory():
+    rows = on_each_core([(growth, "moments", 10**5), (limited_memory_peer, 10**5)])
+    print_table("A full Hessian", GROWTH, rows)
+    return []
+
+
 def sparse_uses():
-    cases = [(name, 10**k) for k in (5, 4, 3) for name in ("fit", "road")] + [("moments", 10**5)]
-    jobs = [(growth, *case) for case in cases] + [(limited_memory_peer, 10**5)]
-    jobs += [(controller_steps, make) for make in (problems.controller, KNOWN["oscillator"])]
+    jobs = [(growth, name, 10**k) for k in (5, 4, 3) for name in ("fit", "road")]
+    jobs += [(controller_steps, name) for name in ("controller", "oscillator")]
     *rows, first, second, gradient = on_each_core([*jobs, (gradient_cost, 1000)])
-    header = [
-        "problem", "n", "solved", "iterations", "solve, s", "µs a variable: an iteration",
-        "a factorisation", "compile, s", "peak GB",
-    ]  # fmt: skip
-    print_table("Growth", header, sorted(rows))
+    print_table("Growth", GROWTH, sorted(rows))
     header = ["problem", "ms", "IPOPT, ms", "times faster", "iterations", "compile, s"]
     print_table("Warm-started steps", header, [first, second])
     return [

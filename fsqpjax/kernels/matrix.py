@@ -70,10 +70,9 @@ class Groups:
     def _joined(self, parts: list[Array], like: Array) -> Array:
         """Each part is stored, since LLVM vectorises nothing that XLA fuses into a join."""
         parts = list(map(stored, parts))
-        if [part.size for part in parts] == [len(self.place)]:
-            return parts[0]
-        joined = jnp.concatenate([*parts, jnp.zeros(1, like.dtype)])
-        return stored(picked(stored(joined), self.place))
+        if parts and np.array_equal(self.place[:, 0], np.arange(sum(part.size for part in parts))):
+            return jnp.concatenate(parts)
+        return stored(picked(jnp.concatenate([*parts, jnp.zeros(1, like.dtype)]), self.place))
 
 
 def _classes(sizes: np.ndarray) -> list[np.ndarray]:
@@ -85,7 +84,7 @@ def _classes(sizes: np.ndarray) -> list[np.ndarray]:
         count = np.count_nonzero(waste <= 256)
         classes.append(np.sort(order[:count]))
         order = order[count:]
-    return classes
+    return sorted(classes, key=min)
 
 
 class Pattern:
