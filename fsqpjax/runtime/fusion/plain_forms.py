@@ -128,7 +128,9 @@ def _product(numbers: Any, left: Any, right: Any, result: Any, small: int) -> Fo
     work = batch * rows * inner * columns
     by_vector = batch == 1 and min(rows, columns) == 1
     if work > LARGEST_PRODUCT:
-        return False
+        # A few long vectors gain less from the library than it costs to cut their loop into runs.
+        thin = by_vector and min(inner, rows * columns) <= SHORT_SUM
+        return thin and functools.partial(_sum_of_terms, numbers, result)
     if by_vector and work > small and (max(rows, columns) > 1 or inner < LIBRARY_SIZE):
         return True
     if by_vector or batch > 1 or inner <= SHORT_SUM or work <= small:

@@ -35,6 +35,9 @@ PROGRAMS = {
     "long totals": lambda a: (
         a.ravel()[:4096].sum(), jnp.tile(a, 5).reshape(-1, 1).sum(0), a[None].sum((1, 2)),
     ),
+    "a few long vectors": lambda a: (
+        (v := jnp.tile(a.reshape(2, -1), 60) / 100) @ v[0], a[0, :2] @ v, v.ravel() @ v.ravel(),
+    ),
     "a barrier": lambda a: lax.optimization_barrier(jnp.sin(a[0]))[PLACES[:3]],
     "scatters": lambda a: (a.at[PLACES].add(a[:4], mode="drop"), a.at[PLACES[:2], 5].set(0.0)),
     "cumsum": lambda a: (jnp.cumsum(a, 1), lax.cumsum(a, 0, reverse=True)),
@@ -86,6 +89,15 @@ def test_a_large_product_keeps_its_value_and_has_its_left_factor_by_rows(inner):
     program = jax.jit(fused(jax.make_jaxpr(product)(a, b))).lower(a, b).compile()
     assert "lhs_contracting_dims={0}" not in program.as_text()
     assert_allclose(program(a, b)[0], np.einsum(f"{inner}->ik", b[0] * a.T, b), atol=1e-12)
+
+
+def test_a_loop_over_a_few_long_vectors_stays_whole():
+    def projected(pair):
+        return lax.fori_loop(0, 2, lambda _, v: v - (pair @ v) @ pair, pair[0])
+
+    pair = jax.ShapeDtypeStruct((2, 10**6), float)
+    text = jax.jit(fused(jax.make_jaxpr(projected)(pair))).lower(pair).as_text()
+    assert "dot_general" not in text and len(set(re.findall(r"@kernel\w*", text))) == 1
 
 
 def test_a_reduction_of_middling_length_is_one_loop():
