@@ -41,7 +41,8 @@ def reduction(name: str, axes: tuple[int, ...], operand: Array) -> Array:
         low, high = jnp.iinfo(operand.dtype).min, jnp.iinfo(operand.dtype).max
     first = {"reduce_sum": 0, "reduce_or": 0, "reduce_max": low, "reduce_min": high}.get(name, 1)
     if is_one_loop(name, axes, operand):
-        return _in_one_loop(REDUCTIONS[name], first, axes, operand)
+        combine = lax.add if name == "reduce_sum" else REDUCTIONS[name]
+        return _in_one_loop(combine, first, axes, operand)
     return lax.reduce(operand, np.array(first, operand.dtype), REDUCTIONS[name], axes)
 
 
@@ -73,7 +74,7 @@ def _in_one_loop(combine: Combine, first: Any, axes: tuple[int, ...], operand: A
 
     def paired(so_far: Any, term: Any) -> tuple[Array, Array]:
         (a, idle), (b, _) = so_far, term
-        return lax.select(idle & ~idle, b, combine(a, b)), idle
+        return lax.select(idle, b, combine(a, b)), idle
 
     start = np.array(first, operand.dtype), False
     return lax.reduce((operand, jnp.zeros(operand.shape, bool)), start, paired, axes)[0]
