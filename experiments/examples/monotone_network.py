@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import fsqpjax as fq
+from experiments.measure import use_float64
 
 INPUTS, GRID = np.linspace(-1, 1, 41), np.linspace(-1, 1, 401)
 TARGETS = INPUTS - 0.5 * np.sin(np.pi * INPUTS)
@@ -23,6 +24,7 @@ def slope(network, t):
 
 
 def main():
+    use_float64()  # float32 finds the same fit, but cannot always show that it is a solution
     network = eqx.nn.MLP("scalar", "scalar", 4, 1, jnp.tanh, key=jax.random.key(0))
     solution = fq.minimize(loss, network, constraints=fq.Inequality(slope, lower=0, over=GRID))
     print(f"{solution.message} Loss {solution.fun:.5f}, in {solution.iterations} iterations.")
