@@ -24,7 +24,7 @@ def slope(network, t):
 
 
 def main():
-    use_float64()  # float32 finds the same fit, but cannot always show that it is a solution
+    use_float64()  # so flat a minimum is beyond what float32 can always show to be one
     network = eqx.nn.MLP("scalar", "scalar", 4, 1, jnp.tanh, key=jax.random.key(0))
     solution = fq.minimize(loss, network, constraints=fq.Inequality(slope, lower=0, over=GRID))
     print(f"{solution.message} Loss {solution.fun:.5f}, in {solution.iterations} iterations.")
