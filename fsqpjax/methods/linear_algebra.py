@@ -1,6 +1,7 @@
 """Choosing between dense and sparse linear algebra, and a Hessian model, by estimated cost."""
 
 import math
+from dataclasses import replace
 
 from fsqpjax.functions.jaxprs import equations
 from fsqpjax.iteration.protocols import HessianModel
@@ -26,6 +27,8 @@ def arranged(
 ) -> Problem:
     """The problem with its working sets, or with its sparsity. `dense_only` names an option."""
     dense, n = problem.with_working_sets(working_set), problem.layout.size
+    # Weighed here, since the solver may see only outlines of the functions.
+    dense = replace(dense, dear_hessian=not _is_affordable(dense))
     itemsize = problem.lower.dtype.itemsize
     needed = DENSE_COPIES * itemsize * max(dense.size * n, 4 * n * n)
     # The sparse factors square a condition number, which float32 cannot afford. The rows under
@@ -46,7 +49,7 @@ def arranged(
     else:
         cheaper = SPARSE_OVERHEAD * found.ordering.work < n * n * (n + dense.size)
         # An exact dense Hessian takes far fewer iterations than one of limited memory.
-        cheaper &= found.exact or hessian == "lbfgs" or not _is_affordable(dense)
+        cheaper &= found.exact or hessian == "lbfgs" or dense.dear_hessian
         if choice == "sparse" or needed > MAX_BYTES or cheaper:
             return with_structure(problem, found)
         return dense
@@ -70,7 +73,7 @@ def hessian_model(kind: str, problem: Problem) -> HessianModel:
     if kind == "auto" and problem.squares and problem.has_second_derivatives:
         return GaussNewton()
     if kind == "auto":
-        kind = "exact" if _is_affordable(problem) and problem.has_second_derivatives else "bfgs"
+        kind = "exact" if problem.has_second_derivatives and not problem.dear_hessian else "bfgs"
     return {"exact": Exact(), "bfgs": BFGS(), "sr1": SR1(), "lbfgs": LBFGS()}[kind]
 
 
