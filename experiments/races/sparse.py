@@ -85,10 +85,6 @@ def duel(name, n=SIZES[0]):
     return in_turn(sides | {"IPOPT": lambda: peer(x0=problem.x0, p=0)}, right, compiling)
 
 
-def large_duel(name):
-    return duel(name, SIZES[1])
-
-
 def controller_steps(name):
     """Warm-started steps against IPOPT's, in turn, as the first position drifts."""
     problem, places = EVERY[name](1000), 0.5 + 0.01 * np.sin(np.arange(STEPS + 1))
@@ -111,10 +107,11 @@ def controller_steps(name):
 
 
 def gradient_cost(n):
+    """Of the controller's force at half time, beside the solve alone."""
     problem = problems.controller(n)
 
     def force(p):
-        return problem.solve(problem.x0, p).x[504]
+        return problem.solve(problem.x0, p).x.reshape(-1, 5)[n // 10, -1]
 
     programs = [compiled(f, 0.5)[0] for f in (force, jax.value_and_grad(force))]
     plain, with_gradient = (timed(lambda f=f: f(0.5), 9)[0] for f in programs)
@@ -139,7 +136,8 @@ def limited_memory_peer(n):
 
 
 def sparse():
-    found = on_each_core([*((large_duel, name) for name in KNOWN), *((fatrop, n) for n in SIZES)])
+    duels = [(duel, name, SIZES[1]) for name in KNOWN]
+    found = on_each_core([*duels, *((fatrop, n) for n in SIZES)])
     races, work = found[: len(KNOWN)], "sparse, 10,000 variables"
     print_races(f"{work}: milliseconds for each right answer", KNOWN, races)
     print_table("shooting, by fatrop", ["n", "ms"], found[len(KNOWN) :])

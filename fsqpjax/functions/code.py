@@ -14,7 +14,7 @@ from fsqpjax.functions.jaxprs import USER_CALL, equations, kinks, shapes_of
 from fsqpjax.functions.layout import Layout
 from fsqpjax.functions.sharding import retyped, talks_to_other_devices
 from fsqpjax.functions.signature import RULES, key_of, signature
-from fsqpjax.functions.unit_vectors import MANY, on_unit_vectors
+from fsqpjax.functions.unit_vectors import on_unit_vectors
 from fsqpjax.kernels.numerics import full_precision
 
 Mode = Callable[..., Any]
@@ -144,13 +144,7 @@ class Code:
         """
         tall = self.output.size > 2 * x.size and self.allows(_slope)
         if self.allows(_gradient) and not tall:
-            if self.is_batchable and self.output.size < MANY:
-                return REVERSE(function)(x)
-            values, pull_back = jax.vjp(function, x)
-            if self.is_batchable and values.ndim == 1:
-                return on_unit_vectors(lambda row: pull_back(row)[0], values.size, values.dtype)
-            basis = jnp.eye(values.size, dtype=x.dtype).reshape(-1, *values.shape)
-            return self.map(pull_back, basis)[0].reshape(*values.shape, x.size)
+            return self._pulled_back(function, x)
         if not self.allows(_slope) and (error := self._error((_slope,), (X,))):
             raise TypeError(
                 f"{self.name} cannot be differentiated by jax.grad or by "
@@ -159,6 +153,18 @@ class Code:
             ) from error
         identity = jnp.eye(x.size, dtype=x.dtype)
         return jnp.moveaxis(self.map(lambda v: jax.jvp(function, (x,), (v,))[1], identity), 0, -1)
+
+    def _pulled_back(self, function: Callable[[Array], Array], x: Array) -> Array:
+        values, pull_back = jax.vjp(function, x)
+
+        def row(weights: Array) -> Array:
+            return pull_back(weights.reshape(values.shape))[0]
+
+        if self.is_batchable:
+            rows = on_unit_vectors(row, values.size, values.dtype)
+        else:
+            rows = lax.map(row, jnp.eye(values.size, dtype=values.dtype))
+        return rows.reshape(*values.shape, x.size)
 
     @functools.cached_property
     def slopes(self) -> Callable[..., Array]:

@@ -43,6 +43,15 @@ def is_user_call(equation: core.JaxprEqn) -> bool:
     return equation.primitive.name == "jit" and equation.params["name"] == USER_CALL
 
 
+def is_matrix_product(equation: core.JaxprEqn) -> bool:
+    """Whether it multiplies two matrices, either of which may be transposed."""
+    if equation.primitive.name != "dot_general":
+        return False
+    (inner, _), (batch, _) = equation.params["dimension_numbers"]
+    left, right = shapes_of(equation.invars)
+    return left.ndim == right.ndim == 2 and len(inner) == 1 and not batch
+
+
 def called(equation: core.JaxprEqn) -> core.ClosedJaxpr | None:
     """The program that gives the equation's values, if it only calls one on its operands."""
     if (where := ALL_CALLS.get(equation.primitive.name)) is None:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
-from fsqpjax.functions.jaxprs import replaced, vary_by_device
+from fsqpjax.functions.jaxprs import is_matrix_product, replaced, vary_by_device
 from fsqpjax.kernels.matrix import diagonal_of
 
 MANY = 32  # vectors; with fewer, such a product costs no more than its other operations
@@ -63,13 +63,13 @@ def _stays_diagonal(equation: core.JaxprEqn, operands: list[bool]) -> bool:
 
 def _is_plain_product(equation: core.JaxprEqn) -> bool:
     """Of two matrices of one real type, with nothing asked of its rounding or its devices."""
-    if equation.primitive.name != "dot_general":
+    if not is_matrix_product(equation):
         return False
-    (inner, batch), types = equation.params["dimension_numbers"], _types(equation)
-    alike = {(t.ndim, t.dtype.name) for t in types} in ({(2, "float32")}, {(2, "float64")})
+    types = _types(equation)
+    alike = {t.dtype.name for t in types} in ({"float32"}, {"float64"})
     plain = isinstance(equation.params["precision"], tuple | None)
     local = not (vary_by_device(equation.invars) or any(any(t.sharding.spec) for t in types))
-    return alike and plain and local and len(inner[0]) == 1 and not batch[0]
+    return alike and plain and local
 
 
 def _scaled(is_left: bool, inner: Any, left: Array, right: Array) -> Array:

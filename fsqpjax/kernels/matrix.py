@@ -56,7 +56,7 @@ class Groups:
         """For entries that lie at these `places` (entries,) of a vector of this `size`."""
         return [as_places(np.append(places, size)[table[..., 0]]) for table in self.tables]
 
-    def reduced(self, entries: Array, reduction: Callable[..., Array] = jnp.sum) -> Array:
+    def reduced(self, entries: Array, reduction: Callable[..., Array]) -> Array:
         """(count,) Missing entries count as 0, so a maximum needs `entries` >= 0."""
         padded = jnp.pad(entries, (0, 1))
         return self._joined([reduction(picked(padded, t), 0) for t in self.tables], padded)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
-from fsqpjax.functions.jaxprs import MOST_PLACES, scatter_places, shapes_of
+from fsqpjax.functions.jaxprs import MOST_PLACES, is_matrix_product, scatter_places, shapes_of
 from fsqpjax.kernels.numerics import entry, indices, with_entry
 from fsqpjax.runtime.fusion.reductions import (
     LARGEST_PRODUCT,
@@ -87,12 +87,10 @@ def library_form(equation: core.JaxprEqn, given: list[core.Var]) -> Form | None:
 
     XLA may lay that out by columns, and some of its releases then take three times as long.
     """
-    if equation.primitive.name != "dot_general" or not _is_tested(equation):
+    if not (is_matrix_product(equation) and _is_tested(equation)):
         return None
     (left, right), params = shapes_of(equation.invars), equation.params
     inner, batch = params["dimension_numbers"]
-    if (left.ndim, right.ndim, len(inner[0]), len(batch[0])) != (2, 2, 1, 0):
-        return None
     by_rows, columns = inner[0][0] == 1, right.shape[1 - inner[1][0]]
     if left.dtype != np.float64 or columns < WIDE or (by_rows and equation.invars[0] in given):
         return None

@@ -125,7 +125,7 @@ class _Pivoting(NamedTuple):
     following: Array  # the sides to try next
     changes: Array  # between the two
     going: Array
-    slow: Array  # pivots in this attempt
+    slow: Array  # pivots of this attempt that left most of the changes
     exact: Array  # the equations of the face were solved
     steps: Array
 
