@@ -104,6 +104,19 @@ def test_many_variables_and_few_rows_are_solved_by_bfgs_in_few_iterations():
     assert_allclose(solution.x, target - 1, atol=1e-5)
 
 
+def test_bfgs_is_quick_when_most_variables_start_nearly_right():
+    bump = np.exp(-100 * np.linspace(-1, 1, 40) ** 2)
+    difference = np.diff(np.eye(40), axis=0)
+    solution = solved_by_bfgs(
+        lambda x: jnp.sum((x - bump) ** 2) + 5 * jnp.sum(jnp.diff(x) ** 2),
+        np.zeros(40),
+        method=fq.FSQP(hessian="bfgs"),
+    )
+    assert solution.iterations < 100
+    smoothed = np.linalg.solve(np.eye(40) + 5 * difference.T @ difference, bump)
+    assert_allclose(solution.x, smoothed, atol=1e-6)
+
+
 def test_a_function_with_only_a_first_derivative_is_solved_by_bfgs():
     @jax.custom_vjp
     def bowl(x):

@@ -7,11 +7,12 @@ from jax import Array, lax
 
 from fsqpjax.iteration.curvature import Observation, Quadratic, Secant, exact_curvature
 from fsqpjax.iteration.protocols import HessianModel
+from fsqpjax.iteration.scaling import median
 from fsqpjax.iteration.types import Duals, LocalModel
 from fsqpjax.kernels.bfgs import bfgs_update
 from fsqpjax.kernels.control import when
 from fsqpjax.kernels.matrix import diagonal_of
-from fsqpjax.kernels.numerics import norm, where
+from fsqpjax.kernels.numerics import norm, ratio, where
 from fsqpjax.model.problem import Point, Problem
 from fsqpjax.parts.hessian.exact import Regularisation, first_curvature
 
@@ -84,4 +85,9 @@ def first_diagonal(model: LocalModel, seen: Observation) -> Array:
     """(n,) A secant update unlearns it one direction at a time, so many variables need it soft."""
     softness = min(1.0, (FEW_VARIABLES * model.problem.size_factor / seen.diagonal.size) ** 3)
     floor = softness * first_curvature(model) / model.scales.variable**2
-    return jnp.maximum(jnp.abs(seen.diagonal), floor)
+    known = jnp.abs(seen.diagonal)
+    floored = jnp.maximum(known, floor)
+    # Where most variables start nearly right, the others' scales are far shorter than their way.
+    # So no known curvature is raised by a larger factor than the typical one.
+    typical = median(ratio(floored, known, jnp.inf))
+    return where(known > 0, jnp.minimum(floored, typical * known), floor)
