@@ -25,7 +25,7 @@ class FSQP(Method):
         correction: how a step is bent back inside curved constraints. "qp" may change the active
             set, and "least_squares" keeps it.
         hessian: "bfgs" is Powell's damped update; "exact" takes second derivatives and makes them
-            convex; "lbfgs" keeps the last few steps. "auto" is exact where that is affordable.
+            convex; "lbfgs" keeps the last few steps. "auto" is exact wherever it can be.
         unit_free: measure the problem's scales, and correct from safe trial points. If False, use
             Lawrence's H = I, unsized BFGS, tilting, arc search and stopping rule.
         linear_algebra: "dense" or "sparse". "auto" takes the one that is estimated to be faster.

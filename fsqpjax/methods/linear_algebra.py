@@ -1,7 +1,6 @@
-"""Choosing between dense and sparse linear algebra, and a Hessian model, by estimated cost."""
+"""Choosing between dense and sparse linear algebra, by estimated cost, and a Hessian model."""
 
 import math
-from dataclasses import replace
 
 from fsqpjax.functions.jaxprs import equations
 from fsqpjax.iteration.protocols import HessianModel
@@ -19,7 +18,7 @@ MAX_BYTES = 8e9
 DENSE_COPIES = 10  # of the Jacobian, or of four n-by-n matrices if they are larger
 LEAST_SPARSE = 200  # variables; below, the dense path compiles sooner and is fast enough
 SPARSE_OVERHEAD = 30  # factorisations' worth of work in an iteration
-EXACT_SIZE = 256  # beyond it, second derivatives must be cheap beside the QP
+EXACT_SIZE = 256  # beyond it, a full Hessian must be cheap beside the QP to keep a problem dense
 
 
 def arranged(
@@ -27,8 +26,6 @@ def arranged(
 ) -> Problem:
     """The problem with its working sets, or with its sparsity. `dense_only` names an option."""
     dense, n = problem.with_working_sets(working_set), problem.layout.size
-    # Weighed here, since the solver may see only outlines of the functions.
-    dense = replace(dense, dear_hessian=not _is_affordable(dense))
     itemsize = problem.lower.dtype.itemsize
     needed = DENSE_COPIES * itemsize * max(dense.size * n, 4 * n * n)
     # The sparse factors square a condition number, which float32 cannot afford. The rows under
@@ -49,7 +46,7 @@ def arranged(
     else:
         cheaper = SPARSE_OVERHEAD * found.ordering.work < n * n * (n + dense.size)
         # An exact dense Hessian takes far fewer iterations than one of limited memory.
-        cheaper &= found.exact or hessian == "lbfgs" or dense.dear_hessian
+        cheaper &= found.exact or hessian == "lbfgs" or not _is_affordable(dense)
         if choice == "sparse" or needed > MAX_BYTES or cheaper:
             return with_structure(problem, found)
         return dense
@@ -73,7 +70,8 @@ def hessian_model(kind: str, problem: Problem) -> HessianModel:
     if kind == "auto" and problem.squares and problem.has_second_derivatives:
         return GaussNewton()
     if kind == "auto":
-        kind = "exact" if problem.has_second_derivatives and not problem.dear_hessian else "bfgs"
+        # BFGS takes Hessians too, to start and to test its answer, and far more iterations.
+        kind = "exact" if problem.has_second_derivatives else "bfgs"
     return {"exact": Exact(), "bfgs": BFGS(), "sr1": SR1(), "lbfgs": LBFGS()}[kind]
 
 

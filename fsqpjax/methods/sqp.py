@@ -45,7 +45,7 @@ class SQP(Method):
     """General SQP: iterates keep the bounds and affine rows, and may violate nonlinear ones.
 
     Args:
-        hessian: "exact", "sr1", "bfgs" or "lbfgs". "auto" is exact where that is affordable.
+        hessian: "exact", "sr1", "bfgs" or "lbfgs". "auto" is exact wherever it can be.
         acceptance: the test of a trial point. "l1" and "linf" are exact penalty functions; the
             others are "filter", "augmented_lagrangian" and "primal_dual".
         subproblem: what gives the step. "convex" is the QP with its Hessian made convex, and

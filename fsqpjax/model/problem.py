@@ -52,7 +52,6 @@ class Problem:
     squares: tuple[Block, ...] = ()  # the objective's curved residuals, then its other curved terms
     traced_weights: bool = field(default=False, metadata={"static": True})
     boxed: bool = field(default=False, metadata={"static": True})  # a trust region bounds each step
-    dear_hessian: bool = field(default=False, metadata={"static": True})  # beside the QP
 
     @property
     def blocks(self) -> tuple[Block, ...]:

@@ -15,7 +15,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fsqpjax as fq
-from fsqpjax.methods import linear_algebra
 from fsqpjax.runtime import driver, programs
 from fsqpjax.runtime.interpreted import loops, run
 from fsqpjax.runtime.interpreted.loops import While
@@ -59,14 +58,15 @@ def test_a_first_call_compiles_only_the_users_functions(compiled):
     assert_allclose(solution.x, 1)
 
 
-def test_a_problem_large_enough_for_its_hessian_to_be_weighed():
-    target = np.linspace(-1, 2, linear_algebra.EXACT_SIZE + 1)
-    method = fq.FSQP(linear_algebra="dense")
-    found = fq.minimize(
-        lambda x: jnp.sum(jnp.cosh(x - target)), 0 * target, bounds=(0, 1), method=method
-    )
-    assert found.success
-    assert_allclose(found.x, np.clip(target, 0, 1), atol=1e-8)
+def test_hundreds_of_dense_variables_take_newtons_few_steps():
+    rng = np.random.default_rng(0)
+    factor, cost = rng.normal(size=(600, 300)), rng.normal(size=300)
+    shape = factor.T @ factor / 300
+    ellipsoid = fq.Inequality(lambda x: x @ shape @ x - 1)
+    found = fq.minimize(lambda x: cost @ x, np.zeros(300), constraints=ellipsoid)
+    assert found.success and found.iterations < 30
+    direction = -np.linalg.solve(shape, cost)
+    assert_allclose(found.x, direction / np.sqrt(-cost @ direction), atol=1e-7)
 
 
 def test_another_objective_reuses_the_trace_and_gets_its_own_answer(monkeypatch):
