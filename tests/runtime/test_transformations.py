@@ -5,7 +5,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
@@ -125,6 +124,8 @@ def test_an_equinox_module_keeps_its_other_leaves():
 
 
 def test_a_flax_module_with_a_broadcast_bound_and_a_constraint_with_no_rows():
+    from flax import nnx  # here, so that the other tests run on a JAX that Flax lags behind
+
     layer = nnx.Linear(3, 2, use_bias=False, param_dtype=float, rngs=nnx.Rngs(0))
     upper = jax.tree.map(lambda _: np.array([0.5, 9.0]), layer)
     solution = fq.minimize(
