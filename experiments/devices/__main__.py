@@ -18,7 +18,7 @@ def table(title, labels, rows):
     print_table(title, [*labels, *columns], cells)
 
 
-def main(cases, trees):
+def main(cases, trees, devices):
     def report(code, name, *arguments):
         print(code, name, *arguments, file=sys.stderr, flush=True)
         return called_in(trees[code], [], "experiments.devices.reports", name, *arguments)
@@ -27,7 +27,7 @@ def main(cases, trees):
     compiled = {
         (case, code, device): report(code, "as_compiled", case, device)
         for case, code in pairs
-        for device in DEVICES
+        for device in devices
     }
     table("Compiled, not run", ["case", "code", "device"], compiled)
     counted = {(case, code): report(code, "as_run", case) for case, code in pairs}
@@ -56,13 +56,15 @@ def main(cases, trees):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser("scripts/compile-for-devices")
+    parser = argparse.ArgumentParser("scripts/compile-for-devices", allow_abbrev=False)
     parser.add_argument("cases", nargs="*", help=f"some of: {' '.join(CASES)}")
     parser.add_argument("--release", action="store_true", help=f"also read {RELEASE}")
+    parser.add_argument("--no-tpu", action="store_true", help="compile for the A100 alone")
     options = parser.parse_args()
     if unknown := set(options.cases) - set(CASES):
         parser.error(f"unknown cases {sorted(unknown)}")
     with contextlib.ExitStack() as stack:
         old = {RELEASE: stack.enter_context(release_tree())} if options.release else {}
-        faults = main(options.cases or CASES, old | {"now": ROOT})
+        devices = ["A100"] if options.no_tpu else DEVICES
+        faults = main(options.cases or CASES, old | {"now": ROOT}, devices)
     sys.exit("\n".join(faults) or None)
