@@ -1,6 +1,7 @@
 """Constrained, minimax and semi-infinite optimisation in JAX."""
 
 from fsqpjax import plot, problems
+from fsqpjax.families import peaks
 from fsqpjax.fitting.fit import fit
 from fsqpjax.fitting.result import Fit
 from fsqpjax.functions.black_box import black_box
@@ -25,6 +26,6 @@ __version__ = "0.2.0"
 __all__ = [
     "FSQP", "SQP", "Equality", "Fit", "Inequality", "Interval", "Linear", "Max", "Solution", "Spec",
     "Status", "SumAbs", "SumPositive", "SumSquares", "black_box", "fit", "init", "keep_feasible",
-    "log", "minimize", "minimize_batch", "mlsl", "multistart", "plot", "problems", "scipy_method",
-    "step", "trade_off",
+    "log", "minimize", "minimize_batch", "mlsl", "multistart", "peaks", "plot", "problems",
+    "scipy_method", "step", "trade_off",
 ]  # fmt: skip

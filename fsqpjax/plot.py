@@ -6,15 +6,13 @@ import jax
 import numpy as np
 
 from fsqpjax.extras import require
+from fsqpjax.families import family_at
 from fsqpjax.fitting.result import Fit
-from fsqpjax.model.statements import Inequality, Interval, Max
+from fsqpjax.model.statements import Inequality, Max
 from fsqpjax.results.solution import Solution
 from fsqpjax.search.trade_off import TradeOff
 
 __all__ = ["convergence", "family", "residuals", "trade_off"]
-
-INTERVAL_POINTS = 4001
-NEARLY_ACTIVE = 1e-4  # of the family's range
 
 
 def convergence(solution: Solution, ax: Any = None) -> Any:
@@ -47,7 +45,9 @@ def convergence(solution: Solution, ax: Any = None) -> Any:
 
 
 def family(statement: Max | Inequality, solution: Solution, args: Any = (), ax: Any = None) -> Any:
-    """Draw a statement over its grid or interval, and mark where it reaches its limit.
+    """Draw a statement over its grid or intervals, and mark where it reaches its limit.
+
+    On an interval the points adapt to the function, so that a narrow peak shows.
 
     Args:
         statement: an `fq.Max` or an `fq.Inequality` with `over`.
@@ -58,35 +58,11 @@ def family(statement: Max | Inequality, solution: Solution, args: Any = (), ax: 
     >>> error = fq.Max(lambda c, t: t**2 - c * t, over=jnp.linspace(0, 1, 21), abs=True)
     >>> ax = fq.plot.family(error, fq.minimize(error, 0.0))
     """
-    over = getattr(statement, "over", None)
-    t: Any = np.linspace(over.a, over.b, INTERVAL_POINTS) if isinstance(over, Interval) else over
-    if np.ndim(t) == 0 or np.ndim(solution.status):
-        raise ValueError("family needs a Max or an Inequality with over=, and one solution.")
-    upper: Any
-    function: Any
-    if isinstance(statement, Max):
-        function, lower, upper = statement.f, -solution.fun if statement.abs else None, solution.fun
-    else:
-        function, lower, upper = statement.g, statement.lower, statement.upper
-        upper = 0.0 if lower is None and upper is None else upper
-    if not callable(function):
-        raise ValueError("family draws a function, and not a term or a sum.")
-    args = args if isinstance(args, tuple) else (args,)
-    values = np.array(
-        jax.vmap(lambda t: jax.numpy.asarray(function(solution.x, t, *args)))(np.asarray(t))
-    )
-    axis = np.asarray(t) if np.ndim(t) == 1 else np.arange(len(values))
-
-    ax = _axes(ax)
-    ax.plot(axis, values.reshape(len(axis), -1), lw=1.2)
-    for sign, side in ((1, upper), (-1, lower)):
-        if side is None:
-            continue
-        limit = np.broadcast_to(side, values.shape).reshape(len(axis), -1)
-        excess = sign * (values.reshape(limit.shape) - limit)
-        padded = np.pad(excess, ((1, 1), (0, 0)), constant_values=-np.inf)
-        peak = (excess > padded[:-2]) & (excess >= padded[2:])
-        points, entries = np.nonzero(peak & (excess >= -NEARLY_ACTIVE * np.ptp(values)))
+    t, values, limits, reached = family_at(statement, solution, args)
+    axis, ax = t if t.ndim == 1 else np.arange(len(t)), _axes(ax)
+    ax.plot(axis, values, lw=1.2)
+    for limit, at in zip(limits.swapaxes(0, 1), reached.swapaxes(0, 1), strict=True):
+        points, entries = np.nonzero(at)
         ax.plot(axis, limit, "--", color="grey", lw=0.8)
         label = None if ax.get_legend_handles_labels()[1] else "active"
         ax.plot(axis[points], limit[points, entries], "o", color="crimson", ms=5, label=label)

@@ -19,7 +19,7 @@ SECTIONS = {
     "Methods": "FSQP SQP",
     "Searching and designing": "multistart mlsl trade_off Spec",
     "Other libraries": "keep_feasible scipy_method",
-    "Watching": "log plot.convergence plot.family plot.residuals plot.trade_off",
+    "Watching": "log peaks plot.convergence plot.family plot.residuals plot.trade_off",
     "Test problems": "problems problems.signal_set",
 }
 PREFACE = """# API
@@ -40,7 +40,7 @@ TYPES = {
     "Scalar": "max_iter a b good bad f_scale",
     "ArrayLike | None": "lower upper t step eps finite_diff_rel_step",
     "ArrayLike | sparse matrix": "A", "Axes | None": "ax",
-    "ArrayLike | Interval | None": "over",
+    "ArrayLike | Interval | list[Interval] | None": "over",
 }  # fmt: skip
 LOOSE = {name: kind for kind, names in TYPES.items() for name in names.split()}
 ARGUMENTS = re.compile(r"^    (\w[\w, ]*): ", re.MULTILINE)

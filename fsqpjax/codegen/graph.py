@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jax.extend import core
 
+from fsqpjax.codegen.complexes import on_parts, repacking
 from fsqpjax.codegen.expansions import expansion
 from fsqpjax.functions.jaxprs import (
     AMONG_CORES,
@@ -19,6 +20,7 @@ from fsqpjax.functions.jaxprs import (
 )
 
 IDENTITIES = {"copy", "optimization_barrier", "pvary", "retype", "stage", "stop_gradient", "name"}
+CONTROL = "cond", "while", "scan"
 
 # The name of the other function that an equation is to call, or None to write it out in place.
 Callee = Callable[[core.JaxprEqn], Hashable | None]
@@ -85,7 +87,13 @@ def flattened(closed: core.ClosedJaxpr, platform: str, callee: Callee | None = N
 def _var(aval: Any) -> Var:
     if not all(isinstance(length, int) for length in getattr(aval, "shape", [None])):
         raise Unsupported(f"a value of type {aval} has no fixed shape")
+    if _is_complex(aval):  # as it lies in memory
+        return Var((*aval.shape, 2), np.finfo(aval.dtype).dtype)
     return Var(aval.shape, aval.dtype)
+
+
+def _is_complex(aval: Any) -> bool:
+    return getattr(getattr(aval, "dtype", None), "kind", None) == "c"
 
 
 class _Reader:
@@ -95,6 +103,7 @@ class _Reader:
         self.ops: list[Op] = []
         self.known: dict[Any, list[Var]] = {}  # results that the current block can reuse
         self.constants: dict[Any, Var] = {}
+        self.on_parts: dict[Any, Any] = {}  # programs, by what they were made from
 
     def block(self, closed: Any, outer: list[Var], avals: Any, structural: bool) -> Block:
         """`closed` on the `outer` variables, and then on new inputs of these types."""
@@ -110,6 +119,9 @@ class _Reader:
         if (var := self.constants.get(key)) is None:
             var = self.constants[key] = _var(aval)
             var.constant = value
+            if _is_complex(aval):
+                number = np.asarray(value, aval.dtype)
+                var.constant = np.stack([number.real, number.imag], axis=-1)
         return var
 
     def opened(self, closed: Any, inputs: list[Var], structural: bool) -> list[Var]:
@@ -146,9 +158,11 @@ class _Reader:
             name, params = "in_parts", parted
         elif (program := called(equation) or expansion(equation)) is not None:
             return self.opened(program, inputs, structural)
+        elif name not in CONTROL and any(_is_complex(v.aval) for v in _variables(equation)):
+            return self._complex(equation, inputs, structural)
         results = [_var(variable.aval) for variable in equation.outvars]
         op = Op(name, params, inputs, results, structural=structural)
-        if name in ("cond", "while", "scan"):
+        if name in CONTROL:
             results = getattr(self, f"_{name}")(op, equation)
             op.has_effects = any(inner.has_effects for block in op.blocks for inner in block.ops)
             if op.has_effects and name != "scan":
@@ -159,12 +173,34 @@ class _Reader:
             op.has_effects = True
             self.observed += inputs
         else:
-            key = name, repr(params) if _has_lists(params) else tuple(params.values()), *inputs
+            key = name, _key_of(params), *inputs
             if (found := self.known.setdefault((structural, key), results)) is not results:
                 return found
             for result in results:
                 result.needs = inputs
         self.ops.append(op)
+        return results
+
+    def _complex(self, equation: Any, inputs: list[Var], structural: bool) -> list[Var]:
+        """On the parts. They are packed into one array only if something reads that."""
+        name, types = equation.primitive.name, [v.aval for v in _variables(equation)]
+        if (key := (name, _key_of(equation.params), *types)) not in self.on_parts:
+            self.on_parts[key] = on_parts(equation)
+        if self.on_parts[key] is None:
+            raise Unsupported(f"the operation {name} has no rule for complex numbers")
+        given, results = list[Var](), list[Var]()
+        for var, kind in zip(inputs, types, strict=False):
+            if _is_complex(kind) and ("parts", var) not in self.known:
+                unpacking = repacking(kind.shape, var.dtype)[1]
+                self.known["parts", var] = self.opened(unpacking, [var], structural)
+            given += self.known["parts", var] if _is_complex(kind) else [var]
+        found = iter(self.opened(self.on_parts[key], given, structural))
+        for kind in types[len(inputs) :]:
+            results.append(next(found))
+            if _is_complex(kind):
+                parts = [results.pop(), next(found)]
+                results += self.opened(repacking(kind.shape, parts[0].dtype)[0], parts, structural)
+                self.known["parts", results[-1]] = parts
         return results
 
     def _in_parts(self, equation: Any, inputs: list[Var]) -> dict[str, Any] | None:
@@ -211,8 +247,13 @@ class _Reader:
         return op.results
 
 
-def _has_lists(params: dict[str, Any]) -> bool:
-    return any(isinstance(value, list | dict | np.ndarray) for value in params.values())
+def _key_of(params: dict[str, Any]) -> Hashable:
+    has_lists = any(isinstance(value, list | dict | np.ndarray) for value in params.values())
+    return repr(params) if has_lists else tuple(params.values())
+
+
+def _variables(equation: core.JaxprEqn) -> list[Any]:
+    return [*equation.invars, *equation.outvars]
 
 
 def _mark(wanted: Sequence[Var]) -> None:
@@ -255,7 +296,7 @@ def _sweep(block: Block, may_end: Callable[[Var], bool] = lambda _: False) -> di
 
 def _narrow(op: Op) -> None:
     """A branch or a loop keeps only its live results."""
-    if op.name not in ("cond", "while", "scan"):
+    if op.name not in CONTROL:
         return
     live = [result.live for result in op.results]
 

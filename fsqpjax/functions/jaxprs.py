@@ -19,6 +19,14 @@ ELEMENTWISE = frozenset({
     "select_n", "shift_right_arithmetic", "shift_right_logical", "sign", "sin", "sinh", "sqrt",
     "square", "stop_gradient", "sub", "tan", "tanh", "xor",
 })  # fmt: skip
+# Those that only move entries, and which operands hold them. Any others say where to.
+MOVED = dict.fromkeys([
+    "broadcast_in_dim", "concatenate", "copy", "pad", "reshape", "rev", "slice", "split", "squeeze",
+    "stack", "stop_gradient", "tile", "transpose", "unstack",
+], slice(None)) | {
+    "dynamic_slice": slice(1), "dynamic_update_slice": slice(2), "gather": slice(1),
+    "scatter": slice(0, 3, 2),
+}  # fmt: skip
 CALLS = {
     "jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr",

@@ -222,8 +222,9 @@ def _checked(value: PyTree, name: str, returns: str) -> PyTree:
         raise TypeError(f"{name} returned booleans. For `a <= b`, return the number `a - b`.")
     if returns == REAL and any(map(is_complex, leaves)):
         raise TypeError(
-            f"The value of {name} is complex, as only that of an fq.Equality or an fq.SumSquares "
-            "may be. Return its real part, or for its size, which has a kink at 0, jnp.abs(z) ** 2."
+            f"The value of {name} is complex, as only that of an fq.Equality, an fq.SumSquares or "
+            "an fq.Max with abs=True may be. Return its real part, or for its size, which has a "
+            "kink at 0, jnp.abs(z) ** 2."
         )
     scalars = isinstance(value, list | tuple) and all(
         jax.tree_util.all_leaves([entry]) and np.ndim(entry) == 0 for entry in value

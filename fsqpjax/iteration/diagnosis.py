@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array
 
 from fsqpjax.iteration.apex import is_at_apex
+from fsqpjax.iteration.refinement import proof
 from fsqpjax.iteration.state import State
-from fsqpjax.iteration.types import Phase
+from fsqpjax.iteration.types import Limits, Phase
 from fsqpjax.kernels.control import when
 from fsqpjax.kernels.matrix import scaled, squared
 from fsqpjax.kernels.numerics import entry, first_max, indices, where
@@ -17,7 +18,7 @@ from fsqpjax.model.problem import Problem
 from fsqpjax.results.messages import ABS, MAX, NOWHERE, SPECTRUM, START, Diagnosis
 
 
-def diagnose(problem: Problem, state: State, misread: Array) -> Array:
+def diagnose(problem: Problem, state: State, limits: Limits, misread: Array) -> Array:
     """A `Diagnosis`, as one vector of integers."""
     point = state.point
     # Functions are numbered from 0 for the objective, and from 1 for the constraints.
@@ -51,6 +52,7 @@ def diagnose(problem: Problem, state: State, misread: Array) -> Array:
         hidden=state.stall.hidden,
         misread=misread,
         weighted=problem.traced_weights,
+        proof=proof(problem, state, limits),
     )
     if state.measurements and state.measurements.noise:
         diagnosis = diagnosis._replace(noisy=state.measurements.noise.is_large)

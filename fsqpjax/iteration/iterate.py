@@ -13,6 +13,7 @@ from fsqpjax.iteration.measuring.site import Budget
 from fsqpjax.iteration.move import Move, move_to
 from fsqpjax.iteration.progress import concluded
 from fsqpjax.iteration.protocols import Parts, Services
+from fsqpjax.iteration.refinement import refined
 from fsqpjax.iteration.rounding import ROUNDING, magnitude, with_cancellation, without_void_rows
 from fsqpjax.iteration.scaling import measure_scales, sizes_at
 from fsqpjax.iteration.start import WarmStart
@@ -92,6 +93,7 @@ def iterate(
     if plan is not None and surveyed is not None:
         plan, entering = choose(move.taken, reached, plan), state.phase.entering
         plan = measuring.reviewed(site, direction, test, surveyed, step, move, plan, entering)
+    state = refined(problem, model.current, state, step.point)
     if limits.max_points is not None:  # whatever else the pass concluded, it lacked some runs
         state = state._replace(
             status=where(budget.short, jnp.int32(Status.MAX_EVALUATIONS), state.status)

@@ -14,7 +14,7 @@ from fsqpjax.iteration.rounding import is_violated
 from fsqpjax.iteration.start import WarmStart
 from fsqpjax.iteration.state import State
 from fsqpjax.iteration.termination.first_order import bound_gaps
-from fsqpjax.iteration.types import Linearisation, Phase
+from fsqpjax.iteration.types import Limits, Linearisation, Phase
 from fsqpjax.kernels.numerics import epsilon, where
 from fsqpjax.model.auxiliary import aux_at
 from fsqpjax.model.block import IndexSet
@@ -70,7 +70,9 @@ class Outcome(NamedTuple):
         )  # fmt: skip
 
 
-def outcome_of(problem: Problem, parts: Parts, state: State, history: Iterate | None) -> Outcome:
+def outcome_of(
+    problem: Problem, parts: Parts, state: State, limits: Limits, history: Iterate | None
+) -> Outcome:
     converged = (state.status == Status.CONVERGED) & ~state.current.singular
     misread = problem.lacks_entries(state.point, state.current.jacobian, state.scale, converged)
     state = state._replace(status=where(misread, jnp.int32(Status.QP_FAILED), state.status))
@@ -109,7 +111,7 @@ def outcome_of(problem: Problem, parts: Parts, state: State, history: Iterate | 
         history=history,
         memory=Packed.of(WarmStart.of(state)),
         residuals=Residuals(stationarity, violation, complementarity),
-        diagnosis=diagnose(problem, state, misread),
+        diagnosis=diagnose(problem, state, limits, misread),
     )
     answer = Answer(point.x, point.fun, _with_idle_terms(problem, rows, point.values), bounds)
     return Outcome(answer, point.index_set, state.scale, point.run, rest)

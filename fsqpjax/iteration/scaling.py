@@ -36,6 +36,8 @@ def measure_scales(
     decrease = finite(median(ratio(gradient**2, curvature * (gradient > 0), jnp.inf)))
     lowest = jnp.min(where(problem.is_objective & point.live, point.values, jnp.inf))
     spread = where(optimising, point.fun - lowest, 0.0)
+    if problem.is_objective.sum() > x.size:  # other rows stop a minimax, however little it curves
+        decrease = where(spread > 0, jnp.minimum(decrease, spread + jnp.abs(point.fun)), decrease)
     # A value that is only rounding shows no size.
     hidden = current.noise / epsilon(x) - slopes @ jnp.abs(x)
     value = jnp.maximum(jnp.abs(point.values), epsilon(x) ** 0.5 * hidden)

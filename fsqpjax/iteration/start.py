@@ -12,6 +12,7 @@ from fsqpjax.iteration.linearise import first_linearity, linearise
 from fsqpjax.iteration.measuring.measurements import Measurements
 from fsqpjax.iteration.phase import first_phase
 from fsqpjax.iteration.protocols import Parts
+from fsqpjax.iteration.refinement import anchored, inherited
 from fsqpjax.iteration.rounding import AFFINE_ROUNDING
 from fsqpjax.iteration.stall import Stall
 from fsqpjax.iteration.state import Memory, State
@@ -92,10 +93,10 @@ def first_state(parts: Parts, problem: Problem, x0: Array, warm: WarmStart | Non
     broken = ~jnp.all(jnp.isfinite(jnp.clip(x0, problem.lower, problem.upper)))
 
     _, duals, index_set, memory, _ = _cold(parts, problem)
-    index_set = index_set if warm is None else warm.index_set
+    index_set = index_set if warm is None else inherited(warm.index_set)
     rounding = AFFINE_ROUNDING * epsilon(x) * problem.affine_terms(x, index_set)
     allowed = where(parts.soft, jnp.inf, rounding)
-    point = problem.evaluate(x, index_set, allowed, veto=broken | crossed)
+    point = anchored(problem.evaluate(x, index_set, allowed, veto=broken | crossed))
     if problem.is_differenced:  # the first pass measures the noise, and then takes differences
         point = point.with_stencil(Stencil.empty(x[: problem.layout.visible]))
     current = linearise(problem, point, jnp.abs(point.x), first_linearity(problem))
@@ -107,9 +108,9 @@ def first_state(parts: Parts, problem: Problem, x0: Array, warm: WarmStart | Non
     status = where(crossed, Status.INFEASIBLE_LINEAR, Status.RUNNING)
     status = where(broken | (undefined & ~crossed), Status.NONFINITE, status)
     evaluations = (point.feasible.astype(jnp.int32), jnp.int32(bool(problem.constraints)))
-    inherited = variables if warm is None else where(warm.usable, warm.distance, 0.0)
+    distance = variables if warm is None else where(warm.usable, warm.distance, 0.0)
     sizes = Sizes(
-        origin=x, first=variables, travel=variables, typical=variables, inherited=inherited
+        origin=x, first=variables, travel=variables, typical=variables, inherited=distance
     )
     return State(
         current=current._replace(point=current.point._replace(x=where(broken, x0, point.x))),

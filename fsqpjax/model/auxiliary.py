@@ -12,7 +12,7 @@ from fsqpjax.functions.layout import Function, PyTree
 from fsqpjax.functions.tracing import Traced
 from fsqpjax.kernels.control import only_if
 from fsqpjax.kernels.numerics import undefined
-from fsqpjax.model.statements import Interval
+from fsqpjax.model.statements import intervals_in
 from fsqpjax.model.terms import Term, function_of, mapped
 
 
@@ -25,7 +25,7 @@ def parted(objective: Any, simulated: bool) -> tuple[Any, Function]:
             "function returns (value, aux)."
         )
     function, over = function_of(terms[0]), getattr(terms[0], "over", None)
-    if isinstance(over, Interval):
+    if intervals_in(over):
         raise TypeError("has_aux=True gives aux at each point of over, so that must be a grid.")
 
     def part(place: int, function: Function) -> Function:

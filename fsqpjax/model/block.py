@@ -1,7 +1,7 @@
 """One objective or constraint statement, as rows `sign·(g - limit)`.
 
-A block is evaluated on an index set: none if it has no `over`, indices into its grid, or one
-position per row in its interval. Each index is a site. Rows are ordered by site, then side, then
+A block is evaluated on an index set: none if it has no `over`, indices into its grid, or the
+cells of its intervals. Each point is a site. Rows are ordered by site, then side, then
 entry of `g`.
 """
 
@@ -19,7 +19,7 @@ from fsqpjax.functions.tracing import Traced
 from fsqpjax.kernels.numerics import take
 
 Data = tuple[Any, ...]
-IndexSet = Array | None
+IndexSet = Any  # None, an array of indices, or `Cells`
 
 
 def static() -> Any:

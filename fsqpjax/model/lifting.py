@@ -22,7 +22,6 @@ from fsqpjax.functions.layout import Layout, namespace
 from fsqpjax.functions.squares import residuals_in
 from fsqpjax.functions.tracing import COMPLEX, Arguments, Traced, remembered, trace
 from fsqpjax.model.block import Block, Levels
-from fsqpjax.model.interval import IntervalBlock
 from fsqpjax.model.losses import Loss
 from fsqpjax.model.problem import Problem
 from fsqpjax.model.statements import Max
@@ -195,7 +194,7 @@ class _Lifter:
         function = self.traced(excess, total.name, block.point_type, block.code.order)
         return replace(
             block, function=function, limits=self.zeros(function), signs=(1,), levels=levels,
-            affine=block.is_flat and not isinstance(block, IntervalBlock),
+            affine=block.is_flat,
         )  # fmt: skip
 
     def summed(self, total: TracedSum, levels: list[Levels | None], chosen: Any = None) -> Traced:

@@ -310,12 +310,13 @@ class Problem:
         return lax.select(self.is_objective, jnp.zeros_like(excess), excess)
 
     def evaluate(
-        self, x: Array, index_set: tuple[IndexSet, ...], allowed: Array, veto: Any = False
-    ) -> Point:
+        self, x: Array, index_set: tuple[IndexSet, ...], allowed: Array, veto: Any = False,
+        run: Run | None = None,
+    ) -> Point:  # fmt: skip
         """The constraints at `x`, then the objectives if no row exceeds what is `allowed` (m,)."""
-        split, p, run = self.guarded, self.guarded_rows, Run()
-        if self.simulation is not None:
-            run = Run(self._across(simulator.outputs, self.simulation.types, None, None, x))
+        split, p, types = self.guarded, self.guarded_rows, self.simulation and self.simulation.types
+        if run is None:
+            run = Run(self._across(simulator.outputs, types, None, None, x) if types else ())
 
         def rows(blocks: tuple[Block, ...], x: Array, index_set: tuple[IndexSet, ...]) -> Any:
             like = index_set, _rows_like(blocks, x), x if any(b.levels for b in blocks) else None

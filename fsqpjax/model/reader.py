@@ -13,6 +13,7 @@ from jax import Array
 
 from fsqpjax.functions.black_box import BlackBox
 from fsqpjax.functions.layout import (
+    Function,
     Layout,
     PyTree,
     flatten,
@@ -34,9 +35,11 @@ from fsqpjax.model.statements import (
     Interval,
     Linear,
     Max,
+    intervals_in,
 )
 from fsqpjax.model.terms import SumAbs, SumPositive, SumSquares, Term
 
+SPARE_CELLS, MOST_CELLS = 8, 1021  # as many peaks as there are variables may each need a cell
 ONLY_UPPER = (
     "A term or a sum takes only an upper limit: the points above one do not form a set that its "
     "hidden variables can describe. Write a smooth one as a plain function."
@@ -75,12 +78,15 @@ class Reader:
     def limited(self, traced: Traced, name: str, statement: Inequality) -> Block:
         lower, upper = statement.lower, statement.upper
         upper = 0.0 if lower is None and upper is None else upper
-        return self.block(traced, name, statement.over, lower, upper, statement.linear)
+        block = self.block(traced, name, statement.over, lower, upper, statement.linear)
+        return replace(block, is_limit=True) if isinstance(block, IntervalBlock) else block
 
     def largest(self, term: Max, name: str) -> Block:
-        traced = self.traced(term.f, name, term.over)
+        traced = self.traced(term.f, name, term.over, COMPLEX if term.abs else REAL)
         if traced.code.output.size == 0:
             raise ValueError(f"{name} returned no values.")
+        if traced.code.output.complex:
+            return self.largest(Max(partial(_moduli, term.f), over=term.over), name)
         return replace(
             self.block(traced, name, term.over, 0.0 if term.abs else None), equalities="none"
         )
@@ -103,13 +109,13 @@ class Reader:
             any(map(has_levels, terms)),
             any(getattr(t, "over", None) is not None for t in terms),
         )
-        if over is not None and (nested or (kinked and isinstance(over, Interval))):
+        if over is not None and (nested or (kinked and intervals_in(over))):
             raise ValueError(
                 f"{name} needs hidden variables for each t. Give it a grid for over=, and give its "
                 "terms none of their own."
             )
         summands = tuple(Summand(term, self.summand(term, name, over)) for term in terms)
-        if statement.linear and not all(block.is_flat for _, block in summands):
+        if statement.linear and any(block.code.degree > 1 for _, block in summands):
             raise ValueError(f"{name} has a term whose function is not affine. Drop linear=True.")
         xp = namespace(weights)
         weights = xp.stack([xp.asarray(weight, self.x.dtype) for weight in weights])
@@ -180,11 +186,15 @@ class Reader:
 
     def traced(self, function: Any, name: str, over: Any = None, returns: str = REAL) -> Traced:
         t = self.point_type(over, name)
-        return self.setting.traced(function, name, t, returns, lambda: self.domain(over, name)[0])
+        return self.setting.traced(function, name, t, returns, lambda: self.first_point(over, name))
 
     def point_type(self, over: Any, name: str) -> Any:
-        domain = None if over is None else self.domain(over, f"{name}.over")
-        return None if domain is None else jax.ShapeDtypeStruct(domain.shape[1:], domain.dtype)
+        return None if over is None else self.first_point(over, f"{name}.over", typed=True)
+
+    def first_point(self, over: Any, name: str, typed: bool = False) -> Any:
+        points = self.domain(over, name)
+        points = points.ravel() if intervals_in(over) else points
+        return jax.ShapeDtypeStruct(points.shape[1:], points.dtype) if typed else points[0]
 
     def block(
         self, traced: Traced, name: str, over: Any = None, lower: Any = None, upper: Any = 0.0,
@@ -192,15 +202,15 @@ class Reader:
     ) -> Block:  # fmt: skip
         """The block `lower <= traced <= upper`."""
         domain = None if over is None else self.domain(over, f"{name}.over")
-        points = None if domain is None or isinstance(over, Interval) else domain.shape[0]
+        points = None if domain is None or intervals_in(over) else domain.shape[0]
         limits, signs = self.limits(lower, upper, name, traced, points)
         if traced.code.output.size == 0:
             return EmptyBlock(traced, limits, signs, True, "none")
-        if domain is not None and isinstance(over, Interval):
-            # The largest of affine functions over a cell is not affine.
+        if domain is not None and (parts := tuple(int(i.cells) for i in intervals_in(over))):
+            least = min(self.x.size + SPARE_CELLS, MOST_CELLS)
             return IntervalBlock(
-                traced, limits, signs, False, "none", ends=domain, cells=over.cells,
-                declared_affine=bool(linear),
+                traced, limits, signs, False, "none", ends=domain, parts=parts,
+                cells=tuple(max(count, least) for count in parts), declared_affine=bool(linear),
             )  # fmt: skip
         if domain is not None:
             return GridBlock(
@@ -212,16 +222,9 @@ class Reader:
         return Block(traced, limits, signs, bool(linear), equalities)
 
     def domain(self, over: Any, name: str) -> Array:
-        """The grid (points, ...), or the two ends of an interval."""
-        if isinstance(over, Interval):
-            if not isinstance(over.cells, numbers.Integral) or over.cells < 1:
-                raise ValueError(f"{name} needs a positive integer `cells`, got {over.cells!r}.")
-            if np.ndim(over.a) or np.ndim(over.b):
-                raise ValueError(f"{name} needs scalar ends. Use a grid for a vector parameter.")
-            ends = real_array([over.a, over.b], name, self.x.dtype)
-            if namespace(ends) is np and not (np.isfinite(ends).all() and ends[0] <= ends[1]):
-                raise ValueError(f"{name} needs finite ends with a <= b, got {ends}.")
-            return ends
+        """The grid (points, ...), or the ends (intervals, 2)."""
+        if ends := [self.ends(interval, name) for interval in intervals_in(over)]:
+            return namespace(ends).stack(ends)
         if isinstance(over, tuple) and len(over) == 2:
             raise TypeError(
                 f"{name} is a pair, which is ambiguous. Write fq.Interval(a, b) for an interval, "
@@ -231,6 +234,16 @@ class Reader:
         if grid.ndim == 0 or grid.shape[0] == 0:
             raise ValueError(f"{name} is an empty grid. Its first axis must list at least a point.")
         return grid.astype(self.x.dtype) if jnp.issubdtype(grid.dtype, jnp.floating) else grid
+
+    def ends(self, over: Interval, name: str) -> Array:
+        if not isinstance(over.cells, numbers.Integral) or over.cells < 1:
+            raise ValueError(f"{name} needs a positive integer `cells`, got {over.cells!r}.")
+        if np.ndim(over.a) or np.ndim(over.b):
+            raise ValueError(f"{name} needs scalar ends. Use a grid for a vector parameter.")
+        ends = real_array([over.a, over.b], name, self.x.dtype)
+        if namespace(ends) is np and not (np.isfinite(ends).all() and ends[0] <= ends[1]):
+            raise ValueError(f"{name} needs finite ends with a <= b, got {ends}.")
+        return ends
 
     def limits(
         self, lower: Any, upper: Any, name: str, traced: Traced, points: int | None
@@ -255,6 +268,10 @@ class Reader:
         flat = (output.size,) if high.size == output.size else (points, output.size)
         limits = xp.stack([array.reshape(flat) for _, array in given], axis=-2)
         return limits, tuple(sign for sign, _ in given)
+
+
+def _moduli(function: Function, *inputs: Any) -> PyTree:
+    return jax.tree.map(jnp.abs, function(*inputs))
 
 
 def _not_a_constraint(statement: Any, name: str) -> str:

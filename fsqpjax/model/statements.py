@@ -11,14 +11,15 @@ from fsqpjax.model.terms import Term
 
 @dataclass(frozen=True, eq=False)
 class Interval:
-    """Every `t` in an interval, for `over=`.
+    """Every `t` in an interval, for `over=`. A list of intervals is their union.
 
-    At each point that the solver visits, every cell is sampled 16 times, and its worst sample is
-    refined to a local maximiser by Newton's method.
+    At each point that the solver tries, the function's highest values are found and proven by
+    interval arithmetic on its program. `Solution.certified` says whether that held at the answer.
 
     Args:
         a, b: the ends.
-        cells: how many equal parts it is cut into. None of them should hold two peaks.
+        cells: how many equal parts it is first cut into, and its multipliers are given for. The
+            cells adapt to the function, so there is no need to set it.
 
     >>> below = fq.Inequality(lambda x, t: x[0] * jnp.sin(t) - 1, over=fq.Interval(0, 3))
     """
@@ -29,14 +30,27 @@ class Interval:
     cells: int = 251  # a prime, so that symmetric problems do not peak on a cell's edge
 
 
+def intervals_in(over: Any) -> tuple[Interval, ...]:
+    """Those that `over` is made of, or none if it is a grid."""
+    parts = tuple(over) if isinstance(over, list | tuple) else (over,)
+    found = tuple(part for part in parts if isinstance(part, Interval))
+    if found and len(found) < len(parts):
+        raise TypeError(
+            "over mixes intervals with other things. For a single point t, write fq.Interval(t, t)."
+        )
+    return found
+
+
 @dataclass(frozen=True, eq=False)
 class Max(Term):
     """The largest of many smooth functions: an objective, or a term of a sum.
 
     Args:
         f: `f(x, *args)`, or with `over` `f(x, t, *args)`. Every entry of its result counts.
-        over: an array whose first axis lists the points `t` in order, or an `fq.Interval`.
-        abs: take the largest absolute value, as the two smooth families `f` and `-f`.
+        over: an array whose first axis lists the points `t` in order, an `fq.Interval`, or a list
+            of intervals.
+        abs: take the largest absolute value, as the two smooth families `f` and `-f`; or of a
+            complex `f`, the largest modulus.
 
     >>> worst_error = fq.Max(lambda x, t: t**2 - x[0] * t, over=jnp.linspace(0, 1, 99), abs=True)
     """
@@ -54,7 +68,8 @@ class Inequality:
     Args:
         g: `g(x, *args)`, or with `over` `g(x, t, *args)`. A term or a sum takes no `lower`.
         lower, upper: if either is given it reads `lower <= g <= upper`, with a missing side open.
-        over: an array whose first axis lists the points `t` in order, or an `fq.Interval`.
+        over: an array whose first axis lists the points `t` in order, an `fq.Interval`, or a list
+            of intervals.
         linear: declares that `g` is affine in `x`, which saves time.
 
     >>> ring = fq.Inequality(lambda x: x @ x, lower=1, upper=4)

@@ -7,6 +7,18 @@ from fsqpjax.results.status import Status
 NOWHERE, START = -1, -2  # in place of a function's number
 ABS, MAX, SPECTRUM = 1, 2, 3
 CONSTANT, COLLINEAR, CANCELLING, PLATEAU, SATURATED, DROWNED = range(1, 7)  # why it cannot tell
+NO_INTERVAL, PROVEN, NO_RULE, UNPROVEN = range(4)
+PROOFS = {
+    PROVEN: "Certified: the limits are proven at every point of their intervals.",
+    NO_RULE: (
+        "Not certified: an operation on t has no rule for a proof, so its interval was sampled, "
+        "with refinement wherever a polynomial failed to predict fresh samples."
+    ),
+    UNPROVEN: (
+        "Not certified: the proof on an interval ran out of work or of digits, so that limit rests "
+        "on the points that were tried."
+    ),
+}
 
 
 class Diagnosis(NamedTuple):
@@ -25,6 +37,7 @@ class Diagnosis(NamedTuple):
     weighted: Any = False  # a sum has a traced weight, which is NaN if it is negative
     no_residual: Any = NOWHERE  # the first that is not finite, among the objective's
     noisy: Any = False  # a black box is, far beyond rounding
+    proof: Any = NO_INTERVAL  # of the limits on intervals, at the last point
 
 
 class Advice(NamedTuple):
@@ -89,6 +102,8 @@ def explain(status: Status, found: Diagnosis, single: bool, advice: Advice) -> s
         sentences = [status.message, *(suspects or float64)]
     else:
         sentences = [status.message, *(suspects if status == Status.INFEASIBLE else [])]
+    if found.proof == PROVEN or (found.proof and status == Status.CONVERGED):
+        sentences.append(PROOFS[found.proof])
     return " ".join(sentences)
 
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from fsqpjax.functions.layout import PyTree
 from fsqpjax.results.members import Members
-from fsqpjax.results.messages import Advice, Diagnosis, explain
+from fsqpjax.results.messages import PROVEN, Advice, Diagnosis, explain
 from fsqpjax.results.report import report
 from fsqpjax.results.status import Status
 
@@ -82,6 +82,8 @@ class Solution(Members):
         message: the cause and the remedy, in words. It is not available inside `jit`.
         feasible: whether every constraint holds, to rounding.
         violation: the worst violation of a constraint, in your units.
+        certified: whether the limits on each `fq.Interval` are proven at all its points, and not
+            only sampled. With no interval it is false.
         violations: for each constraint its worst violation, or 0 if it holds.
         optimality: the length of the Newton step beside `x`; at most `tol` after a success.
             If a black box is noisy, it is instead the accuracy that the noise allows.
@@ -117,6 +119,12 @@ class Solution(Members):
     diagnosis: Array | None = None
     aux: PyTree = None
     simulated: PyTree = None
+
+    @property
+    def certified(self) -> Array:
+        facts: Any = self.status[..., None] if self.diagnosis is None else self.diagnosis
+        place = Diagnosis._fields.index("proof")
+        return (facts[..., place : place + 1] == PROVEN).any(axis=-1)  # an old export has none
 
     @property
     def message(self) -> str:
@@ -160,6 +168,10 @@ class Forwarding:
     @property
     def status(self) -> Array:
         return self.solution.status
+
+    @property
+    def certified(self) -> Array:
+        return self.solution.certified
 
 
 def is_traced(solution: Solution) -> bool:

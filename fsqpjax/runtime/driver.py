@@ -104,7 +104,7 @@ class Driver:
         state, record, _ = progress
         if record is not None:
             record = _recorded(record, iterate_of(task.problem, state))
-        return outcome_of(task.problem, self.method.parts(task.problem), state, record)
+        return outcome_of(task.problem, self.method.parts(task.problem), state, task.limits, record)
 
     def _warm(self, task: Task) -> WarmStart | None:
         parts = self.method.parts(task.problem)

@@ -1,0 +1,1 @@
+"""Limits on intervals: generated narrow peaks, and speed."""
