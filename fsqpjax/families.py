@@ -1,4 +1,4 @@
-"""A statement over its grid or intervals at a solution, and the points where it reaches its limit."""
+"""A statement over its grid or intervals at a solution, and where it reaches its limit."""
 
 from collections.abc import Iterator
 from dataclasses import replace

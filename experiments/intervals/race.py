@@ -1,4 +1,4 @@
-"""`python -m experiments.intervals.race`: the thesis's problems on their intervals, beside the release."""
+"""`python -m experiments.intervals.race`: the thesis's problems, beside the release."""
 
 import dataclasses
 
@@ -6,7 +6,14 @@ import jax
 import numpy as np
 
 import fsqpjax as fq
-from experiments.measure import geometric_mean, print_table, settle, timed, usable_cores, use_float64
+from experiments.measure import (
+    geometric_mean,
+    print_table,
+    settle,
+    timed,
+    usable_cores,
+    use_float64,
+)
 from experiments.races.release import ROOT, called_in, release_tree
 
 NAMES = *(f"oet{number}" for number in range(1, 8)), "cw2", "cw3", "cw5"
@@ -36,7 +43,9 @@ def main():
     with release_tree() as tree:
         for name in NAMES:
             old, new = (called_in(t, core, __spec__.name, "measure", name) for t in (tree, ROOT))
-            rows.append((name, old[0] / new[0], old[1] / new[1], f"{old[2]:.8g}", f"{new[2]:.8g}", new[3]))
+            rows.append(
+                (name, old[0] / new[0], old[1] / new[1], f"{old[2]:.8g}", f"{new[2]:.8g}", new[3])
+            )
     rows.append(("mean", *(geometric_mean(row[i] for row in rows) for i in (1, 2)), "", "", ""))
     header = "problem", "first call sooner", "warm faster", "release's value", "ours", "certified"
     print_table("Times beside the release, under jit", header, rows)

@@ -30,7 +30,9 @@ def on_parts(equation: core.JaxprEqn) -> core.ClosedJaxpr | None:
     if name not in RULES or (name == "scatter" and params["update_jaxpr"]):
         return None
     rule = _filled_gather if fills else RULES[name]
-    return jax.make_jaxpr(functools.partial(rule, equation))(*map(_typed, shapes_of(equation.invars)))
+    return jax.make_jaxpr(functools.partial(rule, equation))(
+        *map(_typed, shapes_of(equation.invars))
+    )
 
 
 @functools.lru_cache(maxsize=256)
@@ -44,7 +46,8 @@ def repacking(shape: tuple[int, ...], dtype: Any) -> tuple[core.ClosedJaxpr, cor
 def _typed(kind: Any) -> Any:
     if not is_complex(kind):
         return kind
-    return Parts(*[jax.ShapeDtypeStruct(kind.shape, jnp.finfo(kind.dtype).dtype)] * 2)
+    part: Any = jax.ShapeDtypeStruct(kind.shape, jnp.finfo(kind.dtype).dtype)
+    return Parts(part, part)
 
 
 def _parts(z: Any, dtype: Any) -> Parts:
@@ -143,7 +146,7 @@ def _plain(function: Callable[..., Any]) -> Callable[..., Any]:
     return rule
 
 
-PLAIN = {
+PLAIN: dict[str, Any] = {
     "abs": _modulus, "complex": Parts, "div": _quotient, "exp": _exp, "mul": _times,
     "conj": lambda z: Parts(z.real, -z.imag), "imag": lambda z: z.imag, "real": lambda z: z.real,
     "eq": lambda z, w: (z.real == w.real) & (z.imag == w.imag),
@@ -151,7 +154,7 @@ PLAIN = {
     "square": lambda z: _times(z, z),
 }  # fmt: skip
 LINEAR = "add", "add_any", "cumsum", "neg", "reduce_sum", "select_n", "sub"
-RULES: dict[str, Callable[..., Any]] = {
+RULES: dict[str, Any] = {
     **dict.fromkeys([*MOVED, *LINEAR], _each),
     **{name: _plain(function) for name, function in PLAIN.items()},
     "convert_element_type": _converted,

@@ -1,4 +1,4 @@
-"""Elementary functions of a Taylor model: the series about its centre, with Lagrange's remainder."""
+"""Elementary functions of a Taylor model: its series, with Lagrange's remainder."""
 
 import math
 import operator
@@ -228,7 +228,9 @@ def integrated(
     unbounded = jnp.full_like(a.low, jnp.inf)
     rate = slope(taylor.tight(a._replace(low=-unbounded, high=unbounded)))
     change = [k * term for k, term in enumerate(a.terms[1:], 1)]
-    product = taylor.truncated_product(rate.terms, change, operator.mul, 2 * DEGREE) if change else []
+    product = (
+        taylor.truncated_product(rate.terms, change, operator.mul, 2 * DEGREE) if change else []
+    )
     terms = [function(a.centre), *(term / k for k, term in enumerate(product, 1))]
     rounding = LOG1P_ULPS[a.low.itemsize] * epsilon(a.low)  # some of them are made from that
     way = total([0 * a.error, *map(jnp.abs, change)])
@@ -254,7 +256,9 @@ def modulus(a: Model) -> Model:
     value, rounding = jnp.abs(a.centre), taylor.rounding_unit(a.centre)
     error = made.error + jnp.abs(made.centre - value) + rounding * made.weight
     ends = taylor.outwards(least(a), a.high, rounding)
-    return or_range(Model((value, *made.terms[1:]), error, a.noise + ULPS * rounding * value, *ends))
+    return or_range(
+        Model((value, *made.terms[1:]), error, a.noise + ULPS * rounding * value, *ends)
+    )
 
 
 def angle(arctangent: Callable[[Model], Model], y: Model, x: Model) -> Model:

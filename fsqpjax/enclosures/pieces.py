@@ -65,9 +65,7 @@ def proven(function: Callable[[Array], Array], sides: Sides) -> Survey:
     return survey
 
 
-def sampled(
-    function: Callable[[Array], Array], sides: Sides, cells: tuple[Array, Array]
-) -> Survey:
+def sampled(function: Callable[[Array], Array], sides: Sides, cells: tuple[Array, Array]) -> Survey:
     """By a polynomial through samples, whose error is its misfit at fresh ones between them.
 
     The `function` maps (p,) to (p, k). Its noise is measured on some `cells`, each (c,).
@@ -75,7 +73,9 @@ def sampled(
 
     def samples(low: Array, high: Array) -> tuple[taylor.Model, Array, Array, Array]:
         t = taylor.variable(low[:, None], high[:, None])
-        values = function(_place(t, NODES.astype(low.dtype)).ravel()).reshape(len(low), SAMPLES, -1)
+        values = function(_place(t, jnp.asarray(NODES, low.dtype)).ravel()).reshape(
+            len(low), SAMPLES, -1
+        )
         changes = values - values[:, SAMPLES // 2, None]
         miss = jnp.einsum("ij,ljk->lik", PREDICTION.astype(low.dtype), changes[:, ::2])
         return t, values, changes, jnp.max(jnp.abs(miss - changes[:, 1::2]), axis=1)

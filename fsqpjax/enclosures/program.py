@@ -48,7 +48,7 @@ def _apply(equation: core.JaxprEqn, operands: list[Any]) -> list[Any]:
         return CONTROL[name](equation, *operands)
     dtype = kinds[0].dtype
     is_complex = any(_is_complex(a) for a in operands)
-    rule = (COMPLEX if is_complex else REAL).get(name)
+    rule: Any = (COMPLEX if is_complex else REAL).get(name)
     if dtype not in TYPES or (dtype.kind == "i" and name not in ON_INTEGERS):
         rule = None
     if rule is None or (name in LOGIC and dtype.kind != "b"):
@@ -222,7 +222,7 @@ def _complex_power(equation: core.JaxprEqn, a: Any, y: Any) -> Model:
 
 def _product(equation: core.JaxprEqn, *operands: Any) -> Model:
     dtype, dimensions = equation.outvars[0].aval.dtype, equation.params["dimension_numbers"]  # type: ignore[attr-defined]
-    a, b = (
+    a, b = list[Any](
         taylor.converted(v, dtype) if isinstance(v, Model) else jnp.asarray(v, dtype)
         for v in operands
     )

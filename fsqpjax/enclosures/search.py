@@ -139,7 +139,9 @@ def _raised(found: Found, cell: Array, new: Found) -> Found:
     writer = jnp.full(height.shape, -1).at[cell].max(where(wins, lane, -1))
     rows = where(take(writer, cell) == lane, cell[:, None], len(height))
     at = rows, indices(height.shape[1])
-    site, noise = (old.at[at].set(own, mode="drop") for old, own in zip(found[1:], new[1:], strict=True))
+    site, noise = (
+        old.at[at].set(own, mode="drop") for old, own in zip(found[1:], new[1:], strict=True)
+    )
     return Found(height, site, noise)
 
 
@@ -160,5 +162,7 @@ def _pooled(search: Search, entries: Array, doubt: Array) -> Search:
         ), None
 
     # The quarters of one piece go to different lanes, to be refined in the same round.
-    order = np.array([[j * PARENTS + (i - j) % PARENTS for i in range(PARENTS)] for j in range(PARTS)])
+    order = np.array(
+        [[j * PARENTS + (i - j) % PARENTS for i in range(PARENTS)] for j in range(PARTS)]
+    )
     return lax.scan(one_part, search, (entries[order], doubt[order]))[0]

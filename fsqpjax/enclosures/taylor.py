@@ -155,7 +155,7 @@ def subtract(a: Model, b: Model) -> Model:
 
 
 def mapped(a: Model, apply: Map, modulus: Map, count: int) -> Model:
-    """Under a linear map with `count` terms in each sum. `modulus` has the moduli of its weights."""
+    """Under a linear map with `count` terms in each sum. `modulus` has its weights' moduli."""
     terms = tuple(map(apply, a.terms))
     unit = count * rounding_unit(terms[0])
     error = modulus(a.error + unit * a.weight)

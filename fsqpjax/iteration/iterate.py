@@ -93,7 +93,7 @@ def iterate(
     if plan is not None and surveyed is not None:
         plan, entering = choose(move.taken, reached, plan), state.phase.entering
         plan = measuring.reviewed(site, direction, test, surveyed, step, move, plan, entering)
-    state = refined(problem, model.current, state, step.point)
+    state = refined(problem, model.current, step, state)
     if limits.max_points is not None:  # whatever else the pass concluded, it lacked some runs
         state = state._replace(
             status=where(budget.short, jnp.int32(Status.MAX_EVALUATIONS), state.status)

@@ -12,8 +12,8 @@ from fsqpjax.functions.simulated import Run
 from fsqpjax.iteration.linearise import linearise
 from fsqpjax.iteration.rounding import magnitude, plain_noise
 from fsqpjax.iteration.state import State
-from fsqpjax.iteration.types import Limits, Linearisation, Phase
 from fsqpjax.iteration.termination.verdict import tolerance
+from fsqpjax.iteration.types import Limits, Linearisation, Phase, Step
 from fsqpjax.kernels.control import choose, when
 from fsqpjax.kernels.numerics import epsilon, where
 from fsqpjax.model.block import Block
@@ -28,14 +28,15 @@ CONCAVE = 1 / 8  # of a flank's slack, the least fall in its slope; a sliding pe
 MOST_RETESTS = 2
 
 
-def refined(problem: Problem, last: Linearisation, state: State, trial: Point) -> State:
-    """With cells that suit what was seen by the search from the `last` iterate to this `trial`."""
+def refined(problem: Problem, last: Linearisation, step: Step, state: State) -> State:
+    """With cells that suit what was seen by the search for a `step` from the `last` iterate."""
+    trial = step.point
     places = [i for i, cells in enumerate(trial.index_set) if isinstance(cells, Cells)]
     if not places:
         return state
     spans, index_set = list(problem.spans()), list(state.point.index_set)
     running, converged = (state.status == status for status in (Status.RUNNING, Status.CONVERGED))
-    stuck = (state.stall.length > 1) & ~state.stall.passed
+    unguarded = ((step.cut < 1) | (state.stall.length > 1)) & ~state.stall.passed
     plans, due = {}, jnp.bool_(False)
     for i in places:
         (block, span), cells = spans[i], index_set[i]
@@ -46,7 +47,7 @@ def refined(problem: Problem, last: Linearisation, state: State, trial: Point) -
             hindered=(cells.hindered + 1) * hindered, retests=cells.retests + retest
         )
         to_hills = retest | (running & (cells.hindered >= PATIENCE) & ~crowded)
-        plans[i] = to_hills, running & flanked & crowded, running & ~flanked & (crowded | stuck)
+        plans[i] = to_hills, running & flanked & crowded, running & ~flanked & (crowded | unguarded)
         due |= jnp.any(jnp.stack(plans[i]))
 
     def with_new_cells() -> State:
@@ -57,7 +58,9 @@ def refined(problem: Problem, last: Linearisation, state: State, trial: Point) -
             tops = jnp.max(heights[span].reshape(cells.low.size, -1), axis=1)
             cells = cells.parted(to_part * trial.index_set[i].rivals, tops)
             cells = when(to_hills, cells.on_hills, choose(to_flanks, cells.with_flanks(), cells))
-            duals = duals.at[span].set(jnp.zeros_like(duals[span]).at[cells.owners].add(duals[span]))
+            duals = duals.at[span].set(
+                jnp.zeros_like(duals[span]).at[cells.owners].add(duals[span])
+            )
             renewed[i] = cells
         return _revalued(problem, state._replace(duals=state.duals._replace(rows=duals)), renewed)
 
@@ -76,7 +79,9 @@ def _flanks_in_the_way(
     if block.code.degree <= 1:
         return jnp.bool_(False), jnp.bool_(False)
     before, cells = last.point.index_set[place], state.point.index_set[place]
-    values, noise = (rows[span].reshape(-1, block.width) for rows in (last.point.values, last.noise))
+    values, noise = (
+        rows[span].reshape(-1, block.width) for rows in (last.point.values, last.noise)
+    )
     varies = (jnp.ptp(values, axis=0) > epsilon(noise) ** -0.25 * noise).ravel()
     duals = state.duals.rows[span] * (before.is_flank & varies) * jnp.all(cells.is_own)
     kept, s = duals * (before.sites == cells.sites), state.point.x - last.point.x

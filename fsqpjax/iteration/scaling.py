@@ -13,6 +13,7 @@ from fsqpjax.model.problem import Problem
 
 HOMOGENEOUS = 1e-5  # of a row's terms, its constant is only rounding
 TURNS = 3.0  # times the move that changes a fit's slope by itself: the largest scale
+DEEPEST = 30.0  # times the size of a minimax's rows: a greater Newton decrease shows no scale
 SAMPLE = 256  # values that stand for them all in a median, which compares every pair
 GROWTH = 1e3  # in an iteration; a slope that has all but vanished says little of the distance to go
 
@@ -37,7 +38,8 @@ def measure_scales(
     lowest = jnp.min(where(problem.is_objective & point.live, point.values, jnp.inf))
     spread = where(optimising, point.fun - lowest, 0.0)
     if problem.is_objective.sum() > x.size:  # other rows stop a minimax, however little it curves
-        decrease = where(spread > 0, jnp.minimum(decrease, spread + jnp.abs(point.fun)), decrease)
+        deepest = DEEPEST * (spread + jnp.abs(point.fun))
+        decrease = where(spread > 0, jnp.minimum(decrease, deepest), decrease)
     # A value that is only rounding shows no size.
     hidden = current.noise / epsilon(x) - slopes @ jnp.abs(x)
     value = jnp.maximum(jnp.abs(point.values), epsilon(x) ** 0.5 * hidden)

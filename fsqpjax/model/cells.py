@@ -8,7 +8,7 @@ where a peak slides along t, their linearisations let it come only half way to t
 each peak's row stands for its whole *hill*, and the flanks are left out.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -65,7 +65,9 @@ class Cells(NamedTuple):
 
     def on_hills(self) -> "Cells":
         """With each flank owned by the nearest peak of the same side and entry."""
-        sites, is_flank = (rows.reshape(self.low.size, -1).T for rows in (self.sites, self.is_flank))
+        sites, is_flank = (
+            rows.reshape(self.low.size, -1).T for rows in (self.sites, self.is_flank)
+        )
 
         def nearest(own: tuple[Array, Array]) -> Array:
             site, flank = own
@@ -86,24 +88,26 @@ class Cells(NamedTuple):
         """Cut between each pair of `rivals` (c, 2). The cells of least `heights` (c,) make room."""
 
         def cut(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            low, high, waiting, heights = carry
+            low, high, sites, waiting, heights = carry
             crowded, spare = first_max(waiting), first_max(-heights)
             beside = (high == entry(low, spare)) & (indices(high.size) != spare)
             possible = jnp.any(beside) & (entry(heights, spare) < jnp.inf)
             merged = with_entry(high, first_max(beside), entry(high, spare))
-            anchor, rival = entry(rivals, crowded)
-            start, middle, stop = entry(low, crowded), anchor / 2 + rival / 2, entry(merged, crowded)
-            parts = jnp.array([[start, middle], [middle, stop]])
-            kept, new = where(anchor < rival, parts, parts[::-1])
-            edges = [
-                with_entry(with_entry(own, crowded, kept[i]), spare, new[i])
-                for i, own in enumerate((low, merged))
+            pair, old = entry(rivals, crowded)[:, None], entry(sites, crowded)
+            middle, is_left = jnp.sum(pair / 2), pair < pair[::-1]
+            starts = where(is_left, entry(low, crowded), middle)
+            stops = where(is_left, middle, entry(merged, crowded))
+            halves = starts[:, 0], stops[:, 0], where((starts <= old) & (old <= stops), old, pair)
+            new = [
+                with_entry(with_entry(own, crowded, half[0]), spare, half[1])
+                for own, half in zip((low, merged, sites), halves, strict=True)
             ]
-            low, high = choose(possible, edges, [low, high])
-            return low, high, with_entry(waiting, crowded, False), with_entry(heights, spare, jnp.inf)
+            done = with_entry(waiting, crowded, False), with_entry(heights, spare, jnp.inf)
+            return *choose(possible, new, [low, high, sites]), *done
 
         crowded = self._replace(rivals=rivals).is_crowded
-        first = jnp.any(self.low[:, None] == self.ends[:, 0], axis=1)
-        start = self.low, self.high, crowded, where(crowded | first, jnp.inf, heights)
-        low, high, _, _ = lax.while_loop(lambda carry: jnp.any(carry[2]), cut, start)
-        return self._replace(low=low, high=high)
+        kept = crowded | jnp.any(self.low[:, None] == self.ends[:, 0], axis=1)
+        sites, heights = self.sites.reshape(self.low.size, -1), where(kept, jnp.inf, heights)
+        first: Any = self.low, self.high, sites, crowded, heights
+        low, high, sites, _, _ = lax.while_loop(lambda carry: jnp.any(carry[3]), cut, first)
+        return self._replace(low=low, high=high, sites=sites.ravel()).anchored()

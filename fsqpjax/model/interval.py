@@ -57,7 +57,7 @@ class IntervalBlock(Block):
     @property
     def runs(self) -> int:
         surveyed = sum(self.cells) + NOISE_CELLS + LANES * (SAMPLING_ROUNDS + 1)
-        return surveyed * pieces.SAMPLES + 2 * LANES + self.size
+        return surveyed * pieces.SAMPLES + 2 * LANES + 2 * self.size
 
     def first_index_set(self) -> Cells:
         return Cells.uniform(lax.stop_gradient(jnp.asarray(self.ends)), self.cells, self.width)
@@ -70,7 +70,9 @@ class IntervalBlock(Block):
         return index_set._replace(sites=sites.ravel()), weights
 
     def live(self, index_set: Cells) -> Array:
-        return jnp.tile(self.is_closed(self.limits[None]).ravel(), sum(self.cells)) & index_set.is_own
+        return (
+            jnp.tile(self.is_closed(self.limits[None]).ravel(), sum(self.cells)) & index_set.is_own
+        )
 
     def position(self, site: Array) -> Array:
         """The `t` at a site. One at an end moves with that end."""
@@ -107,6 +109,11 @@ class IntervalBlock(Block):
         found, level = self.unsearched(last)
 
         def by_samples(found: Found, level: Array) -> tuple[Found, Array]:
+            # Other samples may miss a narrow peak that the iterate has found.
+            sites = last.anchors.reshape(found.site.shape)
+            known = self.each_row(self.row_at, x, data, last.anchors).reshape(sites.shape)
+            found = choose(known > found.height, found._replace(height=known, site=sites), found)
+            level = jnp.maximum(level, jnp.max(found.height, axis=0))
             return self.sampler(x, data, last).searched(found, level)[:2]
 
         try:
@@ -166,7 +173,9 @@ class IntervalBlock(Block):
         heights = where((sites != last.anchors) & (heights >= 0), heights, -jnp.inf)
         heights = jnp.pad(heights, (0, -self.size % LANES), constant_values=-jnp.inf)
         rows = first_max(heights.reshape(-1, LANES).T) * LANES + indices(LANES)
-        site, anchor, noise = (take(own, rows) for own in (sites, last.anchors, found.noise.ravel()))
+        site, anchor, noise = (
+            take(own, rows) for own in (sites, last.anchors, found.noise.ravel())
+        )
         points = jnp.concatenate([anchor, anchor / 2 + site / 2])
         at = functools.partial(self.row_at, x, data)
         old, middle = self.code.map(at, points, jnp.tile(rows % self.width, 2)).reshape(2, -1)
@@ -181,7 +190,7 @@ class IntervalBlock(Block):
         return first_max((self.ends[:, 0] <= t[:, None]) & (t[:, None] <= self.ends[:, 1]))
 
     def _derivatives(self, x: Array, data: Data, t: Array, ends: Array) -> tuple[Array, Array]:
-        """First and second of each row by its own `t`, in lengths of its interval's `ends` (2, ·)."""
+        """First and second of each row by its own `t`, in units of the span of its `ends` (2, ·)."""
         length, values = ends[1] - ends[0], functools.partial(self.each_row, self.row_at, x, data)
 
         def forward(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -218,7 +227,8 @@ class IntervalBlock(Block):
             near &= (target > a) & (target < b)
             return jnp.where(near, target, sites), near
 
-        return *lax.stop_gradient(lax.fori_loop(0, 2, newton, (sites, sites < a))), ends
+        moved, near = lax.stop_gradient(lax.fori_loop(0, 2, newton, (sites, sites < a)))
+        return moved, near, ends
 
     def exact_values(self, x: Array, data: Data, index_set: Cells) -> Array:
         """One differentiable Newton step makes an interior maximum exact to third order."""
@@ -235,10 +245,12 @@ class IntervalBlock(Block):
     def gather(self, rows: Array, index_set: Cells) -> Any:
         """Each multiplier goes to the equal part that holds its site."""
         ends, sites = lax.stop_gradient(jnp.asarray(self.ends)), index_set.sites
-        own, counts = self._interval_of(sites), np.array(self.parts, np.int32)
+        own, counts = self._interval_of(sites), jnp.array(self.parts, np.int32)
         (a, b), count = take(ends, own).T, take(counts, own)
-        part = jnp.clip(jnp.nan_to_num(count * ((sites - a) / (b - a))).astype(jnp.int32), 0, count - 1)
-        at = take(np.cumsum(counts) - counts, own) + part, indices(self.size) % self.width
+        part = jnp.clip(
+            jnp.nan_to_num(count * ((sites - a) / (b - a))).astype(jnp.int32), 0, count - 1
+        )
+        at = take(jnp.cumsum(counts) - counts, own) + part, indices(self.size) % self.width
         spread = jnp.zeros((sum(self.parts), self.width), rows.dtype).at[at].add(rows)
         return self.code.output.unflatten(self.net(spread))
 

@@ -30,12 +30,13 @@ def _counted(t):
     return lax.fori_loop(0, 4, lambda i, y: (y[0] + i * t, y[1] * y[0]), (0 * t + 1, 0 * t + 1))[1]
 
 
+NAMES = "abs cos cosh exp expm1 log log1p reciprocal sin sinh sqrt square tan tanh"
+REAL_NAMES = (
+    "arccos arccosh arcsin arcsinh arctan arctanh cbrt ceil exp2 floor log10 log2 round sign"
+)
 # Each is smooth, but for a few points, between -2 and 2 or on a part of that.
 REAL = {
-    name: getattr(jnp, name) for name in (
-        "abs arccos arccosh arcsin arcsinh arctan arctanh cbrt ceil cos cosh exp exp2 expm1 floor "
-        "log log10 log1p log2 reciprocal round sign sin sinh sqrt square tan tanh"
-    ).split()
+    name: getattr(jnp, name) for name in NAMES.split() + REAL_NAMES.split()
 } | {
     "erf": special.erf, "erfc": special.erfc, "rsqrt": lax.rsqrt, "sigmoid": jax.nn.sigmoid,
     "softplus": jax.nn.softplus, "relu": jax.nn.relu, "sinc": jnp.sinc,
@@ -59,10 +60,10 @@ REAL = {
     "counted": _counted,
 }  # fmt: skip
 COMPLEX = {
-    name: getattr(jnp, name)
-    for name in "abs angle conj cos cosh exp log reciprocal sin sinh sqrt square tan tanh".split()
+    name: getattr(jnp, name) for name in [*NAMES.split(), "angle", "conj"]
 } | {
-    "cube": lambda z: z**3, "power": lambda z: z**0.7, "powers": lambda z: C[:5] @ z ** -np.arange(5),
+    "cube": lambda z: z**3, "power": lambda z: z**0.7,
+    "powers": lambda z: C[:5] @ z ** -np.arange(5),
     "parts": lambda z: lax.complex(z.imag, z.real * z.imag),
     "polyval": lambda z: jnp.polyval(C[:5] * (1 + 1j), z) / jnp.polyval(C[5:8], z),
     "delays": lambda z: jnp.exp(-1j * z.real * jnp.arange(12)) @ C,
@@ -96,7 +97,9 @@ def _check(function, dtype, seed=0):
     polynomial = sum(term * s**k for k, term in enumerate(model.terms))
     own_rounding = 4 * np.finfo(s.dtype).eps * sum(map(np.abs, model.terms))
     # Float64 stands for the exact value in a test of float32.
-    exact = [np.array(jax.jit(jax.vmap(jax.vmap(function)))(t.astype(float)))] * (dtype != float)
+    exact = [np.array(jax.jit(jax.vmap(jax.vmap(function)))(t.astype(float)))] * (
+        dtype is np.float32
+    )
     for values in (rounded, *exact):
         assert not np.any(np.abs(values - polynomial) > model.error + own_rounding)
         size = np.abs(values) if np.iscomplexobj(values) else values

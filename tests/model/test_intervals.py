@@ -47,7 +47,9 @@ def unseen(response):
     """The same function, behind an operation that has no rule."""
 
     def hidden(t, p):
-        return response(lax.while_loop(lambda c: c[0] < 1, lambda c: (c[0] + 1, c[1]), (0 * t, t))[1], p)
+        return response(
+            lax.while_loop(lambda c: c[0] < 1, lambda c: (c[0] + 1, c[1]), (0 * t, t))[1], p
+        )
 
     return hidden
 
@@ -178,7 +180,9 @@ def test_the_modulus_of_a_complex_response():
     worst = fq.Max(response, over=fq.Interval(0, 100), abs=True)
     solution = fq.minimize(worst, [1, 0.1], bounds=(0.01, 2))
     r = np.linspace(0.8, 1.2, 20_001)
-    peer = optimize.minimize(lambda x: abs(response(x, r)).max(), [0.95, 0.13], method="Nelder-Mead")
+    peer = optimize.minimize(
+        lambda x: abs(response(x, r)).max(), [0.95, 0.13], method="Nelder-Mead"
+    )
     assert solution.success and solution.certified
     assert_allclose(solution.fun, peer.fun, 1e-4)
     assert abs(response(np.array(solution.x), r)).max() <= solution.fun * (1 + 1e-12)
@@ -226,3 +230,11 @@ def test_a_warm_start_follows_new_ends():
 def test_a_list_holds_only_intervals():
     with pytest.raises(TypeError, match="mixes intervals"):
         fq.minimize(fq.Max(lambda x, t: x * t, over=[fq.Interval(0, 1), 2.0]), 0.0)
+
+
+@pytest.mark.parametrize("dtype, least", [(np.float32, 1e-9), (np.float64, 1e-12)])
+def test_a_limit_in_decibels_does_not_hold_a_gain_at_its_tiny_bound(dtype, least):
+    limit = fq.Inequality(lambda x: 20 * jnp.log10(500 * x))
+    solution = fq.minimize(lambda x: -x, dtype(1), bounds=(least, None), constraints=limit)
+    assert solution.success
+    assert_allclose(solution.x, 0.002, 1e-5)

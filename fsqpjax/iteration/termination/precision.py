@@ -40,7 +40,8 @@ def _unsound(
         columns = model.current.jacobian[:, : problem.layout.visible]
         slopes = problem.layout.padded(jnp.max(jnp.abs(columns), axis=0))
     in_rows = (problem.is_curved & ~problem.is_lifted) * jnp.abs(model.duals.rows)
-    bends = jnp.abs(curvature.diagonal) * (in_rows @ abs(model.current.jacobian) == 0)
+    steepness = abs(model.current.jacobian)
+    bends = jnp.abs(curvature.diagonal) * (in_rows @ steepness == 0)
 
     def effect(move: Array, share: Array | float = 1.0) -> Array:
         return slopes @ jnp.abs(move) + share * bends * move @ move
@@ -51,7 +52,10 @@ def _unsound(
     unsound &= effect(staying * x) > eps**0.5 * effect(x)
     if not (problem.is_unconstrained and (problem.is_fit or problem.squares)):
         unsound &= jnp.any(~small & (x != 0) & (bends > 0))  # or it is all bound for 0
-    return unsound & small & ((slopes > 0) | (bends > 0))
+    # A row such as log x <= c seems to bind only because it is steep so near to 0.
+    slack = -model.point.values > ROUNDING * (steepness @ jnp.abs(x))
+    yielding = (in_rows * slack) @ steepness > 0
+    return small & (yielding | (unsound & ((slopes > 0) | (bends > 0))))
 
 
 def cause_of_blindness(model: LocalModel, kkt: FirstOrder, curvature: Curvature) -> Array:
