@@ -9,6 +9,7 @@ from fsqpjax.iteration.types import Linearisation, Scales, Sizes
 from fsqpjax.kernels.control import choose
 from fsqpjax.kernels.matrix import by_row, entries, largest
 from fsqpjax.kernels.numerics import epsilon, finite, ratio, where
+from fsqpjax.model.interval import IntervalBlock
 from fsqpjax.model.problem import Problem
 
 HOMOGENEOUS = 1e-5  # of a row's terms, its constant is only rounding
@@ -37,7 +38,8 @@ def measure_scales(
     decrease = finite(median(ratio(gradient**2, curvature * (gradient > 0), jnp.inf)))
     lowest = jnp.min(where(problem.is_objective & point.live, point.values, jnp.inf))
     spread = where(optimising, point.fun - lowest, 0.0)
-    if problem.is_objective.sum() > x.size:  # other rows stop a minimax, however little it curves
+    if any(isinstance(block, IntervalBlock) for block in problem.objectives):
+        # A site that hardly moves gives a trace of curvature, but other rows stop the fall.
         deepest = DEEPEST * (spread + jnp.abs(point.fun))
         decrease = where(spread > 0, jnp.minimum(decrease, deepest), decrease)
     # A value that is only rounding shows no size.

@@ -190,7 +190,7 @@ class IntervalBlock(Block):
         return first_max((self.ends[:, 0] <= t[:, None]) & (t[:, None] <= self.ends[:, 1]))
 
     def _derivatives(self, x: Array, data: Data, t: Array, ends: Array) -> tuple[Array, Array]:
-        """First and second of each row by its own `t`, in units of the span of its `ends` (2, ·)."""
+        """First and second of each row by its own `t`, in units of the span of `ends` (2, ·)."""
         length, values = ends[1] - ends[0], functools.partial(self.each_row, self.row_at, x, data)
 
         def forward(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
