@@ -81,49 +81,5 @@ def balls(xp, n):
     )  # fmt: skip
 
 
-def oscillator(n):
-    """Van der Pol's, brought to rest from the position 1 + p by a bounded force."""
-    stages = n // 3
-    h = 10 / stages
-
-    def defects(xp, x, p):
-        place, speed, force = (x[i : 3 * stages : 3] for i in range(3))
-        push = (1 - place**2) * speed - place + force
-        return [
-            place[1:] - place[:-1] - h * speed[:-1], speed[1:] - speed[:-1] - h * push[:-1],
-            place[0] - 1 - p, speed[0],
-        ]  # fmt: skip
-
-    limit = np.tile([np.inf, np.inf, 0.75], stages)
-    return Large(
-        np.zeros(3 * stages), lambda xp, x, p: h * xp.sum(x**2), defects, bounds=(-limit, limit)
-    )
-
-
-def battery(n):
-    """A leaky store trades on a daily price. Its losses grow as the square of its flow."""
-    hours = n // 2
-    price = 2 + np.sin(np.arange(hours) * np.pi / 12)
-
-    def balance(xp, x, p):
-        level, flow = x[::2], x[1::2]
-        return [level[1:] - 0.99 * level[:-1] - flow[:-1] + 0.1 * flow[:-1] ** 2, level[0] - 2]
-
-    return Large(
-        np.zeros(2 * hours), lambda xp, x, p: xp.sum(price * x[1::2] + 0.2 * x[1::2] ** 2), balance,
-        bounds=(np.tile([0.0, -1], hours), np.tile([4.0, 1], hours)),
-    )  # fmt: skip
-
-
-def road(n):
-    """A road follows the hills as nearly as a limit on its gradient allows."""
-    ground = 2 * np.sin(np.arange(n) / 15) + np.sin(np.arange(n) / 4)
-    return Large(
-        np.zeros(n), lambda xp, x, p: xp.sum(xp.cosh(x - ground)), None,
-        lambda xp, x, p: [x[1:] - x[:-1] - 0.2, x[:-1] - x[1:] - 0.2],
-    )  # fmt: skip
-
-
 MODELS = {"a reactor": reactor, "a dispatch": dispatch}
 SMALL = {"a can": can, "a cantilever": cantilever}
-STRUCTURES = {f.__name__: f for f in (oscillator, battery, road)}

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 
 from experiments.measure import compiled, geometric_mean, is_right, on_each_core, print_table, timed
-from experiments.races import fresh_problems
+from experiments.races import sparse_held_out
 from experiments.races import sparse_problems as problems
 from experiments.races.record import in_turn, our_sides, print_races, summary
 from fsqpjax.extras import require
 
 SIZES, STEPS = (1000, 10_000), 20
-KNOWN = problems.STRUCTURES | fresh_problems.STRUCTURES
+KNOWN = problems.STRUCTURES | sparse_held_out.STRUCTURES
 EVERY = KNOWN | {"moments": problems.moments, "controller": problems.controller}
 GROWTH = [
     "problem", "n", "solved", "iterations", "solve, s", "µs a variable: an iteration",
@@ -25,7 +25,7 @@ def ipopt(problem, symbols="SX", **options):
     """A function of CasADi's arguments that gives its result."""
     casadi = require("casadi", "bench")
     names = {name: getattr(casadi, name) for name in ("sin", "cos", "sqrt", "exp", "log", "cosh")}
-    xp = types.SimpleNamespace(sum=casadi.sum1, **names)
+    xp = types.SimpleNamespace(sum=casadi.sum1, matrix=casadi.DM, **names)
     x, p = getattr(casadi, symbols).sym("x", problem.x0.size), getattr(casadi, symbols).sym("p")
     h, g = (
         casadi.vertcat(*(rows(xp, x, p) if rows else []))

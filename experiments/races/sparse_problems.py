@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse, spatial
 
 import fsqpjax as fq
 
@@ -154,6 +155,116 @@ def pursuit(n):
     return Large(np.zeros(target.size), lambda xp, x, p: xp.sum((x - target) ** 2), None, limits)
 
 
+def oscillator(n):
+    """Van der Pol's, brought to rest from the position 1 + p by a bounded force."""
+    stages = n // 3
+    h = 10 / stages
+
+    def defects(xp, x, p):
+        place, speed, force = (x[i : 3 * stages : 3] for i in range(3))
+        push = (1 - place**2) * speed - place + force
+        return [
+            place[1:] - place[:-1] - h * speed[:-1], speed[1:] - speed[:-1] - h * push[:-1],
+            place[0] - 1 - p, speed[0],
+        ]  # fmt: skip
+
+    limit = np.tile([np.inf, np.inf, 0.75], stages)
+    return Large(
+        np.zeros(3 * stages), lambda xp, x, p: h * xp.sum(x**2), defects, bounds=(-limit, limit)
+    )
+
+
+def battery(n):
+    """A leaky store trades on a daily price. Its losses grow as the square of its flow."""
+    hours = n // 2
+    price = 2 + np.sin(np.arange(hours) * np.pi / 12)
+
+    def balance(xp, x, p):
+        level, flow = x[::2], x[1::2]
+        return [level[1:] - 0.99 * level[:-1] - flow[:-1] + 0.1 * flow[:-1] ** 2, level[0] - 2]
+
+    return Large(
+        np.zeros(2 * hours), lambda xp, x, p: xp.sum(price * x[1::2] + 0.2 * x[1::2] ** 2), balance,
+        bounds=(np.tile([0.0, -1], hours), np.tile([4.0, 1], hours)),
+    )  # fmt: skip
+
+
+def road(n):
+    """A road follows the hills as nearly as a limit on its gradient allows."""
+    ground = 2 * np.sin(np.arange(n) / 15) + np.sin(np.arange(n) / 4)
+    return Large(
+        np.zeros(n), lambda xp, x, p: xp.sum(xp.cosh(x - ground)), None,
+        lambda xp, x, p: [x[1:] - x[:-1] - 0.2, x[:-1] - x[1:] - 0.2],
+    )  # fmt: skip
+
+
+def vehicle(n):
+    """A car steers round an obstacle to a goal, with limits on its thrust and its turning."""
+    stages = n // 6
+    h, t = 10 / stages, np.linspace(0, 1, stages)
+
+    def defects(xp, x, p):
+        east, north, heading, speed, turn, thrust = (x[i::6] for i in range(6))
+        rates = speed * xp.cos(heading), speed * xp.sin(heading), speed * turn, thrust
+        pairs = zip((east, north, heading, speed), rates, strict=True)
+        return [*(s[1:] - s[:-1] - h * r[:-1] for s, r in pairs), x[:4], x[-6] - 10, x[-5], x[-3]]
+
+    limit = np.tile([np.inf, np.inf, np.inf, 2, 0.5, 1], stages)
+    return Large(
+        np.stack([10 * t, 0 * t, 0 * t, 1 + 0 * t, 0 * t, 0 * t], axis=1).ravel(),
+        lambda xp, x, p: h * xp.sum(x[4::6] ** 2 + x[5::6] ** 2), defects,
+        lambda xp, x, p: [1 - (x[::6] - 5) ** 2 - (x[1::6] + 0.3) ** 2], (-limit, limit),
+    )  # fmt: skip
+
+
+def neighbours(*shape):
+    """The two ends of each edge of a grid."""
+    nodes = np.arange(np.prod(shape)).reshape(shape)
+    ends = ([np.delete(nodes, end, axis) for axis in range(len(shape))] for end in (-1, 0))
+    return [np.concatenate([part.ravel() for part in parts]) for parts in ends]
+
+
+def solid(n):
+    """A field in a cube, with a source and a quartic loss, under a ceiling."""
+    side = round(n ** (1 / 3))
+    (a, b), h = neighbours(side, side, side), 2 / (side - 1)
+    place = np.stack(np.meshgrid(*[np.linspace(-1, 1, side)] * 3)).reshape(3, -1)
+    wall, ceiling = np.abs(place).max(0) == 1, 0.5 + 0.3 * np.sum(place**2, axis=0)
+    return Large(
+        np.zeros(side**3),
+        lambda xp, x, p: h * xp.sum((x[a] - x[b]) ** 2) / 2 + h**3 * xp.sum(x**4 - 10 * x),
+        bounds=(np.where(wall, 0, -np.inf), np.where(wall, 0, ceiling)),
+    )
+
+
+def times(xp, matrix, x):
+    """A product with one of SciPy's sparse matrices."""
+    if xp is not jnp:
+        return xp.matrix(sparse.csc_matrix(matrix)) @ x
+    entries = matrix.tocoo()
+    return jnp.zeros(matrix.shape[0], x.dtype).at[entries.row].add(entries.data * x[entries.col])
+
+
+def incidence(a, b):
+    """(nodes, edges) with 1 where an edge begins, and -1 where it ends."""
+    edges = np.arange(a.size)
+    return sparse.csr_array((np.repeat([1.0, -1], a.size), (np.r_[a, b], np.r_[edges, edges])))
+
+
+def network(n):
+    """Water flows through a town's pipes, of limited size, with the least loss."""
+    rng = np.random.default_rng(0)
+    corners = spatial.Delaunay(rng.uniform(size=(n // 3, 2))).simplices
+    a, b = np.unique(np.sort(corners[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)), axis=0).T
+    balance, friction, demand = incidence(a, b)[1:], rng.uniform(1, 3, a.size), rng.normal(size=n // 3)
+    demand = (demand - demand.mean())[1:].clip(-2.5, 2.5)
+    return Large(
+        np.zeros(a.size), lambda xp, x, p: xp.sum(friction * (0.1 + x**2) ** 1.5),
+        lambda xp, x, p: [times(xp, balance, x) - demand],
+        bounds=(np.full(a.size, -0.9), np.full(a.size, 0.9)),
+    )  # fmt: skip
+
+
 def moments(n):
     """A full Hessian, under ten full rows."""
     rng = np.random.default_rng(0)
@@ -165,4 +276,8 @@ def moments(n):
     return Large(np.zeros(n), objective, lambda xp, x, p: [rows @ x / n - 0.1])
 
 
-STRUCTURES = {f.__name__: f for f in (collocation, shooting, chain, mesh, fit, pursuit)}
+TUNED = (
+    collocation, shooting, chain, mesh, fit, pursuit, oscillator, battery, road, vehicle, solid,
+    network,
+)  # fmt: skip
+STRUCTURES = {f.__name__: f for f in TUNED}
