@@ -1,7 +1,4 @@
-"""Matrices with a fixed pattern, and the operations that dense matrices share with them.
-
-Everything is a gather or a reduction. A scatter would be a serial loop on a TPU.
-"""
+"""Matrices with a fixed pattern, and the operations that dense matrices share with them."""
 
 import functools
 import hashlib
@@ -26,6 +23,14 @@ def picked(vector: Array, places: np.ndarray) -> Array:
     if not vector.size:
         return jnp.zeros(places.shape[:-1], vector.dtype)
     return lax.gather(vector, places, _FIRST_AXIS, (1,), mode="promise_in_bounds")
+
+
+def added(vector: Array, places: np.ndarray, terms: Array) -> Array:
+    """`vector.at[places].add(terms)`, likewise."""
+    if not places.size:
+        return vector
+    numbers = lax.ScatterDimensionNumbers((), (0,), (0,))
+    return lax.scatter_add(vector, places, terms, numbers, mode="promise_in_bounds")
 
 
 def stored(vector: Any) -> Array:

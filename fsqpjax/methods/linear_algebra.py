@@ -2,6 +2,8 @@
 
 import math
 
+import jax
+
 from fsqpjax.functions.jaxprs import equations
 from fsqpjax.iteration.protocols import HessianModel
 from fsqpjax.model.block import Block
@@ -19,11 +21,12 @@ MAX_BYTES = 8e9
 DENSE_COPIES = 10  # of the Jacobian, or of four n-by-n matrices if they are larger
 LEAST_SPARSE = 200  # variables; below, the dense path compiles sooner and is fast enough
 SPARSE_OVERHEAD = 30  # factorisations' worth of work in an iteration
+XLA_TILE = 32
 EXACT_SIZE = 256  # beyond it, a full Hessian must be cheap beside the QP to keep a problem dense
 
 
 def arranged(
-    problem: Problem, choice: str, hessian: str, working_set: str, dense_only: str
+    problem: Problem, choice: str, hessian: str, working_set: str, dense_only: str, compiler: str
 ) -> Problem:
     """The problem with its working sets, or with its sparsity. `dense_only` names an option."""
     dense, n = problem.with_working_sets(working_set), problem.layout.size
@@ -38,13 +41,12 @@ def arranged(
         obstacle = f"{dense_only or f'linear_algebra={choice!r}'} rules out the sparse path"
     elif choice == "auto" and (n < LEAST_SPARSE or coarse) and needed <= MAX_BYTES:
         return dense
-    elif isinstance(found := analysed(problem, hessian), str):
+    elif isinstance(found := analysed(problem, hessian, _least_tile(compiler)), str):
         obstacle = found
     elif found.numbers * itemsize > MAX_BYTES:
-        band, border = found.ordering.band, found.ordering.border
         obstacle = (
             f"its sparse factors would fill in, to about {found.numbers * itemsize / 1e9:.0f} GB: "
-            f"the band is {band.width} wide, with {border} full rows and columns"
+            f"each would have {found.ordering.elimination.entries:.1e} entries"
         )
     else:
         # A row under each hidden variable binds, and the dense QP would take them one at a time.
@@ -65,6 +67,12 @@ def arranged(
             f"{obstacle}. State large families with over=, or use minimize_batch if it separates."
         )
     return dense
+
+
+def _least_tile(compiler: str) -> int:
+    """XLA pays for each trip of a loop, so it takes fewer and larger tiles than a kernel does."""
+    by_xla = compiler == "xla" or (compiler == "auto" and jax.default_backend() != "cpu")
+    return XLA_TILE if by_xla else 1
 
 
 def hessian_model(kind: str, problem: Problem) -> HessianModel:

@@ -33,7 +33,8 @@ class Method(abc.ABC):
         """The problem, with its working sets or its sparsity."""
         chosen = (name for name, is_set in self.dense_options().items() if is_set)
         obstacle = next((f"{name}={getattr(self, name)!r}" for name in chosen), "")
-        return arranged(problem, self.linear_algebra, self.hessian, self.sampling, obstacle)
+        options = self.linear_algebra, self.hessian, self.sampling, obstacle, self.compiler
+        return arranged(problem, *options)
 
     def parts(self, problem: Problem) -> Parts:
         dense = self.dense_parts(problem)

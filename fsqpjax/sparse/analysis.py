@@ -11,12 +11,14 @@ import numpy as np
 from fsqpjax.functions.code import REVERSE
 from fsqpjax.functions.signature import contents
 from fsqpjax.model.problem import Problem
+from fsqpjax.parts.hessian.limited_memory import MEMORY
 from fsqpjax.sparse.pattern.incidence import MAX_ENTRIES, TooDense
 from fsqpjax.sparse.pattern.structure import Structure, structure_of
 from fsqpjax.sparse.problem import statements
+from fsqpjax.sparse.qp.kkt import Kinds
 
 
-def analysed(problem: Problem, hessian: str) -> Structure | str:
+def analysed(problem: Problem, hessian: str, least_tile: int) -> Structure | str:
     """Its sparsity, or the reason that it has none to use."""
     if not all(
         b.code.allows(REVERSE) and (b.affine or REVERSE in (b.second_order or ()))
@@ -24,24 +26,17 @@ def analysed(problem: Problem, hessian: str) -> Structure | str:
         if b.size
     ):
         return "the sparse path needs functions that JAX can differentiate twice, once in reverse"
-    known = _known(_key(problem), hessian != "lbfgs")
+    known = _known(_key(problem), hessian != "lbfgs", least_tile)
     if not known:
         x = jax.ShapeDtypeStruct(problem.lower.shape, problem.lower.dtype)
-        tilted = problem.is_objective | problem.is_nonlinear & problem.mask(
-            lambda b: b.equalities != "all"
-        )
+        equality = problem.mask(lambda block: block.equalities == "all")
+        tilted = problem.is_objective | (problem.is_nonlinear & ~equality)
+        kinds = Kinds(tilted, equality, MEMORY, least_tile)
         sizes = [*problem.layout.sizes, *(b.levels.count for b in problem.blocks if b.levels)]
         leaves = np.repeat(np.arange(len(sizes)), sizes)
         try:
-            known.append(
-                structure_of(
-                    statements(problem, problem.first_index_set()),
-                    x,
-                    leaves,
-                    tilted,
-                    hessian != "lbfgs",
-                )
-            )
+            sides = statements(problem, problem.first_index_set())
+            known.append(structure_of(sides, x, leaves, kinds, hessian != "lbfgs"))
         except TooDense:
             known.append(
                 f"its Jacobian may have over {MAX_ENTRIES:.0e} entries (an index that is traced or "
@@ -55,7 +50,7 @@ def analysed(problem: Problem, hessian: str) -> Structure | str:
 
 
 @functools.lru_cache(maxsize=16)
-def _known(problem: Hashable, exact: bool) -> list[Structure | str]:
+def _known(problem: Hashable, exact: bool, least_tile: int) -> list[Structure | str]:
     return []
 
 

@@ -22,7 +22,7 @@ from fsqpjax.parts.hessian.limited_memory import LBFGS
 from fsqpjax.parts.subproblem.active_set import DualActiveSet
 from fsqpjax.sparse.active_set import SparseActiveSet
 from fsqpjax.sparse.problem import SparseProblem
-from fsqpjax.sparse.qp.condensed import HessianTerms
+from fsqpjax.sparse.qp.kkt import HessianTerms
 
 
 def sparse_parts(dense: Parts, problem: SparseProblem) -> Parts:

@@ -1,4 +1,4 @@
-"""Operations at computed places. Each is clamped into range, whatever was promised."""
+"""Operations at computed places. Each is clamped into range, unless it is a constant in range."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -50,9 +50,18 @@ def _dynamic_update_slice(a: Writer, op: Op, x: Array, update: Array, *starts: A
     return a.kept(a.copy(update, a.writable(op, 0, update.axis), place))
 
 
+def _all_in_range(op: Op, indexed: Sequence[int], sizes: Sequence[int]) -> bool:
+    x, indices = op.inputs[:2]
+    if indices.constant is None:
+        return False
+    table, most = np.asarray(indices.constant), [x.shape[axis] - sizes[axis] for axis in indexed]
+    return bool(np.all((table >= 0) & (table <= np.array(most, int))))
+
+
 def _located(
-    b: Builder, x: Array, indices: Array, batch: Region, axes: Any, sizes: Sequence[int]
-) -> tuple[Region, Value]:
+    b: Builder, x: Array, indices: Array, batch: Region, axes: Any, sizes: Sequence[int],
+    in_range: bool,
+) -> tuple[Region, Value]:  # fmt: skip
     """The window of these `sizes` that one index vector names, and whether it was in range."""
     indexed, batching, batched = axes
     starts: list[int | Value] = [0] * len(x.shape)
@@ -61,6 +70,9 @@ def _located(
     inside = b.constant(True, BOOL)
     for i, axis in enumerate(indexed):
         given = indices.tile([*batch, Span(i, 1)]).item()
+        if in_range and given.constant is None:
+            starts[axis] = convert(b, given, INDEX)
+            continue
         starts[axis], fits = clamped(b, given, x.shape[axis] - sizes[axis])
         inside = both(b, inside, fits)
     return list(map(Span, starts, sizes)), inside
@@ -85,7 +97,7 @@ def _gather(a: Arrays, op: Op, x: Array, indices: Array) -> Array:
     fills = op.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP
     if not x.size or op.params["mode"] == lax.GatherScatterMode.ONE_HOT:
         raise Unsupported("the operation gather reads an empty array, or in a mode with no rule")
-    x, indices = a.computed(x), a.computed(indices)
+    x, indices, in_range = a.computed(x), a.computed(indices), _all_in_range(op, axes[0], sizes)
 
     def read(region: Region) -> Tile:
         cells = np.empty(extent(region), object)
@@ -95,7 +107,7 @@ def _gather(a: Arrays, op: Op, x: Array, indices: Array) -> Array:
                 Span(0, region[i].count) if i in window else Span(j, 1) for i, j in enumerate(index)
             ]
             batch, own = _split(a.inside(one, region), window, absent, len(x.shape))
-            place, inside = _located(b, x, indices, batch, axes, sizes)
+            place, inside = _located(b, x, indices, batch, axes, sizes, in_range)
             found = x.tile(a.inside(own, place)).reshape(extent(one))
             if fills:
                 fill = filled(b.constant(op.params["fill_value"], x.dtype))
@@ -107,6 +119,8 @@ def _gather(a: Arrays, op: Op, x: Array, indices: Array) -> Array:
     array = a.derived(result.shape, x.dtype, read, rows[-1] if rows else None, [x, indices], 2)
     if rows or array.size <= 2 * a.unrolled:
         return a.computed(array)
+    if in_range and x.buffer and len(x.shape) == 1:  # so short a read is left to its reader
+        return array
     target = a.buffer(array.shape, array.dtype)  # one entry at a time, as no vector can be loaded
     for region in a.sweep(array.shape, [1] * len(array.shape), target.axis):
         target.write(b, region, read(region))
@@ -128,10 +142,11 @@ def _scatter(a: Writer, op: Op, x: Array, indices: Array, updates: Array) -> Arr
     )  # fmt: skip
     sizes = extent(_split(whole(updates.shape), window, absent, len(x.shape))[1])
     indices, updates = a.computed(indices), a.computed(updates)
+    in_range = _all_in_range(op, axes[0], sizes)
 
     def updated(region: Region, read: Any) -> tuple[Region, Tile]:
         batch, own = _split(region, window, absent, len(x.shape))
-        place, inside = _located(b, x, indices, batch, axes, sizes)
+        place, inside = _located(b, x, indices, batch, axes, sizes, in_range)
         old = read(place := a.inside(own, place))
         new = updates.tile(region).reshape(old.shape)
         new = apply(b, COMBINED[op.name], old, new) if COMBINED[op.name] else new

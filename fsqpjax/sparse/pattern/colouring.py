@@ -15,7 +15,7 @@ from scipy import sparse
 
 from fsqpjax.kernels.matrix import as_places, picked
 from fsqpjax.kernels.numerics import indices
-from fsqpjax.sparse.qp.condensed import is_long
+from fsqpjax.sparse.qp.kkt import is_long
 
 Product = Callable[[Array], Array]
 

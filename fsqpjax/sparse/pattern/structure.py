@@ -19,7 +19,7 @@ from fsqpjax.model.block import Block, Data, IndexSet
 from fsqpjax.sparse.pattern.colouring import Colouring
 from fsqpjax.sparse.pattern.dependence import dependence
 from fsqpjax.sparse.pattern.incidence import TooDense, whole
-from fsqpjax.sparse.qp.condensed import Ordering
+from fsqpjax.sparse.qp.kkt import Kinds, Ordering
 
 LEAST_FAMILY = 32  # variables; nor are there more families than this
 FULLEST_HESSIAN = 256  # entries in a typical row, beyond which it is left as an operator
@@ -122,9 +122,9 @@ class Structure:
 
 
 def structure_of(
-    sides: tuple[Statements, ...], x: Any, leaves: np.ndarray, tilted: np.ndarray, exact: bool
+    sides: tuple[Statements, ...], x: Any, leaves: np.ndarray, kinds: Kinds, exact: bool
 ) -> Structure:
-    """For the objectives and the constraints, of which the rows `tilted` (m,) may involve γ.
+    """For the objectives and the constraints.
 
     The Hessian is `exact` if asked for and sparse. A full Jacobian raises `TooDense`.
     """
@@ -150,7 +150,9 @@ def structure_of(
         hessian if second else None,
         exact,
         tuple(map(pattern_of, first + second)),
-        Ordering(jacobian, tilted, hessian if exact else pattern_of(identity)),
+        Ordering(jacobian, hessian, kinds._replace(memory=0))
+        if exact
+        else Ordering(jacobian, pattern_of(identity), kinds),
         tuple(Colouring(a, b.rows, b.columns) for a, b in zip(coloured, stored, strict=True)),
         tuple(Colouring(part, hessian.rows, hessian.columns) for part in second),
         _families(first + second, leaves),

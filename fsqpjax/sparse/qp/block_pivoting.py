@@ -13,7 +13,7 @@ from jax import Array, lax
 from fsqpjax.kernels.control import blank, choose
 from fsqpjax.kernels.numerics import epsilon, finite, first_max, indices, ratio, where, with_entry
 from fsqpjax.kernels.qp import FAILED, INCONSISTENT, RUNNING, SOLVED, TiltedQP
-from fsqpjax.sparse.qp.condensed import Factors
+from fsqpjax.sparse.qp.kkt import Factors
 from fsqpjax.sparse.qp.face import Equations, factorised, holding
 from fsqpjax.sparse.qp.interior import interior_point
 from fsqpjax.sparse.qp.normal_form import SparseQP

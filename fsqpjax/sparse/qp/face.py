@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from fsqpjax.kernels.control import choose
 from fsqpjax.kernels.numerics import entry, epsilon, indices, ratio, where, with_entry
-from fsqpjax.sparse.qp import condensed
-from fsqpjax.sparse.qp.condensed import Factors
+from fsqpjax.sparse.qp import kkt
+from fsqpjax.sparse.qp.kkt import Factors
 from fsqpjax.sparse.qp.normal_form import SparseQP
 
 WINDOW, MAX_REFINEMENTS = 8, 30
@@ -35,7 +35,7 @@ def _factors(qp: SparseQP, weight: Array) -> Factors:
     general, upper, lower = qp.parted(weight + qp.stiffness)
     # γ has no curvature of its own, and with no objective held it would make the matrix singular.
     extra = upper + lower + epsilon(weight) * (qp.gradient > 0)
-    return condensed.factorise(qp.plan, qp.hessian, extra, qp.a, general)
+    return kkt.factorise(qp.plan, qp.hessian, extra, qp.a, general, qp.base)
 
 
 class Equations(NamedTuple):
@@ -58,7 +58,7 @@ class Equations(NamedTuple):
         qp, m = self.qp, bottom.size
         total = (self.weight + qp.stiffness)[:m]
         share = ratio(self.weight[:m], total)
-        w, y = condensed.solve(qp.plan, self.factors, qp.a, total, top, share * bottom)
+        w, y = kkt.solve(qp.plan, self.factors, top, share * bottom)
         # The stiffness takes its share of each row's force.
         return w, share * (y - qp.stiffness[:m] * bottom)
 

@@ -16,7 +16,7 @@ from jax import Array
 from fsqpjax.kernels.matrix import Sparse, as_places, picked, scaled, squared
 from fsqpjax.kernels.numerics import epsilon, first_max, indices, where
 from fsqpjax.kernels.qp import TiltedQP
-from fsqpjax.sparse.qp.condensed import HessianTerms, Ordering
+from fsqpjax.sparse.qp.kkt import HessianTerms, Ordering, of_equalities
 
 
 @jax.tree_util.register_dataclass
@@ -34,6 +34,7 @@ class SparseQP:
     unit: Array  # (n + 1,) (d, γ) = unit·w
     lengths: Array  # (rows,) that the rows were divided by
     penalty: Array  # ρ, the weight that holds a row
+    base: Array  # the part of the KKT matrix that every face has
     plan: Ordering = field(metadata={"static": True})
 
     @staticmethod
@@ -57,12 +58,12 @@ class SparseQP:
             scaled(hessian.matrix, unit, unit), hessian.diagonal * unit**2, hessian.plus * unit,
             hessian.minus * unit,
         )  # fmt: skip
+        a = scaled(a, 1 / lengths[: qp.b.size], units)
         return SparseQP(
-            normal, jnp.zeros_like(lengths), scaled(a, 1 / lengths[: qp.b.size], units),
-            where(on, qp.rhs / lengths, 0.0),
+            normal, jnp.zeros_like(lengths), a, where(on, qp.rhs / lengths, 0.0),
             where(qp.extend(qp.equality | alone, fixed, False), -high, 0.0), high,
             qp.extend(qp.tolerance, 0.0, 0.0) / lengths, qp.extend(qp.objective, False, False),
-            sigma, units, lengths, _penalty(unit), plan,
+            sigma, units, lengths, _penalty(unit), of_equalities(plan, a), plan,
         )  # fmt: skip
 
     @property
@@ -107,5 +108,5 @@ def _penalty(unit: Array) -> Array:
     """It must outweigh the least singular value of Â, which falls with the size, while its rounding
     must not hide the curvature along the rows.
     """
-    in_float64 = np.clip(1e5 * unit.size**1.2, 1e6, 1e11)
-    return jnp.array(in_float64 ** (np.log(epsilon(unit)) / np.log(2.0**-52)), unit.dtype)
+    import os
+    return jnp.array(epsilon(unit) ** -float(os.environ.get("PEN",0.8)), unit.dtype)

@@ -1,0 +1,94 @@
+"""The numeric half of a sparse LDL', with no pivoting: one loop over the tiles of the factor.
+
+A kernel keeps a small tile in registers. XLA runs the same loops, on larger tiles.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fsqpjax.kernels.elimination import Elimination
+from fsqpjax.kernels.numerics import entry, full_precision, indices, where
+
+
+class LDL(NamedTuple):
+    tiles: Array  # (tiles·b·b,) of L, transposed; on the diagonal, of I less L's inverse
+    pivots: Array  # (size,) D, whose signs are the matrix's inertia
+
+
+def _part(flat: Array, number: Array, *shape: int) -> Array:
+    size = int(np.prod(shape))
+    return lax.dynamic_slice_in_dim(flat, number * size, size, allow_negative_indices=False).reshape(shape)
+
+
+def _with_part(flat: Array, number: Array, part: Array) -> Array:
+    start = number * part.size
+    return lax.dynamic_update_slice_in_dim(flat, part.ravel(), start, 0, allow_negative_indices=False)
+
+
+@full_precision
+def factorised(plan: Elimination, tiles: Array) -> LDL:
+    """Of the matrix whose entries are at the plan's `slots` in these `tiles`."""
+    b, (rows, columns, ends, products) = plan.tile, plan.schedule
+    table = jnp.asarray(products.ravel())
+
+    def one_tile(carry: tuple[Array, ...], own: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+        (tiles, pivots, start, number, inverse, last), (row, column, end) = carry, own
+
+        def less_product(k: Array, rest: Array) -> Array:
+            upper, lower, earlier = (entry(table, 3 * k + i) for i in range(3))
+            weighted = _part(pivots, earlier, b)[:, None] * _part(tiles, lower, b, b)
+            return rest - lax.dot_general(_part(tiles, upper, b, b), weighted, (((0,), (0,)), ((), ())))
+
+        def on_diagonal() -> tuple[Array, ...]:
+            inverse, found = _dense(rest)
+            return jnp.eye(b, dtype=rest.dtype) - inverse, inverse / found, found
+
+        def below() -> tuple[Array, ...]:
+            return lax.dot_general(inverse, rest, (((0,), (0,)), ((), ()))), inverse, last
+
+        rest = lax.fori_loop(start, end, less_product, _part(tiles, number, b, b))
+        tile, inverse, last = lax.cond(row == column, on_diagonal, below)
+        tiles, pivots = _with_part(tiles, number, tile), _with_part(pivots, column, last)
+        return (tiles, pivots, end, number + 1, inverse, last), None
+
+    pivots, square, zero = jnp.zeros(plan.size, tiles.dtype), jnp.zeros((b, b), tiles.dtype), jnp.int32(0)
+    first = tiles, pivots, zero, zero, square, square[0]
+    return LDL(*lax.scan(one_tile, first, (rows, columns, ends))[0][:2])
+
+
+def _dense(upper: Array) -> tuple[Array, Array]:
+    """The transposed inverse of L, and D, from the `upper` triangle of one tile."""
+    places = indices(len(upper))
+
+    def eliminate(carry: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], Array]:
+        rest, inverse = carry
+        row = entry(rest, i)
+        ratios = where(places > i, row / entry(row, i), 0.0)
+        column = lax.dynamic_slice_in_dim(inverse, i, 1, 1, allow_negative_indices=False)
+        return (rest - ratios[:, None] * row, inverse - column * ratios), entry(row, i)
+
+    (_, inverse), pivots = lax.scan(eliminate, (upper, jnp.eye(len(upper), dtype=upper.dtype)), places)
+    return inverse, pivots
+
+
+@full_precision
+def solved(plan: Elimination, factor: LDL, right: Array) -> Array:
+    """(size,) for a `right` side in the plan's order."""
+    b, (rows, columns, _, _) = plan.tile, plan.schedule
+
+    def forward(x: Array, own: tuple[Array, ...]) -> tuple[Array, None]:
+        number, row, column = own
+        change = _part(x, column, b) @ _part(factor.tiles, number, b, b)
+        return _with_part(x, row, _part(x, row, b) - change), None
+
+    def backward(x: Array, own: tuple[Array, ...]) -> tuple[Array, None]:
+        number, row, column = own
+        change = _part(factor.tiles, number, b, b) @ _part(x, row, b)
+        return _with_part(x, column, _part(x, column, b) - change), None
+
+    tiles = indices(rows.size), rows, columns
+    middle = lax.scan(forward, right, tiles)[0] / factor.pivots
+    return lax.scan(backward, middle, tiles, reverse=True)[0]
