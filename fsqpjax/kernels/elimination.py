@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 NARROW = 16  # a band of this mean width takes less than any other order would, in whole tiles
-TILES = {4: 100, 8: 1000, 32: np.inf}  # each size, with the longest typical column that it suits
+TILES = {4: 80, 8: 1000, 32: np.inf}  # each size, with the longest typical column that it suits
 
 
 def fill_reducing_order(graph: Any) -> np.ndarray:
@@ -40,6 +40,7 @@ class Schedule(NamedTuple):
 
     rows: np.ndarray  # (tiles,)
     columns: np.ndarray  # (tiles,)
+    diagonals: np.ndarray  # (tiles,) the one at the head of each one's column
     ends: np.ndarray  # (tiles,) of each one's products
     products: np.ndarray  # (products, 3) two tiles in an earlier column, and that column
 
@@ -114,7 +115,8 @@ class Elimination:
         products = np.stack([upper[kept], lower[kept], columns[upper[kept]]], axis=1)
         ends = np.cumsum(np.bincount(target[kept], minlength=keys.size))
         products = np.pad(products, ((0, 1), (0, 0)))  # so that it is never empty
-        return Schedule(*(part.astype(np.int32) for part in (rows, columns, ends, products)))
+        parts = rows, columns, np.searchsorted(columns, columns), ends, products
+        return Schedule(*(part.astype(np.int32) for part in parts))
 
 
 def _elimination_tree(graph: Any) -> np.ndarray:

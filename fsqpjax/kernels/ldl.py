@@ -12,6 +12,8 @@ from jax import Array, lax
 from fsqpjax.kernels.elimination import Elimination
 from fsqpjax.kernels.numerics import entry, full_precision, indices, where
 
+IN_REGISTERS = 8  # the largest tile whose products are best written out
+
 
 class LDL(NamedTuple):
     tiles: Array  # (tiles·b·b,) of L, transposed; on the diagonal, of I less L's inverse
@@ -31,36 +33,40 @@ def _with_part(flat: Array, number: Array, part: Array) -> Array:
 @full_precision
 def factorised(plan: Elimination, tiles: Array) -> LDL:
     """Of the matrix whose entries are at the plan's `slots` in these `tiles`."""
-    b, (rows, columns, ends, products) = plan.tile, plan.schedule
+    b, (*own, products) = plan.tile, plan.schedule
     table = jnp.asarray(products.ravel())
 
-    def one_tile(carry: tuple[Array, ...], own: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
-        (tiles, pivots, start, number, inverse, last), (row, column, end) = carry, own
+    def one_tile(carry: tuple[Array, ...], own: list[Array]) -> tuple[tuple[Array, ...], None]:
+        (tiles, pivots, start, number), (row, column, diagonal, end) = carry, own
 
         def less_product(k: Array, rest: Array) -> Array:
-            upper, lower, earlier = (entry(table, 3 * k + i) for i in range(3))
+            upper, lower, earlier = _part(table, k, 3)
             weighted = _part(pivots, earlier, b)[:, None] * _part(tiles, lower, b, b)
-            return rest - lax.dot_general(_part(tiles, upper, b, b), weighted, (((0,), (0,)), ((), ())))
+            return _less(rest, _part(tiles, upper, b, b), weighted)
 
-        def on_diagonal() -> tuple[Array, ...]:
-            inverse, found = _dense(rest)
-            return jnp.eye(b, dtype=rest.dtype) - inverse, inverse / found, found
-
-        def below() -> tuple[Array, ...]:
-            return lax.dot_general(inverse, rest, (((0,), (0,)), ((), ()))), inverse, last
+        def below(rest: Array, head: Array, own: Array) -> tuple[Array, Array]:
+            return _less(rest, head, rest) * (1 / own)[:, None], own
 
         rest = lax.fori_loop(start, end, less_product, _part(tiles, number, b, b))
-        tile, inverse, last = lax.cond(row == column, on_diagonal, below)
-        tiles, pivots = _with_part(tiles, number, tile), _with_part(pivots, column, last)
-        return (tiles, pivots, end, number + 1, inverse, last), None
+        known = rest, _part(tiles, diagonal, b, b), _part(pivots, column, b)
+        tile, found = lax.cond(row == column, lambda rest, *_: _dense(rest), below, *known)
+        return (_with_part(tiles, number, tile), _with_part(pivots, column, found), end, number + 1), None
 
-    pivots, square, zero = jnp.zeros(plan.size, tiles.dtype), jnp.zeros((b, b), tiles.dtype), jnp.int32(0)
-    first = tiles, pivots, zero, zero, square, square[0]
-    return LDL(*lax.scan(one_tile, first, (rows, columns, ends))[0][:2])
+    first = tiles, jnp.zeros(plan.size, tiles.dtype), jnp.int32(0), jnp.int32(0)
+    return LDL(*lax.scan(one_tile, first, own)[0][:2])
+
+
+def _less(rest: Array, left: Array, right: Array) -> Array:
+    """`rest - left.T @ right`"""
+    if len(rest) > IN_REGISTERS:
+        return rest - left.T @ right
+    for column, row in zip(left, right, strict=True):
+        rest -= column[:, None] * row
+    return rest
 
 
 def _dense(upper: Array) -> tuple[Array, Array]:
-    """The transposed inverse of L, and D, from the `upper` triangle of one tile."""
+    """A diagonal tile as it is kept, and its pivots, from its `upper` triangle."""
     places = indices(len(upper))
 
     def eliminate(carry: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], Array]:
@@ -70,14 +76,15 @@ def _dense(upper: Array) -> tuple[Array, Array]:
         column = lax.dynamic_slice_in_dim(inverse, i, 1, 1, allow_negative_indices=False)
         return (rest - ratios[:, None] * row, inverse - column * ratios), entry(row, i)
 
-    (_, inverse), pivots = lax.scan(eliminate, (upper, jnp.eye(len(upper), dtype=upper.dtype)), places)
-    return inverse, pivots
+    identity = jnp.eye(len(upper), dtype=upper.dtype)
+    (_, inverse), pivots = lax.scan(eliminate, (upper, identity), places)
+    return identity - inverse, pivots
 
 
 @full_precision
 def solved(plan: Elimination, factor: LDL, right: Array) -> Array:
     """(size,) for a `right` side in the plan's order."""
-    b, (rows, columns, _, _) = plan.tile, plan.schedule
+    b, (rows, columns, *_) = plan.tile, plan.schedule
 
     def forward(x: Array, own: tuple[Array, ...]) -> tuple[Array, None]:
         number, row, column = own

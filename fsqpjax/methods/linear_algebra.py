@@ -32,14 +32,11 @@ def arranged(
     dense, n = problem.with_working_sets(working_set), problem.layout.size
     itemsize = problem.lower.dtype.itemsize
     needed = DENSE_COPIES * itemsize * max(dense.size * n, 4 * n * n)
-    # The sparse factors square a condition number, which float32 cannot afford. The rows under
-    # hidden variables are well conditioned.
-    coarse = itemsize < 8 and problem.layout.hidden < LEAST_SPARSE
     if problem.simulation or problem.boxes:
         obstacle = "a simulation or a black box rules out the sparse path"
     elif choice == "dense" or dense_only:
         obstacle = f"{dense_only or f'linear_algebra={choice!r}'} rules out the sparse path"
-    elif choice == "auto" and (n < LEAST_SPARSE or coarse) and needed <= MAX_BYTES:
+    elif choice == "auto" and n < LEAST_SPARSE and needed <= MAX_BYTES:
         return dense
     elif isinstance(found := analysed(problem, hessian, _least_tile(compiler)), str):
         obstacle = found
@@ -50,7 +47,7 @@ def arranged(
         )
     else:
         # A row under each hidden variable binds, and the dense QP would take them one at a time.
-        overhead = 1 if problem.layout.hidden >= LEAST_SPARSE and itemsize == 8 else SPARSE_OVERHEAD
+        overhead = 1 if problem.layout.hidden >= LEAST_SPARSE else SPARSE_OVERHEAD
         cheaper = overhead * found.ordering.work < n * n * (n + dense.size)
         # An exact dense Hessian takes far fewer iterations than one of limited memory.
         cheaper &= found.exact or hessian == "lbfgs" or not _is_affordable(dense)

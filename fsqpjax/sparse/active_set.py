@@ -1,6 +1,6 @@
 """The sparse subproblem solver, with a true elastic mode, and its way to make a QP convex."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -8,28 +8,30 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fsqpjax.iteration.curvature import Quadratic
+from fsqpjax.iteration.rounding import AFFINE_ROUNDING
 from fsqpjax.iteration.subproblem import build_subproblem
+from fsqpjax.iteration.termination.verdict import AIM
 from fsqpjax.iteration.types import Direction, Duals, Limits, Linearisation, LocalModel, Step
-from fsqpjax.kernels.cholesky import MAX_CANDIDATES
 from fsqpjax.kernels.control import blank, choose, when
-from fsqpjax.kernels.matrix import with_entries
 from fsqpjax.kernels.numerics import epsilon, finite, where
 from fsqpjax.model.problem import Problem
-from fsqpjax.parts.hessian.convexify import SHIFT_GROWTH, first_shift
 from fsqpjax.parts.subproblem.active_set import DualActiveSet
 from fsqpjax.sparse.problem import SparseProblem
 from fsqpjax.sparse.qp.block_pivoting import HELD, solve_sparse_qp
+from fsqpjax.sparse.qp.convexity import convexified, softened
 from fsqpjax.sparse.qp.face import holding
+from fsqpjax.sparse.qp.interior import NONCONVEX
 from fsqpjax.sparse.qp.normal_form import SparseQP
 
 LINEAR_CURVATURE = 1e-2  # in scales: what a linear program's rows are held against
 EXORBITANT = 1e3  # times a row's elastic weight: a multiplier that calls for the elastic QP
-STIFFNESS = 3.0, 1e3  # across the active rows, beside the Hessian's diagonal
+LONG_STEP = 1e-2  # in sizes: after one, the next QP is too far from the last to be worth much
 
 
 class SparseState(NamedTuple):
     tilting: Any
     shift: Array  # that the Hessian last needed
+    length: Array  # of the last direction, in sizes
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,8 @@ class SparseActiveSet(DualActiveSet):
     for_dense: DualActiveSet = DualActiveSet(False)
 
     def init(self, problem: Problem) -> SparseState:
-        return SparseState(self.for_dense.init(problem), jnp.zeros((), problem.lower.dtype))
+        zero = jnp.zeros((), problem.lower.dtype)
+        return SparseState(self.for_dense.init(problem), zero, zero + jnp.inf)
 
     def first_active_set(self, problem: Problem, current: Linearisation) -> Array:
         """None, since it holds the equalities unasked."""
@@ -82,7 +85,7 @@ class SparseActiveSet(DualActiveSet):
     def update(self, state: Any, model: LocalModel, direction: Direction, step: Step) -> Any:
         tilting = self.for_dense.update(state.tilting, model, direction, step)
         assert direction.shift is not None
-        return SparseState(tilting, direction.shift)
+        return SparseState(tilting, direction.shift, jnp.max(jnp.abs(direction.d) / model.local_size))
 
     def solve(
         self, state: Any, model: LocalModel, quadratic: Quadratic, limits: Limits
@@ -106,69 +109,45 @@ class SparseActiveSet(DualActiveSet):
         last_shift = where(model.restart, 0.0, state.shift)
         plan = model.problem.structure.ordering
 
+        # A loose step may break a row, and so a row that must hold rules it out.
+        loose = (state.length > LONG_STEP) & ~model.retested & phase.optimising
+        loose &= ~jnp.any(phase.hard & model.point.live) & (model.problem.size_factor > 1)
+        loose &= not model.problem.is_quadratic_program
+
         @jax.jit
-        def attempt(elastic: Array) -> Direction:
+        def attempt(elastic: Array, careful: Array) -> Direction:
+            """Unless it is `careful`, it takes the QP to be convex until a factor shows otherwise."""
             price = where(elastic & soft, phase.elastic_weight, jnp.inf)
             qp = SparseQP.of(subproblem.qp, plan, hessian, unit, price)
-            qp, shift = convexified(qp, duals.active == HELD, last_shift)
-            qp = softened(qp, where(shift > 0, quadratic.softening, 1.0))
-            solution = solve_sparse_qp(qp, duals.active, y * qp.lengths, ceiling * qp.lengths)
+
+            def made_convex() -> tuple[SparseQP, Array]:
+                convex, shift = convexified(qp, duals.active == HELD, last_shift)
+                return softened(convex, where(shift > 0, quadratic.softening, 1.0)), shift
+
+            qp, shift = when(careful, made_convex, (qp, 0 * last_shift))
+            start = duals.active, y * qp.lengths
+            solution = solve_sparse_qp(qp, *start, ceiling * qp.lengths, loose, careful)
             return Direction.of(subproblem, solution, elastic)._replace(shift=shift)
 
-        def going(carry: tuple[Array, Direction]) -> Array:
-            tried, last = carry
-            return ~tried | (~last.elastic & ~last.solved & jnp.any(soft))
+        def again(carry: tuple[Array, ...]) -> tuple[Any, ...]:
+            _, elastic, careful, last = carry
+            new = attempt(elastic, careful)
+            new = new._replace(solution=new.solution._replace(steps=new.solution.steps + last.solution.steps))
+            bent = new.solution.status == NONCONVEX
+            inconsistent = ~bent & ~new.solved & ~elastic & jnp.any(soft)
+            return bent | inconsistent, elastic | inconsistent, careful | bent, new
 
-        def again(carry: tuple[Array, Direction]) -> tuple[Array, Direction]:
-            tried, last = carry
-            new = attempt((tried | phase.elastic) & jnp.any(soft))
-            steps = new.solution.steps + last.solution.steps
-            return jnp.bool_(True), new._replace(solution=new.solution._replace(steps=steps))
-
-        no = jnp.bool_(False)
-        if not self.may_be_elastic:
-            return model, attempt(no)
-        return model, lax.while_loop(going, again, (no, blank(attempt, no)))[1]
+        first = jnp.bool_(True), phase.elastic & jnp.any(soft), last_shift > 0
+        start = *first, blank(attempt, *first[1:])
+        direction = lax.while_loop(lambda carry: carry[0], again, start)[-1]
+        # Until the rows hold, the termination test would take its solves for nothing.
+        allowed = jnp.maximum(AIM**2 * limits.tol / epsilon(y), AFFINE_ROUNDING) * model.current.noise
+        early = phase.optimising & ~model.retested & jnp.any(soft & (model.current.violations > allowed))
+        exact = direction.solution.exact & ~(early & (model.problem.size_factor > 1))
+        return model, direction._replace(solution=direction.solution._replace(exact=exact))
 
 
 def normal_unit(diagonal: Array, scale: Array, objective: Array) -> Array:
     """(n,) units in which no variable's curvature is above 1, given a `diagonal` bound on it."""
     typical = jnp.maximum(jnp.mean(diagonal * scale**2), LINEAR_CURVATURE * objective / scale.size)
     return lax.rsqrt(diagonal + typical / scale**2)
-
-
-def softened(qp: SparseQP, factor: Array) -> SparseQP:
-    """A shift that one direction needs would otherwise keep the steps short along all."""
-    matrix, diagonal = qp.hessian[:2]
-    hessian = qp.hessian._replace(
-        matrix=with_entries(matrix, factor * matrix.entries), diagonal=factor * diagonal
-    )
-    return replace(qp, hessian=hessian, stiffness=factor * qp.stiffness)
-
-
-def convexified(qp: SparseQP, active: Array, last_shift: Array) -> tuple[SparseQP, Array]:
-    """The QP, made convex along its equalities; and the shift that it took.
-
-    As on the dense path, curvature is first added across the `active` rows (rows,).
-    """
-    active &= (qp.high > 0) & ~qp.is_equality
-    first, plain = first_shift(last_shift), len(STIFFNESS) + 1
-    stiffness = jnp.array([0, *STIFFNESS, STIFFNESS[0]], first.dtype)
-
-    def shift(k: Array) -> Array:
-        return where(k >= plain, first * SHIFT_GROWTH ** (k - plain).astype(first.dtype), 0.0)
-
-    def candidate(k: Array, share: float) -> SparseQP:
-        hessian = qp.hessian._replace(diagonal=share * (qp.hessian.diagonal + shift(k)))
-        return replace(qp, hessian=hessian, stiffness=active * stiffness[jnp.minimum(k, plain)])
-
-    def tried(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        k = where((carry[0] == 0) & ~jnp.any(active), plain, carry[0] + 1)
-        # With half its diagonal to spare, the matrix is not only just definite.
-        return k, holding(candidate(k, 0.5), qp.is_equality).factors.definite
-
-    if qp.hessian.plus.size:  # limited memory is convex as it stands
-        return qp, 0 * first
-    start = jnp.int32(-1), jnp.bool_(False)
-    k = lax.while_loop(lambda carry: ~carry[1] & (carry[0] < MAX_CANDIDATES), tried, start)[0]
-    return candidate(k, 1.0), shift(k)

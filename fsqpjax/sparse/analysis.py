@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fsqpjax.functions.code import REVERSE
+from fsqpjax.functions.layout import namespace
 from fsqpjax.functions.signature import contents
 from fsqpjax.model.problem import Problem
 from fsqpjax.parts.hessian.limited_memory import MEMORY
@@ -16,6 +17,8 @@ from fsqpjax.sparse.pattern.incidence import MAX_ENTRIES, TooDense
 from fsqpjax.sparse.pattern.structure import Structure, structure_of
 from fsqpjax.sparse.problem import statements
 from fsqpjax.sparse.qp.kkt import Kinds
+
+MANY_FIXED = 0.1  # of the variables, as the walls of a mesh in three dimensions are
 
 
 def analysed(problem: Problem, hessian: str, least_tile: int) -> Structure | str:
@@ -26,12 +29,13 @@ def analysed(problem: Problem, hessian: str, least_tile: int) -> Structure | str
         if b.size
     ):
         return "the sparse path needs functions that JAX can differentiate twice, once in reverse"
-    known = _known(_key(problem), hessian != "lbfgs", least_tile)
+    fixed = _fixed(problem)
+    known = _known((_key(problem), fixed.tobytes()), hessian != "lbfgs", least_tile)
     if not known:
         x = jax.ShapeDtypeStruct(problem.lower.shape, problem.lower.dtype)
         equality = problem.mask(lambda block: block.equalities == "all")
         tilted = problem.is_objective | (problem.is_nonlinear & ~equality)
-        kinds = Kinds(tilted, equality, MEMORY, least_tile)
+        kinds = Kinds(tilted, equality, fixed, MEMORY, least_tile, x.dtype == np.float64)
         sizes = [*problem.layout.sizes, *(b.levels.count for b in problem.blocks if b.levels)]
         leaves = np.repeat(np.arange(len(sizes)), sizes)
         try:
@@ -47,6 +51,14 @@ def analysed(problem: Problem, hessian: str, least_tile: int) -> Structure | str
     if hessian == "exact" and isinstance(known[0], Structure) and not known[0].exact:
         return 'its Hessian is full, which needs hessian="lbfgs"'
     return known[0]
+
+
+def _fixed(problem: Problem) -> np.ndarray:
+    """(n,) variables with equal bounds, if so many are that it is worth compiling for them."""
+    if namespace(problem.lower, problem.upper) is not np:
+        return np.zeros(problem.layout.size, bool)
+    fixed = np.asarray(problem.lower == problem.upper)
+    return fixed & (fixed.mean() > MANY_FIXED)
 
 
 @functools.lru_cache(maxsize=16)

@@ -91,8 +91,9 @@ def termination_test(
 
     no, none, still = jnp.bool_(False), jnp.int32(0), jnp.zeros_like(direction.d)
     zero, never = (jnp.array(value, length.dtype) for value in (0, np.inf))
+    measured = kkt.sound | (direction.solved & ~jnp.bool_(direction.solution.exact))
     untested = Termination(
-        duals=kkt.duals, optimality=where(kkt.sound, length, never), decrease=never, along=never,
+        duals=kkt.duals, optimality=where(measured, length, never), decrease=never, along=never,
         resolution=zero, intrinsic=kkt.row_noise + x_rounding,
         verdict=Verdict(
             accurate=no, neighbourhood=still, error=never, below_rounding=no, hidden=none,

@@ -106,6 +106,8 @@ def verdict_on(
     balanced = jnp.max((residual - rounding) * scale) <= limits.tol * jnp.max(kkt.terms * scale)
     holds = jnp.all(kkt.excess <= abs(model.current.jacobian) @ (AIM * aim))
     polished = (below_rounding & close) | (balanced & holds & (close | (decrease <= kkt.row_noise)))
+    if model.problem.size_factor > 1:  # long sums hide the last gains, and each pass is dear
+        polished |= holds & (jnp.max(error / model.local_size) < AIM**2 * model.last_optimality)
     polished &= accurate
     if curvature.squares is not None:  # the step is made of the residuals' rounding
         polished |= below_rounding & (decrease <= x_rounding)

@@ -1,7 +1,7 @@
 """The sparsity of a problem's derivatives, and those derivatives by colouring."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -104,7 +104,7 @@ class Structure:
     jacobian: Pattern  # its first row is full, since outside the optimisation that is any slope
     hessian: Pattern | None  # with a whole diagonal; None if it is too full to keep
     exact: bool  # the QP has that Hessian, and not one of limited memory
-    key: tuple[Pattern, ...]  # the four patterns that the rest was made from
+    key: tuple[Hashable, ...]  # the four patterns, and all else that the rest was made from
     ordering: Ordering = field(compare=False)
     first: tuple[Colouring, ...] = field(compare=False)
     second: tuple[Colouring, ...] = field(compare=False)
@@ -149,7 +149,7 @@ def structure_of(
         jacobian,
         hessian if second else None,
         exact,
-        tuple(map(pattern_of, first + second)),
+        (*map(pattern_of, first + second), kinds.fixed.tobytes(), kinds.least_tile),
         Ordering(jacobian, hessian, kinds._replace(memory=0))
         if exact
         else Ordering(jacobian, pattern_of(identity), kinds),

@@ -10,18 +10,21 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fsqpjax.kernels.control import blank, choose
-from fsqpjax.kernels.numerics import epsilon, finite, first_max, indices, ratio, where, with_entry
+from fsqpjax.kernels.control import blank, choose, when
+from fsqpjax.kernels.numerics import epsilon, finite, first_max, indices, norm, ratio, where, with_entry
 from fsqpjax.kernels.qp import FAILED, INCONSISTENT, RUNNING, SOLVED, TiltedQP
 from fsqpjax.sparse.qp.kkt import Factors
-from fsqpjax.sparse.qp.face import Equations, factorised, holding
-from fsqpjax.sparse.qp.interior import interior_point
+from fsqpjax.sparse.qp.convexity import convexified
+from fsqpjax.sparse.qp.face import INEXACT, Equations, factorised, holding, largest_size
+from fsqpjax.sparse.qp.interior import NONCONVEX, Interior, interior_point
 from fsqpjax.sparse.qp.normal_form import SparseQP
 
 LOW, HELD, HIGH = -1, 0, 1  # where a row's multiplier is: at a limit, or between them
 MAX_SLOW_PIVOTS = 4  # that leave over two thirds of the changes; then an interior point is sooner
 MAX_ATTEMPTS = 4
-INEXACT = 1e4  # rounding errors, beyond which a face's equations have no solution
+FORCING = .03  # of a loose step: the error that it may leave in the QP's conditions
+ROUGH = 1e-4  # of a loose step: the residual that it may leave in its face's equations
+FEW = 8  # changes, which may grow for a while and still settle
 
 
 class SparseSolution(NamedTuple):
@@ -65,7 +68,7 @@ class SparseSolution(NamedTuple):
 
     def least_change(self, qp: TiltedQP, shift: Array) -> tuple[Array, Array]:
         normal, zero = self.face.qp, jnp.zeros_like(self.y)
-        w = self.face.exactly(0 * normal.unit, shift / normal.lengths, zero, zero).w
+        w = self.face.exactly(0 * normal.unit, shift / normal.lengths, zero, zero, epsilon(zero) ** 0.5).w
         return (normal.unit * w)[:-1], jnp.sqrt(w @ w)
 
     def balanced(self, qp: TiltedQP, least: float) -> tuple[Array, Array]:
@@ -79,8 +82,16 @@ class SparseSolution(NamedTuple):
         return y / normal.lengths, jnp.abs(w @ normal.curved(w)) / 2
 
     def tangents(self, qp: TiltedQP, rows: Array | None = None) -> "FaceTangents":
-        normal = self.face.qp
-        return FaceTangents(self.face if rows is None else holding(normal, rows == HELD))
+        if rows is None:
+            return FaceTangents(self.face)
+        # The QP may be convex only on its own face. The moves need a norm on this one.
+        normal, held = self.face.qp, rows == HELD
+        face = holding(normal, held)
+
+        def made_convex() -> Equations:
+            return holding(convexified(normal, held, 0 * normal.sigma)[0], held)
+
+        return FaceTangents(when(~face.factors.definite, made_convex, face))
 
 
 class FaceTangents(NamedTuple):
@@ -92,7 +103,7 @@ class FaceTangents(NamedTuple):
         qp, zero = self.face.qp, jnp.zeros_like(self.face.weight)
         force = -gradient if start is None else start[1] - gradient
         top = jnp.pad(force * qp.unit[:-1], (0, 1))
-        w, y, _ = self.face.exactly(top, zero, zero, zero)
+        w, y, _ = self.face.exactly(top, zero, zero, zero, epsilon(zero) ** 0.5)
         # What is left of a force across the face is rounding, and no direction.
         w *= jnp.max(jnp.abs(w)) > 64 * epsilon(w) * jnp.max(jnp.abs(top))
         return jnp.stack([w * qp.unit, qp.curved(w) / qp.unit])[:, :-1]
@@ -132,19 +143,20 @@ class _Pivoting(NamedTuple):
     going: Array
     slow: Array  # pivots of this attempt that left most of the changes
     exact: Array  # the equations of the face were solved
+    enough: Array  # for a loose step
     steps: Array
 
     @property
     def solved(self) -> Array:
-        return self.exact & (self.changes == 0)
+        return self.exact & ((self.changes == 0) | self.enough)
 
 
-def _pivot(qp: SparseQP, s: _Pivoting) -> _Pivoting:
+def _pivot(qp: SparseQP, loose: Array, convex: Array, s: _Pivoting) -> _Pivoting:
     sides, eps = admissible(qp, s.following), epsilon(qp.b)
     held = sides == HELD
     face = holding(qp, held)
     first = where(held, jnp.clip(finite(s.y), qp.low, qp.high), limit(qp, sides))
-    w, y, error = face.exactly(-qp.gradient, qp.b, first, qp.tolerance)
+    w, y, error = face.exactly(-qp.gradient, qp.b, first, qp.tolerance, loose * ROUGH)
 
     excess, allowed = qp.times(w) - qp.b, qp.tolerance + 2 * qp.rounding(w, qp.b)
     slight = 64 * eps * jnp.max(jnp.abs(y))
@@ -152,28 +164,38 @@ def _pivot(qp: SparseQP, s: _Pivoting) -> _Pivoting:
     enters = (qp.high > 0) & (-sides * excess > allowed)
     following = where(held, leaves, where(enters, HELD, sides)).astype(jnp.int32)
     changes = jnp.sum(following != sides, dtype=jnp.int32)
-    going = (changes > 0) & (4 * changes <= 3 * s.changes + 3) & jnp.isfinite(error)
+    wrong = where(held, y - jnp.clip(y, qp.low, qp.high), enters * excess)
+    enough = loose & (norm(wrong) <= FORCING * norm(w[:-1]))
+    enough &= largest_size(wrong) <= FORCING * largest_size(w[:-1])
+    going = (changes > 0) & ~enough & (4 * changes <= 3 * s.changes + 4 * FEW)
+    going &= jnp.isfinite(error) & (face.factors.definite | convex)
     slow = s.slow + (3 * changes > 2 * s.changes)
     return _Pivoting(
         w, y, sides, face[1:], following, changes, going & (slow < MAX_SLOW_PIVOTS), slow,
-        error < INEXACT, s.steps + 1,
+        error < INEXACT, enough, s.steps + 1,
     )  # fmt: skip
 
 
-def solve_sparse_qp(qp: SparseQP, guess: Array, y: Array, ceiling: Array) -> SparseSolution:
-    """From the sides `guess` and the multipliers `y`; `ceiling` is for `interior_point`."""
-    inside, face = blank(interior_point, qp, ceiling), blank(factorised, qp, qp.b)[1:]
+def solve_sparse_qp(
+    qp: SparseQP, guess: Array, y: Array, ceiling: Array, loose: Array, convex: Array
+) -> SparseSolution:
+    """From the sides `guess` and the multipliers `y`; the rest are as for `interior_point`."""
+    options = ceiling, loose, convex
+    inside, face = blank(interior_point, qp, *options), blank(factorised, qp, qp.b)[1:]
     most, no, zero = jnp.int32(2 * guess.size), jnp.bool_(False), jnp.int32(0)
 
     def sides_of(at_limit: Array) -> Array:
         return where(at_limit[0], LOW, where(at_limit[1], HIGH, HELD)).astype(jnp.int32)
 
+    def is_bent(s: _Pivoting, inside: Interior) -> Array:
+        return ~convex & (~s.face[1].definite | (inside.status == NONCONVEX))
+
     def attempt(carry: tuple) -> tuple:
         count, s, inside = carry
-        # Rows that are nearly dependent, in these units, need a greater penalty to hold them.
-        rise = epsilon(y) ** (-0.25 * jnp.maximum(count - 1, 0).astype(y.dtype))
-        firmer = replace(qp, penalty=rise * qp.penalty)
-        found = lax.cond(count > 0, lambda: interior_point(firmer, ceiling), lambda: inside)
+        # Rows that are dependent may leave a pivot of rounding, under so great a penalty.
+        fall = epsilon(y) ** (0.15 * jnp.maximum(count - 1, 0).astype(y.dtype))
+        firmer = replace(qp, penalty=fall * qp.penalty)
+        found = lax.cond(count > 0, lambda: interior_point(firmer, *options), lambda: inside)
         going = (count == 0) | (found.status == SOLVED)
         inside = choose(going | (inside.status != SOLVED), found, inside)
         s = s._replace(
@@ -181,7 +203,7 @@ def solve_sparse_qp(qp: SparseQP, guess: Array, y: Array, ceiling: Array) -> Spa
             y=where(count > 0, inside.y, y), changes=most, going=going, slow=zero, exact=no,
             steps=s.steps + found.steps,
         )  # fmt: skip
-        s = lax.while_loop(lambda s: s.going, lambda s: _pivot(firmer, s), s)
+        s = lax.while_loop(lambda s: s.going, lambda s: _pivot(firmer, loose, convex, s), s)
         return count + 1, s, inside
 
     def unfinished(carry: tuple) -> Array:
@@ -190,9 +212,9 @@ def solve_sparse_qp(qp: SparseQP, guess: Array, y: Array, ceiling: Array) -> Spa
             (inside.status != INCONSISTENT) & jnp.all(ceiling == jnp.inf)
         )
         inexact = (count < MAX_ATTEMPTS) & ~s.exact & hopeful
-        return ~s.solved & ((count < 2) | inexact)
+        return ~s.solved & ((count < 2) | inexact) & ~((count > 0) & is_bent(s, inside))
 
-    first = zero, _Pivoting(inside.w, y, guess, face, guess, most, no, zero, no, zero), inside
+    first = zero, _Pivoting(inside.w, y, guess, face, guess, most, no, zero, no, no, zero), inside
     _, s, inside = lax.while_loop(unfinished, attempt, first)
 
     # Should pivoting fail again, the interior point is still a good step.
@@ -203,7 +225,9 @@ def solve_sparse_qp(qp: SparseQP, guess: Array, y: Array, ceiling: Array) -> Spa
     y = where(sides == HELD, jnp.clip(y, qp.low, qp.high), limit(qp, sides))
     status = where(s.solved, SOLVED, where(inside.status == RUNNING, FAILED, inside.status))
     z, curvature = qp.unit * w, w @ qp.curved(w)
+    # On a face that is convex, a step that curves down need not descend.
+    status = where(is_bent(s, inside) | (~convex & (curvature < 0)), NONCONVEX, status)
     return SparseSolution(
         z[:-1], z[-1], jnp.sign(curvature) * jnp.sqrt(jnp.abs(curvature)), status,
-        s.steps, sides, y, inside.ray, Equations(qp, *s.face), s.solved,
+        s.steps, sides, y, inside.ray, Equations(qp, *s.face), s.exact & (s.changes == 0),
     )  # fmt: skip

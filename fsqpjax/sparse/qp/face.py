@@ -1,19 +1,19 @@
 """The equations of one face of a sparse QP: their factors, and their exact solution."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fsqpjax.kernels.control import choose
 from fsqpjax.kernels.numerics import entry, epsilon, indices, ratio, where, with_entry
 from fsqpjax.sparse.qp import kkt
 from fsqpjax.sparse.qp.kkt import Factors
 from fsqpjax.sparse.qp.normal_form import SparseQP
 
 WINDOW, MAX_REFINEMENTS = 8, 30
-NEARLY_EXACT = 64  # rounding errors
+NEARLY_EXACT, INEXACT = 64, 1e4  # rounding errors; beyond the second, there is no solution
+FAST = 1e-2  # of the error, left by a step that needs no help
 
 
 def holding(qp: SparseQP, rows: Array) -> "Equations":
@@ -49,11 +49,11 @@ class Equations(NamedTuple):
         """w (n + 1,) and y (rows,)."""
         qp, m = self.qp, self.qp.a.shape[0]
         _, upper, lower = qp.parted(self.weight * bottom)
-        w, general = self.condensed(top + upper - lower, bottom[:m])
+        w, general = self.general(top + upper - lower, bottom[:m])
         moved = qp.numbered(general, w[:-1], -w[:-1])
         return w, jnp.concatenate([general, (self.weight * (moved - bottom))[m:]])
 
-    def condensed(self, top: Array, bottom: Array) -> tuple[Array, Array]:
+    def general(self, top: Array, bottom: Array) -> tuple[Array, Array]:
         """w (n + 1,) and y (m,) of the general rows, if the bounds' right sides are 0."""
         qp, m = self.qp, bottom.size
         total = (self.weight + qp.stiffness)[:m]
@@ -63,13 +63,13 @@ class Equations(NamedTuple):
         return w, share * (y - qp.stiffness[:m] * bottom)
 
     def exactly(
-        self, top: Array, bottom: Array, y: Array, tolerance: Array, share: float = 0.0
+        self, top: Array, bottom: Array, y: Array, tolerance: Array, share: Any = 0.0
     ) -> "Refined":
         """With the rows that have weight held as equalities, starting from the multipliers `y`.
 
         A residual below this `share` of w counts as none.
         """
-        return _refined(self, top, bottom, y, tolerance, share)
+        return _refined(self, top, bottom, y, tolerance, jnp.asarray(share, top.dtype))
 
 
 class Refined(NamedTuple):
@@ -81,10 +81,11 @@ class Refined(NamedTuple):
 class _Refining(NamedTuple):
     """Its vectors hold w, and y of the general rows. A bound takes up any force on its variable."""
 
-    now: Array  # (2, ·) the point and its residual
-    change: Array  # (2, ·) of both, in the last step; or 0 if that showed nothing
-    window: Array  # (WINDOW, 2, ·) earlier changes, of which the residual's are orthonormal
-    best: tuple[Array, Array]  # (·,) a point, and (n + 1,) the force on the bounds there
+    point: Array
+    residual: Array
+    window: Array  # (WINDOW, 2, ·) earlier changes of both; the residual's are orthonormal
+    kept: Array  # how many there have been
+    best: tuple[Array, Array]  # a point, and (n + 1,) the force on the bounds there
     error: Array  # of the best
     steps: Array
     idle: Array  # steps since the error was last halved
@@ -92,72 +93,77 @@ class _Refining(NamedTuple):
 
 @jax.jit
 def _refined(
-    equations: Equations, top: Array, bottom: Array, y: Array, tolerance: Array, share: float
+    equations: Equations, top: Array, bottom: Array, y: Array, tolerance: Array, share: Array
 ) -> Refined:
-    """The method of multipliers, accelerated by conjugate residuals."""
+    """The method of multipliers, accelerated by conjugate residuals if it is slow."""
     qp, size, eps, zero = equations.qp, top.size, epsilon(top), jnp.int32(0)
     held, at_upper, at_lower = qp.parted(equations.weight > 0)
     at_lower, at_bound = at_lower & ~at_upper, at_upper | at_lower
     (y, y_upper, y_lower), (bottom, upper, lower) = qp.parted(y), qp.parted(bottom)
     stiffness, *of_bounds = qp.parted(qp.stiffness)
     on_bounds = where(at_upper, upper, where(at_lower, -lower, 0.0))
-    y_upper, y_lower = y_upper * ~at_upper, y_lower * ~at_lower
+    y_upper, y_lower, stiff = y_upper * ~at_upper, y_lower * ~at_lower, sum(of_bounds)
     pull = sum(qp.parted(equations.weight)[1:]) * on_bounds
-    tolerance, largest = qp.parted(tolerance)[0], jnp.max(jnp.abs(top))
+    tolerance, largest = qp.parted(tolerance)[0], largest_size(top)
     top = top - y_upper + y_lower
 
     def step(s: _Refining) -> _Refining:
-        before, window = _accelerated(s)
         first = s.steps == 0
-        move = equations.condensed(before[1, :size] + first * pull, before[1, size:])
-        w = where(at_bound, on_bounds, before[0, :size] + move[0])
-        y, rows = before[0, size:] + move[1], qp.a @ w
-        force = top - qp.curved(w) - sum(of_bounds) * w - (y + stiffness * rows) @ qp.a
-        excess, free = held * (bottom - rows), force * ~at_bound
-        length = jnp.max(jnp.abs(w))
-        scale = jnp.max(jnp.abs(y)) + jnp.max(jnp.abs(force - free)) + largest + length
-        unbalanced = ratio(jnp.max(jnp.abs(free)), 16 * eps * scale + share * length)
+        move = equations.general(s.residual[:size] + first * pull, s.residual[size:])
+        w = where(at_bound, on_bounds, s.point[:size] + move[0])
+        y, rows = s.point[size:] + move[1], qp.a @ w
+        force = top - qp.curved(w) - stiff * w - (y + stiffness * rows) @ qp.a
+        excess, free, length = held * (bottom - rows), force * ~at_bound, largest_size(w)
+        scale = largest_size(y) + largest_size(force - free) + largest + length
+        unbalanced = ratio(largest_size(free), 16 * eps * scale + share * length)
         free *= unbalanced > 1  # or its rounding would keep stirring the rows that are exactly 0
-        allowed = tolerance / 4 + qp.rounding(w, bottom) + share * length
-        error = jnp.max(ratio(jnp.abs(excess), allowed))
+        allowed = tolerance / 4 + share * length
+        error = lax.cond(
+            jnp.all(jnp.abs(excess) <= allowed) | (unbalanced > INEXACT),
+            lambda: 0 * length,
+            lambda: largest_size(ratio(excess, allowed + qp.rounding(w, bottom))),
+        )
         error = where(jnp.isfinite(scale), jnp.maximum(error, unbalanced), jnp.inf)
-        now = jnp.stack([jnp.concatenate([w, y]), jnp.concatenate([free, excess])])
-        # The move onto the bounds is made once, and is no direction to search along.
-        shows = (error > NEARLY_EXACT) & ~(first & jnp.any(on_bounds != 0))
-        return _Refining(
-            now, where(shows, now - before, 0.0), window,
-            choose((error < s.error) | first, (now[0], force), s.best), jnp.minimum(error, s.error),
-            s.steps + 1, where(error < s.error / 2, 0, s.idle + 1),
-        )  # fmt: skip
+        now = jnp.concatenate([w, y]), jnp.concatenate([free, excess])
+        best = lax.cond((error < s.error) | first, lambda: (now[0], force), lambda: s.best)
+        slow = (error > NEARLY_EXACT) & (error > FAST * s.error) & ~first
+        moved = lax.cond(slow, lambda: _accelerated(s, *now), lambda: (*now, s.window, s.kept))
+        idle = where(error < s.error / 2, 0, s.idle + 1)
+        return _Refining(*moved, best, jnp.minimum(error, s.error), s.steps + 1, idle)
 
     def going(s: _Refining) -> Array:
         patience = where(s.error > NEARLY_EXACT, WINDOW // 2, 1)
         return (s.error > 1) & (s.idle < patience) & (s.steps < MAX_REFINEMENTS)
 
     point = jnp.concatenate([jnp.zeros_like(top), y])
-    start = jnp.stack([point, jnp.concatenate([(top - y @ qp.a) * ~at_bound, held * bottom])])
-    window, never = jnp.zeros((WINDOW, *start.shape), top.dtype), jnp.array(jnp.inf, top.dtype)
-    end = lax.while_loop(
-        going, step, _Refining(start, window[0], window, (point, top), never, zero, zero)
-    )
+    force = lax.cond(jnp.any(y != 0), lambda: top - y @ qp.a, lambda: top)
+    residual = jnp.concatenate([force * ~at_bound, held * bottom])
+    error = where(jnp.any(residual != 0) | jnp.any(on_bounds != 0), jnp.inf, 0 * largest)
+    window = jnp.zeros((WINDOW, 2, point.size), top.dtype)
+    start = _Refining(point, residual, window, zero, (point, force), error, zero, zero)
+    end = lax.while_loop(going, step, start)
     point, force = end.best
     y_upper, y_lower = where(at_upper, force, y_upper), where(at_lower, -force, y_lower)
     return Refined(point[:size], qp.numbered(point[size:], y_upper[:-1], y_lower[:-1]), end.error)
 
 
-def _accelerated(s: _Refining) -> tuple[Array, Array]:
-    """(2, ·) the point of least residual along the changes so far; and the window, renewed."""
+def largest_size(vector: Array) -> Array:
+    return jnp.max(jnp.abs(vector))
+
+
+def _accelerated(s: _Refining, point: Array, residual: Array) -> tuple[Array, ...]:
+    """The point of least residual along the changes so far; and the window, with its count."""
 
     def across(pairs: Array, known: Array) -> Array:
         return pairs - (pairs[:, 1] @ known[1])[:, None, None] * known
 
-    count = jnp.clip(s.steps - 1, 0, WINDOW)
-    pairs = jnp.stack([s.now, s.change])
+    new = jnp.stack([point, residual])
+    pairs = jnp.stack([new, new - jnp.stack([s.point, s.residual])])
+    count = jnp.minimum(s.kept, WINDOW)
     now, change = lax.fori_loop(0, count, lambda i, pairs: across(pairs, entry(s.window, i)), pairs)
     overlap, square = jnp.stack([now[1], change[1]]) @ change[1]
     # What is nearly all rounding would only send the multipliers of dependent rows astray.
-    last = s.now[1] - s.change[1]
-    useful = square > epsilon(square) * (last @ last)
+    useful = square > epsilon(square) * (s.residual @ s.residual)
     newest = where(useful, change * lax.rsqrt(square), 0.0)
-    window = with_entry(s.window, lax.rem(s.steps + (WINDOW - 1), jnp.int32(WINDOW)), newest)
-    return where(useful, now - overlap / square * change, s.now), window
+    window = with_entry(s.window, lax.rem(s.kept, jnp.int32(WINDOW)), newest)
+    return *where(useful, now - overlap / square * change, new), window, s.kept + 1

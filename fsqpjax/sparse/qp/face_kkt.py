@@ -8,8 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from fsqpjax.kernels.numerics import epsilon, norm, ratio, where
-from fsqpjax.sparse.qp.block_pivoting import INEXACT
-from fsqpjax.sparse.qp.face import Equations
+from fsqpjax.sparse.qp.face import INEXACT, Equations
 
 MAX_STEPS = 500
 

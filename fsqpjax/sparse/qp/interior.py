@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fsqpjax.kernels.control import choose
+from fsqpjax.kernels.control import when
 from fsqpjax.kernels.numerics import epsilon, ratio, where
 from fsqpjax.kernels.qp import FAILED, INCONSISTENT, RUNNING, SOLVED
 from fsqpjax.sparse.qp.face import factorised
 from fsqpjax.sparse.qp.normal_form import SparseQP
 
+NONCONVEX = max(FAILED, INCONSISTENT, RUNNING, SOLVED) + 1
 MAX_STEPS = 60
+LOOSE = 1e-4  # of the QP's objective: a gap that leaves the active set fairly plain
 SETTLING = 12  # steps, by which the multipliers of a consistent QP have stopped growing
 CRAWL = 0.25  # of a step; at such a pace the method would not arrive in time
 TO_BOUNDARY = 0.995
@@ -34,10 +36,14 @@ class Interior(NamedTuple):
 
 
 @jax.jit
-def interior_point(qp: SparseQP, ceiling: Array) -> Interior:
-    """The QP counts as inconsistent also if a multiplier grows past its `ceiling` (rows,)."""
+def interior_point(qp: SparseQP, ceiling: Array, loose: Array, convex: Array) -> Interior:
+    """The QP counts as inconsistent also if a multiplier grows past its `ceiling` (rows,).
+
+    Unless it is known to be `convex`, a factor with the wrong inertia ends the search.
+    """
     on, limits, eps = qp.high > 0, jnp.stack([qp.low, qp.high]), epsilon(qp.b)
     has, accuracy = on & jnp.isfinite(limits), eps**0.55
+    enough = jnp.maximum(where(loose, LOOSE, 0.0), accuracy).astype(qp.b.dtype)
     one_sided = has & ~has[1]
     count = jnp.maximum(jnp.sum(has), 1).astype(qp.b.dtype)
 
@@ -68,12 +74,12 @@ def interior_point(qp: SparseQP, ceiling: Array) -> Interior:
         size = (
             jnp.abs(qp.sigma * w[-1]) + w @ w + jnp.abs(y) @ jnp.abs(qp.b * ~jnp.any(at_limit, 0))
         )
-        closed = jnp.sum(slack * room) <= accuracy * size + jnp.abs(y) @ qp.tolerance
+        closed = jnp.sum(slack * room) <= enough * size + jnp.abs(y) @ qp.tolerance
         closed |= jnp.sum(slack * room) <= (eps * qp.sigma) ** 2
         # Rows with no room between them may leave w = 0, and multipliers that never settle.
         longest = jnp.maximum(jnp.max(jnp.abs(w)), eps * qp.sigma)
         holds = jnp.abs(dy) / qp.penalty <= accuracy**0.75 * longest + qp.tolerance
-        solved = closed & (left <= accuracy) & jnp.all(holds)
+        solved = closed & (left <= enough) & jnp.all(holds)
         # Farkas's lemma, for the last change of the multipliers.
         ray = jnp.clip(dy, where(has[0], 0.0, -jnp.inf), where(has[1], 0.0, jnp.inf))
         far = jnp.any((jnp.abs(y) > ceiling) & (100 * y * dy > y * y)) & (s.steps > SETTLING)
@@ -86,9 +92,10 @@ def interior_point(qp: SparseQP, ceiling: Array) -> Interior:
         new = Interior(
             w, y, room, slack, at_limit, ray, left, status.astype(jnp.int32), s.steps + 1
         )
-        new = choose(s.steps == 0, _widened(s, one_sided, *(both[0] for both in found[2:4])), new)
+        new = when(s.steps == 0, lambda: _widened(s, one_sided, found[2][0], found[3][0]), new)
         broken = ~jnp.isfinite(jnp.sum(w) + jnp.sum(y))
-        return choose(broken, s._replace(status=jnp.int32(FAILED)), new)
+        status = where(equations.factors.definite | convex, where(broken, FAILED, new.status), NONCONVEX)
+        return lax.cond(broken, lambda: s, lambda: new)._replace(status=status.astype(jnp.int32))
 
     # Every product of room and slack starts at about the square of a typical entry of w.
     violation = jnp.max(where(qp.low < 0, jnp.abs(qp.b), -qp.b) * ~qp.objective)

@@ -5,6 +5,9 @@
 The factor has no pivoting, so two things keep its pivots sound. Each short row moves a little of
 its weight into H, as a multiple of aa', so that a variable with no curvature has a pivot all the
 same. And each row is eliminated after its variables, so that it needs next to no regularisation.
+
+On a mesh or a network that fills the factor far more. There float64 takes the *bare* matrix in any
+order, and regularises both its blocks by about the root of the rounding unit, for refinement to remove.
 """
 
 import functools
@@ -17,8 +20,10 @@ from scipy import sparse
 
 from fsqpjax.kernels import ldl
 from fsqpjax.kernels.elimination import Elimination, fill_reducing_order
-from fsqpjax.kernels.matrix import Pattern, Sparse, added, as_places, by_row, picked
+from fsqpjax.kernels.matrix import Pattern, Sparse, added, as_places, by_row, diagonal_of, picked, squared
 from fsqpjax.kernels.numerics import epsilon, ratio, where
+
+COSTLY = 500  # multiplications for each node; with fewer, a factor costs less than its solves
 
 
 def is_long(counts: np.ndarray, length: int) -> np.ndarray:
@@ -31,8 +36,10 @@ class Kinds(NamedTuple):
 
     tilted: np.ndarray  # (m,) the rows that may involve γ
     equality: np.ndarray  # (m,)
+    fixed: np.ndarray  # (n,) variables that the bounds are known to hold, and the factor leaves out
     memory: int  # vectors in each of a limited-memory Hessian's two sums
     least_tile: int
+    precise: bool  # the dtype is float64
 
 
 class Ordering:
@@ -48,23 +55,39 @@ class Ordering:
         )
         lengths = np.bincount(jacobian.rows, minlength=m)
         self.is_long = is_long(lengths, n)
-        self.pairs = int(np.sum((lengths * ~self.is_long + 1) ** 2)) // 2
 
-        short = _boolean(jacobian, ~self.is_long[jacobian.rows])
-        graph = sparse.csr_array(short.T @ short + _boolean(hessian, slice(None)))
-        long = is_long(np.diff(graph.indptr), n)
-        long[np.argmin(np.diff(graph.indptr))] = False  # some must be left to order
+        self.moves = np.append(~kinds.fixed, True)
+        short = _boolean(jacobian, ~self.is_long[jacobian.rows] & self.moves[jacobian.columns])
+        self.bends = self.moves[hessian.rows] & self.moves[hessian.columns]
+        curved = _boolean(hessian, self.bends | (hessian.rows == hessian.columns))
+        joined = sparse.csr_array(short.T @ short + curved)
+        long = is_long(np.diff(joined.indptr), n)
+        long[np.argmin(np.diff(joined.indptr))] = False  # some must be left to order
         variables, rows = np.flatnonzero(~long), np.flatnonzero(~self.is_long)
-        variables = variables[fill_reducing_order(graph[variables][:, variables])]
-        graph, short = graph[variables][:, variables], short[rows][:, variables]
-        last = np.zeros(rows.size, int)
-        np.maximum.at(last, *short.nonzero())
-        order = np.argsort(np.append(np.arange(variables.size), last), kind="stable")
-        whole = sparse.block_array([[graph, short.T], [short, None]], format="csr")
+        short, identity = short[rows][:, variables], sparse.eye_array(rows.size, dtype=bool)
         vectors = n + 1 + m + np.arange(2 * kinds.memory)
         border = np.r_[np.flatnonzero(long), n + 1 + np.flatnonzero(self.is_long), vectors, n]
-        self.elimination = Elimination(whole[order][:, order], border.size, kinds.least_tile)
-        self.turns = np.argsort(np.append(np.append(variables, n + 1 + rows)[order], border))
+
+        def whole(graph: Any) -> Any:
+            own = graph[variables][:, variables]
+            return sparse.block_array([[own, short.T], [short, identity]], format="csr")
+
+        def planned(graph: Any, order: np.ndarray) -> tuple[Elimination, np.ndarray]:
+            turns = np.argsort(np.append(np.append(variables, n + 1 + rows)[order], border))
+            return Elimination(graph[order][:, order], border.size, kinds.least_tile), turns
+
+        turn = np.argsort(fill_reducing_order(joined[variables][:, variables]))
+        last, (within, columns) = np.zeros(rows.size, int), short.nonzero()
+        np.maximum.at(last, within, turn[columns])
+        best = planned(whole(joined), np.argsort(np.append(turn, last), kind="stable"))
+        self.is_bare = False
+        if kinds.precise and short.nnz and best[0].work > COSTLY * (n + m):
+            bare = planned(graph := whole(curved), fill_reducing_order(graph))
+            self.is_bare = 2 * bare[0].work < best[0].work
+            best = bare if self.is_bare else best
+        self.elimination, self.turns = best
+        self.is_squared = ~self.is_long & (not self.is_bare)
+        self.pairs = int(np.sum((lengths * self.is_squared + 1) ** 2)) // 2
 
     @property
     def numbers(self) -> int:
@@ -98,15 +121,16 @@ class _Tables:
 
         def pairs(chosen: np.ndarray) -> tuple[np.ndarray, ...]:
             """The entries that meet in the `chosen` rows (m,), and the slots of their products."""
-            own = np.flatnonzero((chosen & ~plan.is_long)[rows.rows])
+            own = np.flatnonzero((chosen & plan.is_squared)[rows.rows] & plan.moves[rows.columns])
             member = sparse.csr_array((np.ones(own.size, bool), (own, rows.rows[own])), (rows.rows.size, m))
             left, right = sparse.tril(member @ member.T).nonzero()
             return as_places(left), as_places(right), slots(rows.columns[left], rows.columns[right])
 
         self.equalities, self.others = pairs(plan.kinds.equality), pairs(~plan.kinds.equality)
-        lower = np.flatnonzero(hessian.rows >= hessian.columns)
+        lower = np.flatnonzero((hessian.rows >= hessian.columns) & plan.bends)
         self.lower, self.hessian = as_places(lower), slots(hessian.rows[lower], hessian.columns[lower])
-        self.rows = slots(size + rows.rows, rows.columns)
+        moving = np.flatnonzero(plan.moves[rows.columns])
+        self.moving, self.rows = as_places(moving), slots(size + rows.rows[moving], rows.columns[moving])
         self.vectors = slots(size + m + vectors[:, None], np.arange(size - 1))
         spare = np.arange(turns.size, elimination.size)  # they fill up the last tile
         nodes = np.append(turns, spare)
@@ -146,10 +170,14 @@ class Factors(NamedTuple):
     definite: Array  # H + A'WA is, by the inertia
 
 
-def of_equalities(plan: Ordering, a: Sparse, moved: Array | None = None) -> Array:
-    """The tiles of their aa', each times the weight that has `moved` (m,), which is mostly 1."""
-    count = plan.elimination.schedule.rows.size * plan.elimination.tile**2
-    return _with_squares(jnp.zeros(count, a.entries.dtype), plan.tables.equalities, a, moved)
+def of_equalities(plan: Ordering, a: Sparse, moved: Array | None = None) -> Array | None:
+    """The tiles of any aa' of theirs, times the weight that has `moved` (m,), which is mostly 1."""
+    pairs = plan.tables.equalities
+    return _with_squares(_no_tiles(plan, a), pairs, a, moved) if pairs[0].size else None
+
+
+def _no_tiles(plan: Ordering, like: Sparse) -> Array:
+    return jnp.zeros(plan.elimination.schedule.rows.size * plan.elimination.tile**2, like.entries.dtype)
 
 
 def _with_squares(tiles: Array, pairs: tuple[np.ndarray, ...], a: Sparse, moved: Any) -> Array:
@@ -159,30 +187,35 @@ def _with_squares(tiles: Array, pairs: tuple[np.ndarray, ...], a: Sparse, moved:
 
 
 def factorise(
-    plan: Ordering, hessian: HessianTerms, extra: Array, a: Sparse, weight: Array, base: Array
+    plan: Ordering, hessian: HessianTerms, extra: Array, a: Sparse, weight: Array, base: Any
 ) -> Factors:
     """For the rows `a` (m, n + 1) with their `weight` (m,), and an `extra` diagonal (n + 1,).
 
     The `base` is what `of_equalities` gives for those rows.
     """
     tables, memory, (m, size) = plan.tables, plan.kinds.memory, a.shape
-    # A long row's pivot is a long sum, whose rounding a greater weight would not outweigh.
-    weight = where(plan.is_long, jnp.minimum(weight, epsilon(weight) ** -0.6), weight)
-    moved = where(plan.is_long, 0.0, jnp.minimum(weight / 2, 1.0))
+    # The regularisation of any other row must outweigh the rounding in its pivot.
+    eps, extra = epsilon(weight), extra + jnp.pad(hessian.diagonal, (0, 1))
+    most: Any = eps**-0.65
+    if plan.is_bare:
+        curvature = jnp.abs(diagonal_of(hessian.matrix) + extra[:-1]) + eps**0.5
+        most = jnp.minimum(most, eps**-0.9 / (squared(a) @ jnp.pad(1 / curvature, (0, 1))))
+    weight = where(plan.is_squared, weight, jnp.minimum(weight, most))
+    moved = where(plan.is_squared, jnp.minimum(weight / 2, 1.0), 0.0)
     left = weight - moved
     root = jnp.sqrt(left / (1 + left))
 
-    tiles = base
-    if tables.equalities[0].size:
+    tiles = _no_tiles(plan, a)
+    if base is not None:
         usual = jnp.all((moved == 1) | ~plan.kinds.equality | plan.is_long)
         tiles = lax.cond(usual, lambda: base, lambda: of_equalities(plan, a, moved))
     tiles = _with_squares(tiles, tables.others, a, moved)
     tiles = added(tiles, tables.hessian, picked(hessian.matrix.entries, tables.lower))
-    tiles = added(tiles, tables.rows, a.entries * by_row(a, root))
+    tiles = added(tiles, tables.rows, picked(a.entries * by_row(a, root), tables.moving))
     if hessian.plus.size:
         tiles = added(tiles, tables.vectors, jnp.concatenate([hessian.plus, hessian.minus]))
     signs = np.where(np.arange(plan.elimination.size - size - m) < memory, -1, 1).astype(left.dtype)
-    diagonal = jnp.concatenate([extra + jnp.pad(hessian.diagonal, (0, 1)), -1 / (1 + left), signs])
+    diagonal = jnp.concatenate([extra, -1 / (1 + left), signs])
     factor = ldl.factorised(plan.elimination, added(tiles, tables.diagonal, diagonal))
 
     definite = (jnp.sum(factor.pivots < 0) == m + memory) & jnp.isfinite(jnp.sum(1 / factor.pivots))

@@ -10,13 +10,14 @@ from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from fsqpjax.kernels.matrix import Sparse, as_places, picked, scaled, squared
+from fsqpjax.kernels.matrix import Sparse, as_places, diagonal_of, picked, scaled, squared
 from fsqpjax.kernels.numerics import epsilon, first_max, indices, where
 from fsqpjax.kernels.qp import TiltedQP
 from fsqpjax.sparse.qp.kkt import HessianTerms, Ordering, of_equalities
+
+FIRMNESS = 0.85  # of the digits, in the penalty; the rest keep a dependent row's pivot from 0
 
 
 @jax.tree_util.register_dataclass
@@ -34,7 +35,7 @@ class SparseQP:
     unit: Array  # (n + 1,) (d, γ) = unit·w
     lengths: Array  # (rows,) that the rows were divided by
     penalty: Array  # ρ, the weight that holds a row
-    base: Array  # the part of the KKT matrix that every face has
+    base: Array | None  # the part of the KKT matrix that every face has
     plan: Ordering = field(metadata={"static": True})
 
     @staticmethod
@@ -58,12 +59,15 @@ class SparseQP:
             scaled(hessian.matrix, unit, unit), hessian.diagonal * unit**2, hessian.plus * unit,
             hessian.minus * unit,
         )  # fmt: skip
+        if plan.is_bare:
+            own = jnp.abs(diagonal_of(normal.matrix) + normal.diagonal)
+            normal = normal._replace(diagonal=normal.diagonal + jnp.maximum(epsilon(own) ** 0.5 - own, 0))
         a = scaled(a, 1 / lengths[: qp.b.size], units)
         return SparseQP(
             normal, jnp.zeros_like(lengths), a, where(on, qp.rhs / lengths, 0.0),
             where(qp.extend(qp.equality | alone, fixed, False), -high, 0.0), high,
             qp.extend(qp.tolerance, 0.0, 0.0) / lengths, qp.extend(qp.objective, False, False),
-            sigma, units, lengths, _penalty(unit), of_equalities(plan, a), plan,
+            sigma, units, lengths, jnp.array(epsilon(unit) ** -FIRMNESS, unit.dtype), of_equalities(plan, a), plan,
         )  # fmt: skip
 
     @property
@@ -102,11 +106,3 @@ class SparseQP:
         terms = abs(self.a) @ size
         terms = terms if b.size == terms.size else self.numbered(terms, size[:-1], size[:-1])
         return 4 * eps * (terms + jnp.abs(b) + eps**0.5 * (jnp.max(size) + eps**0.25 * self.sigma))
-
-
-def _penalty(unit: Array) -> Array:
-    """It must outweigh the least singular value of Â, which falls with the size, while its rounding
-    must not hide the curvature along the rows.
-    """
-    import os
-    return jnp.array(epsilon(unit) ** -float(os.environ.get("PEN",0.8)), unit.dtype)
