@@ -1,7 +1,7 @@
 """Four of the README's races, on problems that the solver was not tuned on."""
 
 from experiments.races import fresh_problems as problems
-from experiments.races import headline, large, real, small, sparse
+from experiments.races import headline, large, real, small
 
 
 def model(name):
@@ -21,5 +21,4 @@ def fresh():
         "fresh real models": (model, problems.MODELS, [headline.CASADI, "SciPy"]),
         "fresh small problems": (starts, problems.SMALL, ["SciPy", "NLopt"]),
         "fresh dense problems": (dense, [100, 300], ["SciPy"]),
-        "fresh sparse problems": (sparse.duel, problems.STRUCTURES, ["IPOPT"]),
     })  # fmt: skip

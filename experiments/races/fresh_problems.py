@@ -8,7 +8,6 @@ import fsqpjax as fq
 from experiments.peers import Plain
 from experiments.races.models import Model, module_of, states
 from experiments.races.small_problems import plain
-from experiments.races.sparse_problems import Large
 from fsqpjax.problems import Benchmark
 
 

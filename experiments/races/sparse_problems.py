@@ -256,7 +256,11 @@ def network(n):
     rng = np.random.default_rng(0)
     corners = spatial.Delaunay(rng.uniform(size=(n // 3, 2))).simplices
     a, b = np.unique(np.sort(corners[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)), axis=0).T
-    balance, friction, demand = incidence(a, b)[1:], rng.uniform(1, 3, a.size), rng.normal(size=n // 3)
+    balance, friction, demand = (
+        incidence(a, b)[1:],
+        rng.uniform(1, 3, a.size),
+        rng.normal(size=n // 3),
+    )
     demand = (demand - demand.mean())[1:].clip(-2.5, 2.5)
     return Large(
         np.zeros(a.size), lambda xp, x, p: xp.sum(friction * (0.1 + x**2) ** 1.5),

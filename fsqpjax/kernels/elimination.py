@@ -31,7 +31,9 @@ def fill_reducing_order(graph: Any) -> np.ndarray:
     # SciPy gives SuperLU's order only with a factor, so this one drops all that it can.
     matrix = sparse.csc_matrix(graph * 1e-30 + sparse.eye_array(graph.shape[0]))
     options = {"SymmetricMode": True}
-    found = spilu(matrix, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+    found = spilu(
+        matrix, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options
+    )
     return np.argsort(found.perm_c)
 
 
@@ -105,7 +107,9 @@ class Elimination:
         keys, count = self._keys, self.size // self.tile
         columns, rows = divmod(keys, count)
         # Each tile below the diagonal meets itself, and those under it in its column.
-        meetings = (np.searchsorted(columns, columns, "right") - np.arange(keys.size)) * (rows > columns)
+        meetings = (np.searchsorted(columns, columns, "right") - np.arange(keys.size)) * (
+            rows > columns
+        )
         upper = np.repeat(np.arange(keys.size), meetings)
         lower = upper + np.arange(upper.size) - (np.cumsum(meetings) - meetings)[upper]
         wanted = rows[upper] * count + rows[lower]

@@ -22,12 +22,16 @@ class LDL(NamedTuple):
 
 def _part(flat: Array, number: Array, *shape: int) -> Array:
     size = int(np.prod(shape))
-    return lax.dynamic_slice_in_dim(flat, number * size, size, allow_negative_indices=False).reshape(shape)
+    return lax.dynamic_slice_in_dim(
+        flat, number * size, size, allow_negative_indices=False
+    ).reshape(shape)
 
 
 def _with_part(flat: Array, number: Array, part: Array) -> Array:
     start = number * part.size
-    return lax.dynamic_update_slice_in_dim(flat, part.ravel(), start, 0, allow_negative_indices=False)
+    return lax.dynamic_update_slice_in_dim(
+        flat, part.ravel(), start, 0, allow_negative_indices=False
+    )
 
 
 @full_precision
@@ -50,7 +54,12 @@ def factorised(plan: Elimination, tiles: Array) -> LDL:
         rest = lax.fori_loop(start, end, less_product, _part(tiles, number, b, b))
         known = rest, _part(tiles, diagonal, b, b), _part(pivots, column, b)
         tile, found = lax.cond(row == column, lambda rest, *_: _dense(rest), below, *known)
-        return (_with_part(tiles, number, tile), _with_part(pivots, column, found), end, number + 1), None
+        return (
+            _with_part(tiles, number, tile),
+            _with_part(pivots, column, found),
+            end,
+            number + 1,
+        ), None
 
     first = tiles, jnp.zeros(plan.size, tiles.dtype), jnp.int32(0), jnp.int32(0)
     return LDL(*lax.scan(one_tile, first, own)[0][:2])

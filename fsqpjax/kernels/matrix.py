@@ -23,7 +23,9 @@ def picked(vector: Array, places: np.ndarray) -> Array:
     if not vector.size:
         return jnp.zeros(places.shape[:-1], vector.dtype)
     if places.size and np.all(np.diff(places.ravel()) == 1):
-        return lax.slice_in_dim(vector, places.flat[0], places.flat[-1] + 1).reshape(places.shape[:-1])
+        return lax.slice_in_dim(vector, places.flat[0], places.flat[-1] + 1).reshape(
+            places.shape[:-1]
+        )
     return lax.gather(vector, places, _FIRST_AXIS, (1,), mode="promise_in_bounds")
 
 

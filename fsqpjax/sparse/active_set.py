@@ -85,7 +85,9 @@ class SparseActiveSet(DualActiveSet):
     def update(self, state: Any, model: LocalModel, direction: Direction, step: Step) -> Any:
         tilting = self.for_dense.update(state.tilting, model, direction, step)
         assert direction.shift is not None
-        return SparseState(tilting, direction.shift, jnp.max(jnp.abs(direction.d) / model.local_size))
+        return SparseState(
+            tilting, direction.shift, jnp.max(jnp.abs(direction.d) / model.local_size)
+        )
 
     def solve(
         self, state: Any, model: LocalModel, quadratic: Quadratic, limits: Limits
@@ -132,7 +134,9 @@ class SparseActiveSet(DualActiveSet):
         def again(carry: tuple[Array, ...]) -> tuple[Any, ...]:
             _, elastic, careful, last = carry
             new = attempt(elastic, careful)
-            new = new._replace(solution=new.solution._replace(steps=new.solution.steps + last.solution.steps))
+            new = new._replace(
+                solution=new.solution._replace(steps=new.solution.steps + last.solution.steps)
+            )
             bent = new.solution.status == NONCONVEX
             inconsistent = ~bent & ~new.solved & ~elastic & jnp.any(soft)
             return bent | inconsistent, elastic | inconsistent, careful | bent, new
@@ -141,8 +145,14 @@ class SparseActiveSet(DualActiveSet):
         start = *first, blank(attempt, *first[1:])
         direction = lax.while_loop(lambda carry: carry[0], again, start)[-1]
         # Until the rows hold, the termination test would take its solves for nothing.
-        allowed = jnp.maximum(AIM**2 * limits.tol / epsilon(y), AFFINE_ROUNDING) * model.current.noise
-        early = phase.optimising & ~model.retested & jnp.any(soft & (model.current.violations > allowed))
+        allowed = (
+            jnp.maximum(AIM**2 * limits.tol / epsilon(y), AFFINE_ROUNDING) * model.current.noise
+        )
+        early = (
+            phase.optimising
+            & ~model.retested
+            & jnp.any(soft & (model.current.violations > allowed))
+        )
         exact = direction.solution.exact & ~(early & (model.problem.size_factor > 1))
         return model, direction._replace(solution=direction.solution._replace(exact=exact))
 

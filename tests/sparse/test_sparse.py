@@ -36,6 +36,40 @@ def test_the_cart_pole_reaches_ipopts_optimum_and_a_warm_start_stays_there():
     assert again.success and again.stats.qp_steps <= 4
 
 
+def test_float32_is_sparse_too_and_releases_bounds_whose_multipliers_are_slight():
+    problem = sparse_problems.oscillator(3000)
+    exact = problem.solve(problem.x0)
+    with jax.enable_x64(False):
+        found = problem.solve(problem.x0)
+    assert found.success and found.x.dtype == np.float32
+    assert_allclose(found.x, exact.x, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["network", "solid"])
+def test_a_network_and_a_solid_meet_their_optimality_conditions(name):
+    problem = getattr(sparse_problems, name)(3000)
+    found = problem.solve(problem.x0)
+    assert found.success and found.stats.qp_steps < 20
+
+    def lagrangian(x):
+        rows = problem.equalities(jnp, x, 0) if problem.equalities else []
+        pairs = zip(rows, found.multipliers.constraints, strict=True)
+        return problem.objective(jnp, x, 0) + sum(row @ duals for row, duals in pairs)
+
+    downhill = np.clip(found.x - jax.grad(lagrangian)(found.x), *problem.bounds)
+    assert_allclose(downhill, found.x, atol=1e-8)
+    assert found.violation < 1e-10
+
+
+def test_a_saddle_on_weakly_active_bounds_is_left():
+    def objective(x):
+        return jnp.sum(x**2) - 3 * jnp.sum(x[1:] * x[:-1])
+
+    solution = fq.minimize(objective, np.zeros(300), bounds=(0, 1))
+    assert solution.success
+    assert_allclose(solution.x, 1)
+
+
 def test_a_batch_of_isotonic_fits_and_their_gradients():
     data = np.linspace(0, 3, 400) + np.random.default_rng(0).normal(size=(2, 400))
 
@@ -131,7 +165,7 @@ def test_affine_rows_that_contradict_each_other():
 def test_sparse_matrices_keep_their_pattern(convert):
     rows = fq.Linear(convert(sparse.csr_array(rises(500))), lower=0)
     structure = prepare(jnp.sum, np.zeros(500), constraints=rows)[1].problem.structure
-    assert structure.ordering.band.width == 1
+    assert structure.ordering.elimination.entries < 6 * 1000
 
 
 def test_auto_takes_exact_hessians_for_a_portfolio():

@@ -11,7 +11,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fsqpjax.kernels.control import blank, choose, when
-from fsqpjax.kernels.numerics import epsilon, finite, first_max, indices, norm, ratio, where, with_entry
+from fsqpjax.kernels.numerics import (
+    epsilon,
+    finite,
+    first_max,
+    indices,
+    norm,
+    ratio,
+    where,
+    with_entry,
+)
 from fsqpjax.kernels.qp import FAILED, INCONSISTENT, RUNNING, SOLVED, TiltedQP
 from fsqpjax.sparse.qp.kkt import Factors
 from fsqpjax.sparse.qp.convexity import convexified
@@ -22,7 +31,7 @@ from fsqpjax.sparse.qp.normal_form import SparseQP
 LOW, HELD, HIGH = -1, 0, 1  # where a row's multiplier is: at a limit, or between them
 MAX_SLOW_PIVOTS = 4  # that leave over two thirds of the changes; then an interior point is sooner
 MAX_ATTEMPTS = 4
-FORCING = .03  # of a loose step: the error that it may leave in the QP's conditions
+FORCING = 0.03  # of a loose step: the error that it may leave in the QP's conditions
 ROUGH = 1e-4  # of a loose step: the residual that it may leave in its face's equations
 FEW = 8  # changes, which may grow for a while and still settle
 
@@ -68,7 +77,9 @@ class SparseSolution(NamedTuple):
 
     def least_change(self, qp: TiltedQP, shift: Array) -> tuple[Array, Array]:
         normal, zero = self.face.qp, jnp.zeros_like(self.y)
-        w = self.face.exactly(0 * normal.unit, shift / normal.lengths, zero, zero, epsilon(zero) ** 0.5).w
+        w = self.face.exactly(
+            0 * normal.unit, shift / normal.lengths, zero, zero, epsilon(zero) ** 0.5
+        ).w
         return (normal.unit * w)[:-1], jnp.sqrt(w @ w)
 
     def balanced(self, qp: TiltedQP, least: float) -> tuple[Array, Array]:
@@ -159,12 +170,15 @@ def _pivot(qp: SparseQP, loose: Array, convex: Array, s: _Pivoting) -> _Pivoting
     w, y, error = face.exactly(-qp.gradient, qp.b, first, qp.tolerance, loose * ROUGH)
 
     excess, allowed = qp.times(w) - qp.b, qp.tolerance + 2 * qp.rounding(w, qp.b)
-    slight = 64 * eps * jnp.max(jnp.abs(y))
+    # Along a chain of rows the largest multiplier is far greater than a bound's.
+    slight, beyond = 64 * eps * largest_size(y), jnp.abs(y - jnp.clip(y, qp.low, qp.high))
+    doubtful = jnp.any((beyond > 0) & (beyond <= slight))
+    slight = when(doubtful, lambda: jnp.minimum(slight, qp.force_rounding(w, y)), slight + 0 * y)
     leaves = where(y < qp.low - slight, LOW, where(y > qp.high + slight, HIGH, HELD))
     enters = (qp.high > 0) & (-sides * excess > allowed)
     following = where(held, leaves, where(enters, HELD, sides)).astype(jnp.int32)
     changes = jnp.sum(following != sides, dtype=jnp.int32)
-    wrong = where(held, y - jnp.clip(y, qp.low, qp.high), enters * excess)
+    wrong = where(held, beyond, enters * excess)
     enough = loose & (norm(wrong) <= FORCING * norm(w[:-1]))
     enough &= largest_size(wrong) <= FORCING * largest_size(w[:-1])
     going = (changes > 0) & ~enough & (4 * changes <= 3 * s.changes + 4 * FEW)

@@ -94,7 +94,9 @@ def interior_point(qp: SparseQP, ceiling: Array, loose: Array, convex: Array) ->
         )
         new = when(s.steps == 0, lambda: _widened(s, one_sided, found[2][0], found[3][0]), new)
         broken = ~jnp.isfinite(jnp.sum(w) + jnp.sum(y))
-        status = where(equations.factors.definite | convex, where(broken, FAILED, new.status), NONCONVEX)
+        status = where(
+            equations.factors.definite | convex, where(broken, FAILED, new.status), NONCONVEX
+        )
         return lax.cond(broken, lambda: s, lambda: new)._replace(status=status.astype(jnp.int32))
 
     # Every product of room and slack starts at about the square of a typical entry of w.

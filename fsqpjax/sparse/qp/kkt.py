@@ -20,7 +20,16 @@ from scipy import sparse
 
 from fsqpjax.kernels import ldl
 from fsqpjax.kernels.elimination import Elimination, fill_reducing_order
-from fsqpjax.kernels.matrix import Pattern, Sparse, added, as_places, by_row, diagonal_of, picked, squared
+from fsqpjax.kernels.matrix import (
+    Pattern,
+    Sparse,
+    added,
+    as_places,
+    by_row,
+    diagonal_of,
+    picked,
+    squared,
+)
 from fsqpjax.kernels.numerics import epsilon, ratio, where
 
 COSTLY = 500  # multiplications for each node; with fewer, a factor costs less than its solves
@@ -122,15 +131,23 @@ class _Tables:
         def pairs(chosen: np.ndarray) -> tuple[np.ndarray, ...]:
             """The entries that meet in the `chosen` rows (m,), and the slots of their products."""
             own = np.flatnonzero((chosen & plan.is_squared)[rows.rows] & plan.moves[rows.columns])
-            member = sparse.csr_array((np.ones(own.size, bool), (own, rows.rows[own])), (rows.rows.size, m))
+            member = sparse.csr_array(
+                (np.ones(own.size, bool), (own, rows.rows[own])), (rows.rows.size, m)
+            )
             left, right = sparse.tril(member @ member.T).nonzero()
             return as_places(left), as_places(right), slots(rows.columns[left], rows.columns[right])
 
         self.equalities, self.others = pairs(plan.kinds.equality), pairs(~plan.kinds.equality)
         lower = np.flatnonzero((hessian.rows >= hessian.columns) & plan.bends)
-        self.lower, self.hessian = as_places(lower), slots(hessian.rows[lower], hessian.columns[lower])
+        self.lower, self.hessian = (
+            as_places(lower),
+            slots(hessian.rows[lower], hessian.columns[lower]),
+        )
         moving = np.flatnonzero(plan.moves[rows.columns])
-        self.moving, self.rows = as_places(moving), slots(size + rows.rows[moving], rows.columns[moving])
+        self.moving, self.rows = (
+            as_places(moving),
+            slots(size + rows.rows[moving], rows.columns[moving]),
+        )
         self.vectors = slots(size + m + vectors[:, None], np.arange(size - 1))
         spare = np.arange(turns.size, elimination.size)  # they fill up the last tile
         nodes = np.append(turns, spare)
@@ -177,7 +194,9 @@ def of_equalities(plan: Ordering, a: Sparse, moved: Array | None = None) -> Arra
 
 
 def _no_tiles(plan: Ordering, like: Sparse) -> Array:
-    return jnp.zeros(plan.elimination.schedule.rows.size * plan.elimination.tile**2, like.entries.dtype)
+    return jnp.zeros(
+        plan.elimination.schedule.rows.size * plan.elimination.tile**2, like.entries.dtype
+    )
 
 
 def _with_squares(tiles: Array, pairs: tuple[np.ndarray, ...], a: Sparse, moved: Any) -> Array:

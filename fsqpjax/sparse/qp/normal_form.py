@@ -61,7 +61,9 @@ class SparseQP:
         )  # fmt: skip
         if plan.is_bare:
             own = jnp.abs(diagonal_of(normal.matrix) + normal.diagonal)
-            normal = normal._replace(diagonal=normal.diagonal + jnp.maximum(epsilon(own) ** 0.5 - own, 0))
+            normal = normal._replace(
+                diagonal=normal.diagonal + jnp.maximum(epsilon(own) ** 0.5 - own, 0)
+            )
         a = scaled(a, 1 / lengths[: qp.b.size], units)
         return SparseQP(
             normal, jnp.zeros_like(lengths), a, where(on, qp.rhs / lengths, 0.0),
@@ -99,6 +101,12 @@ class SparseQP:
     def curved(self, w: Array) -> Array:
         """Ĥw, without the stiffness."""
         return jnp.pad(self.hessian.times(w[:-1]), (0, 1))
+
+    def force_rounding(self, w: Array, y: Array) -> Array:
+        """(rows,) the error to expect in each multiplier, from the forces on its own variables."""
+        general, upper, lower = self.parted(jnp.abs(y))
+        forces = general @ abs(self.a) + upper + lower + jnp.max(jnp.abs(w))
+        return 64 * epsilon(w) * self.numbered(abs(self.a) @ forces, forces[:-1], forces[:-1])
 
     def rounding(self, w: Array, b: Array) -> Array:
         """The error to expect in Âw - b, where `b` is of the general rows (m,) or all (rows,)."""
