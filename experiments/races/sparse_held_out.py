@@ -5,24 +5,34 @@ import numpy as np
 from experiments.races.sparse_problems import Large, incidence, neighbours, times
 
 
-def drone(n):
-    """A point mass with drag flies between two pillars, with a limit on the size of its thrust."""
-    stages = n // 6
-    h, t = 8 / stages, np.linspace(0, 1, stages)
+def boat(n):
+    """A boat crosses a current, past an island, at a limited speed and with the least fuel."""
+    stages = n // 4
+    h, t = 6 / stages, np.linspace(0, 1, stages)
 
     def defects(xp, x, p):
-        east, north, u, v, a, b = (x[i::6] for i in range(6))
-        drag = 0.1 * xp.sqrt(0.01 + u**2 + v**2)
-        pairs = zip((east, north, u, v), (u, v, a - drag * u, b - drag * v), strict=True)
-        ends = x[:4], x[-6:-2] - np.array([8, 4, 0, 0])
-        return [*(s[1:] - s[:-1] - h * (r[1:] + r[:-1]) / 2 for s, r in pairs), *ends]
+        east, north, a, b = (x[i::4] for i in range(4))
+        pairs = (east, a), (north, b + 0.4 * xp.sin(0.5 * east))
+        return [*(s[1:] - s[:-1] - h * r[:-1] for s, r in pairs), x[:2], x[-4] - 6, x[-3] - 1]
 
     def limits(xp, x, p):
-        pillars = [1 - (x[::6] - a) ** 2 - (x[1::6] - b) ** 2 for a, b in ((2.5, 2), (5.5, 2))]
-        return [*pillars, x[4::6] ** 2 + x[5::6] ** 2 - 1]
+        return [1 - (x[::4] - 3) ** 2 - 2 * (x[1::4] - 0.2) ** 2, x[2::4] ** 2 + x[3::4] ** 2 - 1.1]
 
-    guess = np.outer(t, [8, 4, 0, 0, 0, 0]).ravel()
-    return Large(guess, lambda xp, x, p: h * xp.sum(x[4::6] ** 2 + x[5::6] ** 2), defects, limits)
+    guess = np.outer(t, [6, 1, 0, 0]).ravel()
+    return Large(guess, lambda xp, x, p: h * xp.sum(x[2::4] ** 2 + x[3::4] ** 2), defects, limits)
+
+
+def picture(n):
+    """Noise is taken out of a picture by its smoothed total variation."""
+    side = round(n**0.5)
+    u, v = np.meshgrid(*[np.linspace(-1, 1, side)] * 2)
+    noisy = (u**2 + v**2 < 0.4).ravel() + np.random.default_rng(3).normal(0, 0.2, side * side)
+    a, b = neighbours(side, side)
+
+    def misfit(xp, x, p):
+        return xp.sum((x - noisy) ** 2) + 0.3 * xp.sum(xp.sqrt(0.01 + (x[a] - x[b]) ** 2))
+
+    return Large(np.full(side * side, 0.5), misfit, bounds=(0 * noisy, 0 * noisy + 1))
 
 
 def tank(n):
@@ -101,4 +111,4 @@ def spectrum(n):
     )  # fmt: skip
 
 
-STRUCTURES = {f.__name__: f for f in (drone, tank, plate, block, grid, spectrum)}
+STRUCTURES = {f.__name__: f for f in (boat, picture, tank, plate, block, grid, spectrum)}

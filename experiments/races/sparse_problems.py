@@ -217,6 +217,26 @@ def vehicle(n):
     )  # fmt: skip
 
 
+def drone(n):
+    """A point mass with drag flies between two pillars, with a limit on the size of its thrust."""
+    stages = n // 6
+    h, t = 8 / stages, np.linspace(0, 1, stages)
+
+    def defects(xp, x, p):
+        east, north, u, v, a, b = (x[i::6] for i in range(6))
+        drag = 0.1 * xp.sqrt(0.01 + u**2 + v**2)
+        pairs = zip((east, north, u, v), (u, v, a - drag * u, b - drag * v), strict=True)
+        ends = x[:4], x[-6:-2] - np.array([8, 4, 0, 0])
+        return [*(s[1:] - s[:-1] - h * (r[1:] + r[:-1]) / 2 for s, r in pairs), *ends]
+
+    def limits(xp, x, p):
+        pillars = [1 - (x[::6] - a) ** 2 - (x[1::6] - b) ** 2 for a, b in ((2.5, 2), (5.5, 2))]
+        return [*pillars, x[4::6] ** 2 + x[5::6] ** 2 - 1]
+
+    guess = np.outer(t, [8, 4, 0, 0, 0, 0]).ravel()
+    return Large(guess, lambda xp, x, p: h * xp.sum(x[4::6] ** 2 + x[5::6] ** 2), defects, limits)
+
+
 def neighbours(*shape):
     """The two ends of each edge of a grid."""
     nodes = np.arange(np.prod(shape)).reshape(shape)
@@ -282,6 +302,6 @@ def moments(n):
 
 TUNED = (
     collocation, shooting, chain, mesh, fit, pursuit, oscillator, battery, road, vehicle, solid,
-    network,
+    network, drone,
 )  # fmt: skip
 STRUCTURES = {f.__name__: f for f in TUNED}

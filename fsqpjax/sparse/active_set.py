@@ -141,7 +141,7 @@ class SparseActiveSet(DualActiveSet):
             inconsistent = ~bent & ~new.solved & ~elastic & jnp.any(soft)
             return bent | inconsistent, elastic | inconsistent, careful | bent, new
 
-        first = jnp.bool_(True), phase.elastic & jnp.any(soft), last_shift > 0
+        first = jnp.bool_(True), phase.elastic & jnp.any(soft), jnp.bool_(False)
         start = *first, blank(attempt, *first[1:])
         direction = lax.while_loop(lambda carry: carry[0], again, start)[-1]
         # Until the rows hold, the termination test would take its solves for nothing.

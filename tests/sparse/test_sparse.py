@@ -61,6 +61,13 @@ def test_a_network_and_a_solid_meet_their_optimality_conditions(name):
     assert found.violation < 1e-10
 
 
+@pytest.mark.slow
+def test_a_hessian_that_is_convex_only_on_the_active_rows_keeps_newtons_rate():
+    problem = sparse_problems.drone(1000)
+    solution = problem.solve(problem.x0, method=fq.SQP())
+    assert solution.success and solution.iterations < 15
+
+
 def test_a_saddle_on_weakly_active_bounds_is_left():
     def objective(x):
         return jnp.sum(x**2) - 3 * jnp.sum(x[1:] * x[:-1])
