@@ -32,7 +32,7 @@ KINDS = {
 PINNED = {
     "no constraints": (3083, 6, 0), "bounds": (4322, 6, 0), "inequalities": (5243, 6, 7),
     "equalities": (5590, 6, 7), "grid": (5953, 8, 12), "fine grid": (6070, 8, 12),
-    "sparse": (10633, 6, 8), "gradient": (6250, 10, 11),
+    "sparse": (11258, 6, 8), "gradient": (6250, 10, 11),
 }  # fmt: skip
 
 

@@ -72,7 +72,7 @@ class Elimination:
         return int(8 * (self.entries + self.size * self.tile) + 16 * self.work / self.tile**3)
 
     def _columns(self, tile: int) -> Iterator[tuple[int, set[int]]]:
-        """Each column, with the tiles that it has below the diagonal: its own and its children's."""
+        """Each column, with its tiles below the diagonal: its own and its children's."""
         labels, starts = (self._later.indices // tile).tolist(), self._later.indptr.tolist()
         waiting: dict[int, set[int]] = {}
         for j, parent in enumerate(self._parents.tolist()):

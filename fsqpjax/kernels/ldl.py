@@ -3,7 +3,7 @@
 A kernel keeps a small tile in registers. XLA runs the same loops, on larger tiles.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -40,7 +40,7 @@ def factorised(plan: Elimination, tiles: Array) -> LDL:
     b, (*own, products) = plan.tile, plan.schedule
     table = jnp.asarray(products.ravel())
 
-    def one_tile(carry: tuple[Array, ...], own: list[Array]) -> tuple[tuple[Array, ...], None]:
+    def one_tile(carry: Any, own: Any) -> tuple[Any, None]:
         (tiles, pivots, start, number), (row, column, diagonal, end) = carry, own
 
         def less_product(k: Array, rest: Array) -> Array:
@@ -54,12 +54,8 @@ def factorised(plan: Elimination, tiles: Array) -> LDL:
         rest = lax.fori_loop(start, end, less_product, _part(tiles, number, b, b))
         known = rest, _part(tiles, diagonal, b, b), _part(pivots, column, b)
         tile, found = lax.cond(row == column, lambda rest, *_: _dense(rest), below, *known)
-        return (
-            _with_part(tiles, number, tile),
-            _with_part(pivots, column, found),
-            end,
-            number + 1,
-        ), None
+        tiles, pivots = _with_part(tiles, number, tile), _with_part(pivots, column, found)
+        return (tiles, pivots, end, number + 1), None
 
     first = tiles, jnp.zeros(plan.size, tiles.dtype), jnp.int32(0), jnp.int32(0)
     return LDL(*lax.scan(one_tile, first, own)[0][:2])
@@ -95,12 +91,12 @@ def solved(plan: Elimination, factor: LDL, right: Array) -> Array:
     """(size,) for a `right` side in the plan's order."""
     b, (rows, columns, *_) = plan.tile, plan.schedule
 
-    def forward(x: Array, own: tuple[Array, ...]) -> tuple[Array, None]:
+    def forward(x: Array, own: Any) -> tuple[Array, None]:
         number, row, column = own
         change = _part(x, column, b) @ _part(factor.tiles, number, b, b)
         return _with_part(x, row, _part(x, row, b) - change), None
 
-    def backward(x: Array, own: tuple[Array, ...]) -> tuple[Array, None]:
+    def backward(x: Array, own: Any) -> tuple[Array, None]:
         number, row, column = own
         change = _part(factor.tiles, number, b, b) @ _part(x, row, b)
         return _with_part(x, column, _part(x, column, b) - change), None

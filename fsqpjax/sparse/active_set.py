@@ -1,6 +1,6 @@
 """The sparse subproblem solver, with a true elastic mode, and its way to make a QP convex."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -85,17 +85,14 @@ class SparseActiveSet(DualActiveSet):
     def update(self, state: Any, model: LocalModel, direction: Direction, step: Step) -> Any:
         tilting = self.for_dense.update(state.tilting, model, direction, step)
         assert direction.shift is not None
-        return SparseState(
-            tilting, direction.shift, jnp.max(jnp.abs(direction.d) / model.local_size)
-        )
+        length = jnp.max(jnp.abs(direction.d) / model.local_size)
+        return SparseState(tilting, direction.shift, length)
 
     def solve(
         self, state: Any, model: LocalModel, quadratic: Quadratic, limits: Limits
     ) -> tuple[LocalModel, Direction]:
-        hessian = quadratic.terms
-        phase = model.phase
+        hessian, phase, duals = quadratic.terms, model.phase, model.duals
         scale = model.scales.variable
-        duals = model.duals
         assert isinstance(model.problem, SparseProblem)
         diagonal = abs(hessian.matrix) @ scale / scale + hessian.diagonal
         unit = normal_unit(diagonal, scale, model.scales.objective)
@@ -111,16 +108,17 @@ class SparseActiveSet(DualActiveSet):
         last_shift = where(model.restart, 0.0, state.shift)
         plan = model.problem.structure.ordering
 
-        # A loose step may break a row, and so a row that must hold rules it out.
-        loose = (state.length > LONG_STEP) & ~model.retested & phase.optimising
-        loose &= ~jnp.any(phase.hard & model.point.live) & (model.problem.size_factor > 1)
+        # Any inexact move may break a row, and so a row that must hold rules them out.
+        inexact = ~jnp.any(phase.hard & model.point.live) & (model.problem.size_factor > 1)
+        loose = inexact & (state.length > LONG_STEP) & ~model.retested & phase.optimising
         loose &= not model.problem.is_quadratic_program
 
         @jax.jit
         def attempt(elastic: Array, careful: Array) -> Direction:
-            """Unless it is `careful`, it takes the QP to be convex until a factor shows otherwise."""
+            """Unless `careful`, it takes the QP to be convex until a factor shows otherwise."""
             price = where(elastic & soft, phase.elastic_weight, jnp.inf)
             qp = SparseQP.of(subproblem.qp, plan, hessian, unit, price)
+            qp = replace(qp, leeway=inexact.astype(unit.dtype) * epsilon(unit) ** 0.5)
 
             def made_convex() -> tuple[SparseQP, Array]:
                 convex, shift = convexified(qp, duals.active == HELD, last_shift)
@@ -131,12 +129,11 @@ class SparseActiveSet(DualActiveSet):
             solution = solve_sparse_qp(qp, *start, ceiling * qp.lengths, loose, careful)
             return Direction.of(subproblem, solution, elastic)._replace(shift=shift)
 
-        def again(carry: tuple[Array, ...]) -> tuple[Any, ...]:
+        def again(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             _, elastic, careful, last = carry
             new = attempt(elastic, careful)
-            new = new._replace(
-                solution=new.solution._replace(steps=new.solution.steps + last.solution.steps)
-            )
+            steps = new.solution.steps + last.solution.steps
+            new = new._replace(solution=new.solution._replace(steps=steps))
             bent = new.solution.status == NONCONVEX
             inconsistent = ~bent & ~new.solved & ~elastic & jnp.any(soft)
             return bent | inconsistent, elastic | inconsistent, careful | bent, new
@@ -145,15 +142,10 @@ class SparseActiveSet(DualActiveSet):
         start = *first, blank(attempt, *first[1:])
         direction = lax.while_loop(lambda carry: carry[0], again, start)[-1]
         # Until the rows hold, the termination test would take its solves for nothing.
-        allowed = (
-            jnp.maximum(AIM**2 * limits.tol / epsilon(y), AFFINE_ROUNDING) * model.current.noise
-        )
-        early = (
-            phase.optimising
-            & ~model.retested
-            & jnp.any(soft & (model.current.violations > allowed))
-        )
-        exact = direction.solution.exact & ~(early & (model.problem.size_factor > 1))
+        roundings = jnp.maximum(AIM**2 * limits.tol / epsilon(y), AFFINE_ROUNDING)
+        early = jnp.any(soft & (model.current.violations > roundings * model.current.noise))
+        early &= phase.optimising & ~model.retested & (model.problem.size_factor > 1)
+        exact = direction.solution.exact & ~early
         return model, direction._replace(solution=direction.solution._replace(exact=exact))
 
 

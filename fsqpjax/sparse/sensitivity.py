@@ -20,10 +20,10 @@ from fsqpjax.kernels.numerics import epsilon, finite
 from fsqpjax.kernels.qp import TiltedQP
 from fsqpjax.sparse.active_set import normal_unit
 from fsqpjax.sparse.problem import SparseProblem, statements
-from fsqpjax.sparse.qp.kkt import HessianTerms
 from fsqpjax.sparse.qp.convexity import convexified
 from fsqpjax.sparse.qp.face import holding
 from fsqpjax.sparse.qp.face_kkt import solve_on_face, undetermined_variables
+from fsqpjax.sparse.qp.kkt import HessianTerms
 from fsqpjax.sparse.qp.normal_form import SparseQP
 
 

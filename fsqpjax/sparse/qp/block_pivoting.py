@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from fsqpjax.kernels.control import blank, choose, when
 from fsqpjax.kernels.numerics import (
+    entry,
     epsilon,
     finite,
     first_max,
@@ -22,18 +23,22 @@ from fsqpjax.kernels.numerics import (
     with_entry,
 )
 from fsqpjax.kernels.qp import FAILED, INCONSISTENT, RUNNING, SOLVED, TiltedQP
-from fsqpjax.sparse.qp.kkt import Factors
 from fsqpjax.sparse.qp.convexity import convexified
 from fsqpjax.sparse.qp.face import INEXACT, Equations, factorised, holding, largest_size
-from fsqpjax.sparse.qp.interior import NONCONVEX, Interior, interior_point
+from fsqpjax.sparse.qp.interior import DIGITS, FINE, NONCONVEX, Interior, interior_point
+from fsqpjax.sparse.qp.kkt import Factors
 from fsqpjax.sparse.qp.normal_form import SparseQP
 
 LOW, HELD, HIGH = -1, 0, 1  # where a row's multiplier is: at a limit, or between them
 MAX_SLOW_PIVOTS = 4  # that leave over two thirds of the changes; then an interior point is sooner
-MAX_ATTEMPTS = 4
+# The digits that each attempt adds to the penalty, as a share of them all. Too small a one leaves
+# spare rows held at a vertex. Too great a one leaves dependent rows a pivot of rounding.
+FIRMER = 0, 0, 0.25, 0.25, 0.7, -0.15, -0.3
+FINER, SOFTER = 3, 5  # the first attempts with a finer interior point, and with a smaller penalty
 FORCING = 0.03  # of a loose step: the error that it may leave in the QP's conditions
 ROUGH = 1e-4  # of a loose step: the residual that it may leave in its face's equations
 FEW = 8  # changes, which may grow for a while and still settle
+MAX_SINGLE_PIVOTS = 32
 
 
 class SparseSolution(NamedTuple):
@@ -77,9 +82,7 @@ class SparseSolution(NamedTuple):
 
     def least_change(self, qp: TiltedQP, shift: Array) -> tuple[Array, Array]:
         normal, zero = self.face.qp, jnp.zeros_like(self.y)
-        w = self.face.exactly(
-            0 * normal.unit, shift / normal.lengths, zero, zero, epsilon(zero) ** 0.5
-        ).w
+        w = self.face.exactly(0 * normal.unit, shift / normal.lengths, zero, zero, normal.leeway).w
         return (normal.unit * w)[:-1], jnp.sqrt(w @ w)
 
     def balanced(self, qp: TiltedQP, least: float) -> tuple[Array, Array]:
@@ -114,7 +117,7 @@ class FaceTangents(NamedTuple):
         qp, zero = self.face.qp, jnp.zeros_like(self.face.weight)
         force = -gradient if start is None else start[1] - gradient
         top = jnp.pad(force * qp.unit[:-1], (0, 1))
-        w, y, _ = self.face.exactly(top, zero, zero, zero, epsilon(zero) ** 0.5)
+        w, y, _ = self.face.exactly(top, zero, zero, zero, qp.leeway)
         # What is left of a force across the face is rounding, and no direction.
         w *= jnp.max(jnp.abs(w)) > 64 * epsilon(w) * jnp.max(jnp.abs(top))
         return jnp.stack([w * qp.unit, qp.curved(w) / qp.unit])[:, :-1]
@@ -155,6 +158,8 @@ class _Pivoting(NamedTuple):
     slow: Array  # pivots of this attempt that left most of the changes
     exact: Array  # the equations of the face were solved
     enough: Array  # for a loose step
+    near: Array  # some face of this attempt called for few changes
+    singly: Array  # so many pivots have changed one row each, or are about to
     steps: Array
 
     @property
@@ -162,7 +167,8 @@ class _Pivoting(NamedTuple):
         return self.exact & ((self.changes == 0) | self.enough)
 
 
-def _pivot(qp: SparseQP, loose: Array, convex: Array, s: _Pivoting) -> _Pivoting:
+def _pivot(qp: SparseQP, loose: Array, convex: Array, inside: Array, s: _Pivoting) -> _Pivoting:
+    """`inside` (n + 1,) is the interior point, if there is one."""
     sides, eps = admissible(qp, s.following), epsilon(qp.b)
     held = sides == HELD
     face = holding(qp, held)
@@ -181,12 +187,24 @@ def _pivot(qp: SparseQP, loose: Array, convex: Array, s: _Pivoting) -> _Pivoting
     wrong = where(held, beyond, enters * excess)
     enough = loose & (norm(wrong) <= FORCING * norm(w[:-1]))
     enough &= largest_size(wrong) <= FORCING * largest_size(w[:-1])
-    going = (changes > 0) & ~enough & (4 * changes <= 3 * s.changes + 4 * FEW)
-    going &= jnp.isfinite(error) & (face.factors.definite | convex)
+
+    def by_ratio_test() -> tuple[Array, Array]:
+        """The first row in the way, or on a face with too many rows the first to leave."""
+        leaving, entering = held & (following != sides), ~held & (following != sides)
+        slack = jnp.maximum(sides * (qp.times(inside) - qp.b), 0.0) + allowed
+        leaves = jnp.any(leaving) & ((error > 1) | ~jnp.any(entering))
+        past = where(leaves, leaving * ratio(beyond, jnp.abs(y - first)), 0.0)
+        row = first_max(where(leaves, past, entering * ratio(jnp.abs(excess), slack)))
+        return where(indices(y.size) == row, following, sides), y - jnp.max(past) * (y - first)
+
+    following, y = when((s.singly > 0) & (changes > 0), by_ratio_test, (following, y))
     slow = s.slow + (3 * changes > 2 * s.changes)
+    settling = (4 * changes <= 3 * s.changes + 4 * FEW) & (slow < MAX_SLOW_PIVOTS)
+    going = (changes > 0) & ~enough & where(s.singly > 0, s.singly < MAX_SINGLE_PIVOTS, settling)
+    going &= jnp.isfinite(error) & (face.factors.definite | convex)
     return _Pivoting(
-        w, y, sides, face[1:], following, changes, going & (slow < MAX_SLOW_PIVOTS), slow,
-        error < INEXACT, enough, s.steps + 1,
+        w, y, sides, face[1:], following, changes, going, slow, error < INEXACT, enough,
+        s.near | (changes <= 2 * FEW), s.singly + (s.singly > 0), s.steps + 1,
     )  # fmt: skip
 
 
@@ -194,8 +212,10 @@ def solve_sparse_qp(
     qp: SparseQP, guess: Array, y: Array, ceiling: Array, loose: Array, convex: Array
 ) -> SparseSolution:
     """From the sides `guess` and the multipliers `y`; the rest are as for `interior_point`."""
+    # No step removes what cancels among dependent rows, and so great a part would pass for noise.
+    y *= largest_size(y) < epsilon(y) ** -0.25 * qp.sigma
     options = ceiling, loose, convex
-    inside, face = blank(interior_point, qp, *options), blank(factorised, qp, qp.b)[1:]
+    inside, face = blank(interior_point, qp, *options, loose), blank(factorised, qp, qp.b)[1:]
     most, no, zero = jnp.int32(2 * guess.size), jnp.bool_(False), jnp.int32(0)
 
     def sides_of(at_limit: Array) -> Array:
@@ -206,30 +226,45 @@ def solve_sparse_qp(
 
     def attempt(carry: tuple) -> tuple:
         count, s, inside = carry
-        # Rows that are dependent may leave a pivot of rounding, under so great a penalty.
-        fall = epsilon(y) ** (0.15 * jnp.maximum(count - 1, 0).astype(y.dtype))
-        firmer = replace(qp, penalty=fall * qp.penalty)
-        found = lax.cond(count > 0, lambda: interior_point(firmer, *options), lambda: inside)
+        # A face that called for no change is the right one, and only its equations were not met.
+        right = (count > 1) & (s.changes == 0) & (inside.status == SOLVED)
+        count = where(right, jnp.maximum(count, SOFTER), count)
+        rise = epsilon(y) ** -entry(jnp.array(FIRMER, y.dtype), count)
+        firmer = replace(qp, penalty=rise * qp.penalty)
+        last = inside._replace(steps=zero)
+        fine = (count >= FINER) & (count < SOFTER)
+        found = when((count > 0) & ~right, lambda: interior_point(firmer, *options, fine), last)
         going = (count == 0) | (found.status == SOLVED)
         inside = choose(going | (inside.status != SOLVED), found, inside)
-        s = s._replace(
+        start = s._replace(
             following=where(count > 0, sides_of(inside.at_limit), guess),
             y=where(count > 0, inside.y, y), changes=most, going=going, slow=zero, exact=no,
-            steps=s.steps + found.steps,
+            near=no, singly=zero, steps=s.steps + found.steps,
         )  # fmt: skip
-        s = lax.while_loop(lambda s: s.going, lambda s: _pivot(firmer, loose, convex, s), s)
-        return count + 1, s, inside
+
+        def pivot(s: _Pivoting) -> _Pivoting:
+            s = _pivot(firmer, loose, convex, inside.w, s)
+            # At a vertex with next to no curvature, changes of several rows throw it far off.
+            again = ~s.going & ~s.solved & s.near & (s.singly == 0) & (count > 0) & ~loose
+            again &= (s.changes > 0) & ~is_bent(s, inside)
+            following, y = choose(again, (start.following, start.y), (s.following, s.y))
+            return s._replace(
+                following=following, y=y, going=s.going | again, singly=s.singly + again
+            )
+
+        return count + 1, lax.while_loop(lambda s: s.going, pivot, start), inside
 
     def unfinished(carry: tuple) -> Array:
         count, s, inside = carry
         hopeful = (inside.status == SOLVED) | (
             (inside.status != INCONSISTENT) & jnp.all(ceiling == jnp.inf)
         )
-        inexact = (count < MAX_ATTEMPTS) & ~s.exact & hopeful
+        coarse = ~loose & (count < SOFTER) & (epsilon(y) ** DIGITS > FINE)
+        inexact = (count < len(FIRMER)) & (~s.exact | coarse) & hopeful
         return ~s.solved & ((count < 2) | inexact) & ~((count > 0) & is_bent(s, inside))
 
-    first = zero, _Pivoting(inside.w, y, guess, face, guess, most, no, zero, no, no, zero), inside
-    _, s, inside = lax.while_loop(unfinished, attempt, first)
+    first = _Pivoting(inside.w, y, guess, face, guess, most, no, zero, no, no, no, zero, zero)
+    _, s, inside = lax.while_loop(unfinished, attempt, (zero, first, inside))
 
     # Should pivoting fail again, the interior point is still a good step.
     w = where(s.solved, s.w, inside.w)

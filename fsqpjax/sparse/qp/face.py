@@ -129,7 +129,7 @@ def _refined(
         slow = (error > NEARLY_EXACT) & (error > FAST * s.error) & ~first
         moved = lax.cond(slow, lambda: _accelerated(s, *now), lambda: (*now, s.window, s.kept))
         idle = where(error < s.error / 2, 0, s.idle + 1)
-        return _Refining(*moved, best, jnp.minimum(error, s.error), s.steps + 1, idle)
+        return _Refining._make((*moved, best, jnp.minimum(error, s.error), s.steps + 1, idle))
 
     def going(s: _Refining) -> Array:
         patience = where(s.error > NEARLY_EXACT, WINDOW // 2, 1)

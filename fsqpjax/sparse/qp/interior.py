@@ -16,6 +16,8 @@ from fsqpjax.sparse.qp.normal_form import SparseQP
 NONCONVEX = max(FAILED, INCONSISTENT, RUNNING, SOLVED) + 1
 MAX_STEPS = 60
 LOOSE = 1e-4  # of the QP's objective: a gap that leaves the active set fairly plain
+DIGITS = 0.55  # the share of them to which it is usually closed
+FINE = 2e-8  # the gap that a chain of inequalities needs, in any dtype
 SETTLING = 12  # steps, by which the multipliers of a consistent QP have stopped growing
 CRAWL = 0.25  # of a step; at such a pace the method would not arrive in time
 TO_BOUNDARY = 0.995
@@ -36,14 +38,17 @@ class Interior(NamedTuple):
 
 
 @jax.jit
-def interior_point(qp: SparseQP, ceiling: Array, loose: Array, convex: Array) -> Interior:
+def interior_point(
+    qp: SparseQP, ceiling: Array, loose: Array, convex: Array, fine: Array
+) -> Interior:
     """The QP counts as inconsistent also if a multiplier grows past its `ceiling` (rows,).
 
     Unless it is known to be `convex`, a factor with the wrong inertia ends the search.
     """
     on, limits, eps = qp.high > 0, jnp.stack([qp.low, qp.high]), epsilon(qp.b)
-    has, accuracy = on & jnp.isfinite(limits), eps**0.55
-    enough = jnp.maximum(where(loose, LOOSE, 0.0), accuracy).astype(qp.b.dtype)
+    has = on & jnp.isfinite(limits)
+    accuracy = where(fine, min(FINE, eps**DIGITS), eps**DIGITS).astype(qp.b.dtype)
+    enough = where(loose, jnp.maximum(LOOSE, accuracy), accuracy)
     one_sided = has & ~has[1]
     count = jnp.maximum(jnp.sum(has), 1).astype(qp.b.dtype)
 
@@ -68,7 +73,8 @@ def interior_point(qp: SparseQP, ceiling: Array, loose: Array, convex: Array) ->
         found = lax.scan(newton, jnp.zeros_like(s.slack), length=2)[1]
         dw, dy, room, slack, t = (both[1] for both in found)
         w, y, left = s.w + t * dw, s.y + t * dy, (1 - t) * s.left
-        at_limit = has & (room / s.room < ratio(slack, s.slack))
+        # A step that crawls is mostly error, and shows nothing of where the rows are bound.
+        at_limit = where(t < CRAWL, s.at_limit, has & (room / s.room < ratio(slack, s.slack)))
         room, slack = s.room + t * room, s.slack + t * slack
 
         size = (

@@ -7,7 +7,8 @@ its weight into H, as a multiple of aa', so that a variable with no curvature ha
 same. And each row is eliminated after its variables, so that it needs next to no regularisation.
 
 On a mesh or a network that fills the factor far more. There float64 takes the *bare* matrix in any
-order, and regularises both its blocks by about the root of the rounding unit, for refinement to remove.
+order, and regularises both its blocks by about the root of the rounding unit. Refinement removes
+that.
 """
 
 import functools

@@ -7,6 +7,7 @@ inequality, ±∞ for an equality, and finite for an elastic row. Rows are numbe
 """
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +38,7 @@ class SparseQP:
     penalty: Array  # ρ, the weight that holds a row
     base: Array | None  # the part of the KKT matrix that every face has
     plan: Ordering = field(metadata={"static": True})
+    leeway: Any = 0.0  # the share of its length by which a move on a face may leave the rows
 
     @staticmethod
     def of(
@@ -69,7 +71,8 @@ class SparseQP:
             normal, jnp.zeros_like(lengths), a, where(on, qp.rhs / lengths, 0.0),
             where(qp.extend(qp.equality | alone, fixed, False), -high, 0.0), high,
             qp.extend(qp.tolerance, 0.0, 0.0) / lengths, qp.extend(qp.objective, False, False),
-            sigma, units, lengths, jnp.array(epsilon(unit) ** -FIRMNESS, unit.dtype), of_equalities(plan, a), plan,
+            sigma, units, lengths, jnp.array(epsilon(unit) ** -FIRMNESS, unit.dtype),
+            of_equalities(plan, a), plan,
         )  # fmt: skip
 
     @property
