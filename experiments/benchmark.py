@@ -10,27 +10,11 @@ import sys
 import jax
 
 from experiments.measure import print_table, run_sections
-from experiments.races import (
-    control,
-    first_calls,
-    fresh,
-    grids,
-    headline,
-    kernel,
-    large,
-    record,
-    release,
-    scaling,
-    small,
-    sparse,
-    uno,
-)
+from experiments.races import first_calls, headline, intervals, record, release, sparse
 
 SECTIONS = (
-    headline.readme, fresh.fresh, first_calls.first_calls, kernel.kernel, small.small,
-    small.first_call, grids.grids, large.signals, control.control, scaling.uneven, scaling.gradient,
-    scaling.scaling, sparse.sparse, sparse.sparse_uses, sparse.limited_memory, uno.uno,
-    release.release,
+    headline.readme, first_calls.first_calls, sparse.sparse, sparse.sparse_uses,
+    intervals.intervals, release.release,
 )  # fmt: skip
 
 

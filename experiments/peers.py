@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from experiments.measure import compiled, timed
+from experiments.measure import timed
 from fsqpjax.extras import require
 
 TOLERANCE = 1e-8
@@ -55,12 +55,6 @@ def fastest(make, x):
             both = getattr(plain, name), lambda x, jitted=jitted: np.array(jitted(x))
             chosen[name] = min(both, key=lambda function: timed(lambda: function(x))[0])
     return replace(plain, **chosen)
-
-
-def faster_batch(solve, inputs):
-    """`solve` compiled over a batch by `vmap` or by `lax.map`, whichever is faster."""
-    both = [compiled(f, inputs)[0] for f in (jax.vmap(solve), lambda xs: jax.lax.map(solve, xs))]
-    return min(both, key=lambda run: timed(lambda: run(inputs), 1)[0])
 
 
 def exchange(make, grid, everywhere, x0, tolerance):
@@ -170,42 +164,3 @@ def nlopt_slsqp(problem, like):
             return last.copy()
 
     return solve
-
-
-def slsqp_jax(f, g, h, bounds, like):
-    """A JAX function from a start to the end point."""
-    package, optimistix = require("slsqp_jax", "bench"), require("optimistix", "bench")
-    options = {}
-    if g:
-        options |= {"ineq_constraint_fn": lambda x, _: -g(x), "n_ineq_constraints": len(g(like))}
-    if h:
-        options |= {"eq_constraint_fn": lambda x, _: h(x), "n_eq_constraints": len(h(like))}
-    if bounds:
-        options["bounds"] = jnp.stack([jnp.broadcast_to(s, like.shape) for s in bounds], 1) * 1.0
-    solver = package.SLSQP(**options)
-
-    def solve(x0):
-        arguments = lambda x, _: (f(x), None), solver, x0
-        return optimistix.minimise(*arguments, has_aux=True, max_steps=200, throw=False).value
-
-    return solve
-
-
-def septal(f, g, h, bounds, like):
-    """A JAX function from a start to the end point."""
-    package = require("septal.jax.sqp", "bench")
-    lower = np.concatenate(
-        [np.full(len(r(like)), side) for r, side in ((g, -np.inf), (h, 0.0)) if r]
-    )
-    problem = package.ParametricNLPProblem(
-        objective=lambda x, _: f(x),
-        bounds=[jnp.broadcast_to(side, like.shape) * 1.0 for side in bounds or (-np.inf, np.inf)],
-        n_decision=like.size,
-        n_params=1,
-        constraints=lambda x, _: jnp.concatenate([rows(x) for rows in (g, h) if rows]),
-        constraint_lhs=jnp.asarray(lower),
-        constraint_rhs=jnp.zeros(lower.size),
-    )
-    config = package.SQPConfig(max_iter=200)
-    # Its batched solver runs all the iterations, and this one stops early.
-    return lambda x0: package.sqp_solve_single(problem, jnp.asarray(x0), jnp.zeros(1), config).x

@@ -14,7 +14,6 @@ import numpy as np
 import fsqpjax as fq
 from experiments import hs_set
 from experiments.measure import in_parallel, print_table
-from experiments.races.uno import FilterSQP
 
 METHODS = {
     "FSQP": fq.FSQP(),
@@ -37,7 +36,7 @@ METHODS = {
     "FSQP-bfgs": fq.FSQP(hessian="bfgs"),
     "FSQP-gradients": fq.FSQP(second_derivatives=False),
 }
-PEERS = {"SciPy": lambda case: case.slsqp, "Uno": FilterSQP}
+PEERS = {"SciPy": lambda case: case.slsqp}
 STARTS, UNITS = 10, 5
 
 

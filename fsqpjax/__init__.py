@@ -21,7 +21,7 @@ from fsqpjax.search.mlsl import mlsl
 from fsqpjax.search.multistart import multistart
 from fsqpjax.search.trade_off import Spec, trade_off
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "FSQP", "SQP", "Equality", "Fit", "Inequality", "Interval", "Linear", "Max", "Solution", "Spec",

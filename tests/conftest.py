@@ -41,7 +41,7 @@ def _release_compiled_code():
 @pytest.fixture
 def lockstep():
     """Use the schedule of an accelerator, with few lanes."""
-    from experiments.lockstep import forced_lockstep
+    from tests.helpers.lockstep import forced_lockstep
 
     with forced_lockstep(lanes=8):
         yield

@@ -2,7 +2,7 @@
 
 import pytest
 
-from experiments.again.report import beside_scipy, results
+from tests.helpers.again.report import beside_scipy, results
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""The manual's examples run in float32, and print what their comments say."""
+"""The examples of the manual, and of the last release's, run in float32 and print what they say."""
 
 import ast
 import re
@@ -9,6 +9,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+RELEASED = sorted((ROOT / "tests/released").glob("*.md"))
 NUMBER = r" *-?\d[\d.]*(?:e[-+]\d+)?"
 
 
@@ -28,11 +29,19 @@ def promised(page):
             yield re.escape(comment)
 
 
+# A released page that has not changed since is run once.
+EXAMPLES = {(code_of(page), *promised(page)): page for page in [*RELEASED, *PAGES] if code_of(page)}
+
+
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem == "recipes"))
-        for page in filter(code_of, PAGES)
+        pytest.param(
+            page,
+            id=str(page.relative_to(ROOT)),
+            marks=[pytest.mark.slow] * (page.stem == "recipes"),
+        )
+        for page in EXAMPLES.values()
     ],
 )
 def test_examples(page, capsys):

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import fsqpjax as fq
-from experiments.planted import draws
-from experiments.planted.families import FAMILIES
+from tests.helpers.planted import draws
+from tests.helpers.planted.families import FAMILIES
 
 FSQP, SQP = fq.FSQP(), fq.SQP()
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import fsqpjax as fq
-from experiments.typed import report
-from experiments.typed.judge import Judge
+from tests.helpers.typed import report
+from tests.helpers.typed.judge import Judge
 
 FSQP, SQP, SLOW = fq.FSQP(), fq.SQP(), pytest.mark.slow
 
@@ -61,8 +61,13 @@ def test_a_variable_that_nothing_depends_on_does_not_fail_the_answer():
     assert report.results("nonnegative_fit", "float64", SQP, False, 1000).solved.all()
 
 
+def test_on_the_sparse_path_repeated_rows_do_not_keep_huge_multipliers():
+    method = fq.FSQP(linear_algebra="sparse")
+    assert report.results("rotation", "float32", method, True, count=60).solved.all()
+
+
 @SLOW
-@pytest.mark.parametrize("name", ["blending", "water_filling"])
+@pytest.mark.parametrize("name", ["blending", "water_filling", "unicycle"])
 def test_the_sparse_path_copes_with_dependent_active_rows(name):
     """At a saddle where more rows hold than there are variables, and on a set with no interior."""
     assert report.results(name, "float64", fq.SQP(linear_algebra="sparse"), True).solved.all()

@@ -11,10 +11,10 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import fsqpjax as fq
-from experiments.planted import draws
-from experiments.planted.families import FAMILIES as PLANTED
-from experiments.typed import tuned
-from experiments.typed.family import FREE, Family, split, square
+from tests.helpers.planted import draws
+from tests.helpers.planted.families import FAMILIES as PLANTED
+from tests.helpers.typed import tuned
+from tests.helpers.typed.family import FREE, Family, split, square
 
 F32, F64 = "float32", "float64"
 IDENTITY, TRIDIAGONAL = np.eye(3), tuned.TRIDIAGONAL

@@ -11,8 +11,8 @@ from experiments import hs_set
 from experiments.ablation import suites
 from experiments.ablation.switches import SWITCHES
 from experiments.measure import in_parallel, print_table
-from experiments.planted.families import TUNED
-from experiments.typed import tuned
+from tests.helpers.planted.families import TUNED
+from tests.helpers.typed import tuned
 
 DTYPES = ("float32", "float64")
 # Without nonlinear inequalities the two methods take the same steps.

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 
 import fsqpjax as fq
-from experiments.ablation.small import SMALL, STARTS, solve_case
 from experiments.ablation.switches import SWITCHES, with_switches
-from experiments.planted import draws
-from experiments.planted.families import FAMILIES
-from experiments.typed.report import FAMILIES as TYPED
-from experiments.typed.report import judged
+from tests.helpers.planted import draws
+from tests.helpers.planted.families import FAMILIES
+from tests.helpers.small_inputs import SMALL, STARTS, solve_case
+from tests.helpers.typed.report import FAMILIES as TYPED
+from tests.helpers.typed.report import judged
 
 METHODS = {"FSQP": fq.FSQP(), "SQP": fq.SQP(), "BFGS": fq.FSQP(hessian="bfgs")}
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import fsqpjax as fq
-from experiments.races import sparse_problems
 from experiments.races.small import starts_for
 from fsqpjax import problems
 from fsqpjax.extras import require
+from tests.helpers import sparse_problems
 
 LARGE, SMALL = 1 << 18, 2048
 

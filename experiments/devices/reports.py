@@ -12,8 +12,8 @@ from experiments.devices.cases import CASES
 from experiments.devices.hlo import Module
 from experiments.devices.targets import compiled_for
 from experiments.devices.trips import Sites, in_lockstep
-from experiments.lockstep import forced_lockstep
 from experiments.measure import compiled, timed
+from tests.helpers.lockstep import forced_lockstep
 
 LAUNCH, WAIT, BANDWIDTH = 4e-6, 15e-6, 1.5e12  # assumed seconds, seconds and bytes a second
 TIMED, CACHED = 8192, 512  # members, and the lanes that suit a CPU's cache

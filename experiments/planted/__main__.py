@@ -6,7 +6,7 @@ import numpy as np
 
 from experiments.measure import in_parallel, print_table
 from experiments.planted import report
-from experiments.planted.families import FAMILIES, HELD_OUT
+from tests.helpers.planted.families import FAMILIES, HELD_OUT
 
 
 def main(labels):

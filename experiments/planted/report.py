@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 import fsqpjax as fq
-from experiments.lockstep import forced_lockstep
-from experiments.planted import draws, peers
-from experiments.planted.families import FAMILIES
+from experiments.planted import peers
+from tests.helpers.lockstep import forced_lockstep
+from tests.helpers.planted import draws
+from tests.helpers.planted.families import FAMILIES
 
 METHODS = {
     "FSQP": fq.FSQP(),

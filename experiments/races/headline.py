@@ -1,11 +1,10 @@
 """The README's table: one race of each kind of work, with default options."""
 
 from experiments.measure import on_each_core, print_table
-from experiments.races import fits, grids, large, real, small, sparse
+from experiments.races import fits, grids, large, real, small
 from experiments.races.models import MODELS
 from experiments.races.record import Race, print_races, summary
 from experiments.races.small_problems import SMALL
-from experiments.races.sparse_problems import STRUCTURES
 
 CASADI = "CasADi's faster solver"
 GRIDS = "a quintic", "a rational", "a circle", "an envelope"
@@ -17,7 +16,6 @@ WORK = {
     "the same, with errors": (fits.errors_race, fits.FITS, [fits.CURVE_FIT, fits.BARE]),
     "limits on 50,001 points": (grids.grid_duel, GRIDS, [grids.EXCHANGING]),
     "dense, n = m = 100 and 300": (large.dense_race, DENSE, ["SciPy"]),
-    "sparse, 1000 variables": (sparse.duel, STRUCTURES, ["IPOPT"]),
 }
 
 

@@ -1,6 +1,5 @@
 """Jobs that any release can run, each with SciPy's way to the same answer."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,13 +11,13 @@ from scipy import optimize
 
 import fsqpjax as fq
 from experiments import peers
-from experiments.examples import optimal_control
-from experiments.races import control, large, large_problems, sparse_problems
+from experiments.races import large, large_problems
 from experiments.races.models import MODELS
 from experiments.races.real import jitted_functions
 from experiments.races.small import starts_for
 from experiments.races.small_problems import SMALL
 from fsqpjax import problems
+from tests.helpers import sparse_problems
 
 POINTS = large.POINTS
 
@@ -89,44 +88,6 @@ def springs():
     return _stated(compliance, lambda x: jnp.exp(x).sum(keepdims=True) - 10, np.zeros(8))
 
 
-def ode():
-    """A fit of predator and prey, by 60 Runge-Kutta steps, with a limit on the prey."""
-
-    def path(x):
-        def field(y):
-            return y * (x[::2] * np.array([1, -1]) + x[1::2] * np.array([-1, 1]) * y[::-1])
-
-        def step(y, _):
-            k1 = field(y)
-            k2 = field(y + k1 / 40)
-            k3 = field(y + k2 / 40)
-            y = y + (k1 + 2 * k2 + 2 * k3 + field(y + k3 / 20)) / 120
-            return y, y
-
-        return jax.lax.scan(step, jnp.array([1.0, 0.5]), length=60)[1]
-
-    data = np.exp(np.sin(np.linspace(0, 3, 60)[:, None] - np.array([0, 0.8])))
-    return _stated(
-        lambda x: jnp.sum((path(x) - data) ** 2), lambda x: path(x)[::6, 0] - 2.5, np.ones(4)
-    )
-
-
-def signals(*case):
-    problem = problems.signal_set(*case)
-    starts = np.array(jax.vmap(problem.sample)(jax.random.split(jax.random.key(0), 16)))
-
-    def peer():
-        return functools.partial(large.signal_peer(problem, case[1]), starts[0])
-
-    return Job(jax.vmap(problem.solve), starts, peer, len(starts))
-
-
-def trajectories():
-    starts = optimal_control.random_starts(control.MEMBERS)
-    peer = _slsqp(lambda: control.plain(starts[0]), control.X0)
-    return Job(optimal_control.solve, starts, peer, len(starts))
-
-
 def model(name):
     stated = MODELS[name]()
 
@@ -134,33 +95,9 @@ def model(name):
     return Job(stated.solve, stated.data, peer, len(stated.data))
 
 
-def diffrax_fit():
-    """The example's fit, and its gradient by the data, which stands in for the value."""
-    from experiments.examples import ode_fit
-
-    def solve(data):
-        total = jax.value_and_grad(
-            lambda data: ((s := ode_fit.solve(data)).x.sum(), s), has_aux=True
-        )
-        (_, solution), gradient = total(data)
-        return dataclasses.replace(solution, fun=gradient.sum())
-
-    return Job(solve, ode_fit.closed_form([1.2, 0.5]), None)
-
-
 def sparse_trajectory(n=1000):
     problem = sparse_problems.shooting(n)
     return Job(functools.partial(problem.solve, method=fq.SQP()), problem.x0, None)
-
-
-def valley(bounds):
-    """Rosenbrock's, in seven variables."""
-
-    def f(x):
-        return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
-
-    starts = np.random.default_rng(0).uniform(-1, 0.5, (256, 7))
-    return Job(jax.vmap(lambda x: fq.minimize(f, x, bounds=bounds)), starts, None, len(starts))
 
 
 def search():
@@ -199,20 +136,12 @@ def lasso(n=500):
     return Job(functools.partial(fq.minimize, objective), np.zeros(n), lambda: peer)
 
 
-FIRST = {
-    "hs100": (small, "hs100"), "n = 40": (dense, 40), "oet4 on a grid": (grid, "oet4"),
-    "an interval": (interval,), "linalg.solve": (springs,), "an ODE": (ode,),
+JOBS = {
+    "hs100": (small, "hs100"), "n = 40": (dense, 40), "n = 100": (dense, 100),
+    "n = 300": (dense, 300), "oet4 on a grid": (grid, "oet4"), "cw3 on a grid": (grid, "cw3"),
+    "an interval": (interval,), "linalg.solve": (springs,), "a lasso": (lasso,),
+    "a sparse trajectory": (sparse_trajectory,), "a search": (search,),
+    "a complex function": (phases,),
+    **{f"1024 of {name}": (batch, name) for name in SMALL},
+    **{name: (model, name) for name in MODELS},
 }  # fmt: skip
-BATCHES = {f"1024 of {name}": (batch, name) for name in SMALL}
-OTHERS = {
-    "oet6 on a grid": (grid, "oet6"), "cw3 on a grid": (grid, "cw3"), "n = 100": (dense, 100),
-    "n = 300": (dense, 300), "16 sets of 8 signals": (signals, 8, "gaussian", "sine_sine"),
-    "8 trajectories": (trajectories,),
-}  # fmt: skip
-REAL = {name: (model, name) for name in MODELS} | {"a Diffrax fit's gradient": (diffrax_fit,)}
-KINDS = {
-    "a sparse trajectory": (sparse_trajectory,), "no constraints": (valley, None),
-    "bounds only": (valley, (-2, 0.8)), "a search": (search,), "a complex function": (phases,),
-    "a lasso": (lasso,),
-}  # fmt: skip
-JOBS = FIRST | BATCHES | OTHERS | REAL | KINDS

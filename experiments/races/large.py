@@ -2,18 +2,16 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 import fsqpjax as fq
 from experiments import peers
-from experiments.measure import is_right, on_one_core
+from experiments.measure import is_right
 from experiments.races import large_problems
-from experiments.races.record import in_turn, our_sides, print_races, summary
-from fsqpjax import problems
+from experiments.races.record import in_turn, our_sides
 
-POINTS, SIGNAL_STARTS = 50001, 16
+POINTS = 50001
 GRID_TOLERANCE = 1e-10  # with less, SLSQP stops short on oet5
 
 
@@ -67,32 +65,3 @@ def signal_peer(problem, noise):
         return end[-1] if plain.violation(end) <= 1e-6 else np.inf
 
     return solve
-
-
-def signal_duel(case):
-    """Local minima differ between the solvers, so any converged feasible solve counts."""
-    problem = problems.signal_set(*case)
-    starts = np.array(jax.vmap(problem.sample)(jax.random.split(jax.random.key(0), SIGNAL_STARTS)))
-
-    def batch(xs, method):
-        return jax.vmap(lambda x0: problem.solve(x0, method=method).success)(xs)
-
-    (sides, compiling), peer = our_sides(batch, starts), signal_peer(problem, case[1])
-    sides["SciPy"] = lambda: np.isfinite([peer(x0) for x0 in starts])
-    return in_turn(sides, lambda results: jax.tree.map(np.sum, results), compiling)
-
-
-def _each(function, cases):
-    return [function(case) for case in cases]
-
-
-def against_scipy(work, function, cases):
-    races = on_one_core(_each, function, cases)
-    print_races(f"{work}: milliseconds", cases, races)
-    return [summary(work, races, peer) for peer in races[0].seconds if "SciPy" in peer]
-
-
-def signals():
-    kinds = [("gaussian", "sine_sine"), ("cauchy", "sine_cosine")]
-    cases = [(signals, *kind) for signals in (8, 16) for kind in kinds]
-    return against_scipy("signal sets, M = 8 and 16, per local solve", signal_duel, cases)

@@ -52,10 +52,10 @@ def print_races(title, cases, races):
 
 
 def summary(work, races, peer, ours="fsqpjax"):
-    """Geometric means, over the races in which the peer was right; the spread is over repeats."""
-    won = [race for race in races if np.isfinite(race.seconds[peer]).all()]
+    """Geometric means, over the races in which both were right; the spread is over those."""
+    won = [race for race in races if np.isfinite([race.seconds[peer], race.seconds[ours]]).all()]
     medians = [race.medians() for race in won]
-    repeats = np.exp(np.mean([np.log(r.seconds[peer] / r.seconds[ours]) for r in won], axis=0))
+    ratios = np.array([m[peer] / m[ours] for m in medians])
     ratio, plain = (
         geometric_mean(m[peer] / m[side] for m in medians) if side in medians[0] else ""
         for side in (ours, GRADIENTS * (ours == "fsqpjax"))
@@ -64,6 +64,6 @@ def summary(work, races, peer, ours="fsqpjax"):
     compiling = np.array([race.compiling for race in won])
     with np.errstate(divide="ignore", invalid="ignore"):
         even = float(np.median(compiling / saved))
-    peer += f" (right on {len(won)} of {len(races)})" * (len(won) < len(races))
-    spread = f"{repeats.min():.3g} to {repeats.max():.3g}"
+    peer += f" (both right on {len(won)} of {len(races)})" * (len(won) < len(races))
+    spread = f"{ratios.min():.3g} to {ratios.max():.3g}"
     return work, peer, ratio, spread, plain, float(np.median(compiling)), even

@@ -127,7 +127,7 @@ def compared(old_tree, cores, names, how):
         with tempfile.TemporaryDirectory() as cache:
             first, warm, peer, _, fun = in_new_process(ROOT, cores[:1], name, how, cache)
             second = in_new_process(ROOT, cores[:1], name, how, cache)[0]
-        assert fun <= old[-1] + 1e-5 * max(1, abs(fun)) or "signals" in name, (name, fun, old[-1])
+        assert fun <= old[-1] + 1e-5 * max(1, abs(fun)), (name, fun, old[-1])
         ratios[name] = old[0] / first, old[0] / second, old[1] / warm
         rows.append((name, old[0], first, second, 1e3 * old[1], 1e3 * warm, 1e3 * peer))
     header = [

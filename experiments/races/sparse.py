@@ -3,18 +3,18 @@
 import resource
 import types
 
-import jax
 import numpy as np
 
+import fsqpjax as fq
 from experiments.measure import compiled, geometric_mean, is_right, on_each_core, print_table, timed
 from experiments.races import sparse_held_out
-from experiments.races import sparse_problems as problems
 from experiments.races.record import in_turn, our_sides, print_races, summary
 from fsqpjax.extras import require
+from tests.helpers import sparse_problems as problems
 
 SIZES, STEPS = (1000, 10_000), 20
 KNOWN = problems.STRUCTURES | sparse_held_out.STRUCTURES
-EVERY = KNOWN | {"moments": problems.moments, "controller": problems.controller}
+EVERY = KNOWN | {"controller": problems.controller}
 GROWTH = [
     "problem", "n", "solved", "iterations", "solve, s", "µs a variable: an iteration",
     "a factorisation", "compile, s", "peak GB",
@@ -45,37 +45,11 @@ def ipopt(problem, symbols="SX", **options):
     return solve
 
 
-def fatrop(n):
-    """Milliseconds on the car, the one problem here with explicit dynamics. Time is a state."""
-    casadi, stages, problem = require("casadi", "bench"), n // 3, problems.shooting(n)
-    x, rows = casadi.SX.sym("x", 4, stages), []  # place, speed, time, thrust
-    for k in range(stages - 1):
-        moves = problems.car_moves(x[1, k], x[3, k], x[2, k] / (stages - 1))
-        rows += [x[:3, k + 1] - (x[:3, k] + casadi.vertcat(*moves, 0))] + [x[:2, 0]] * (k == 0)
-    g = casadi.vertcat(*rows, x[0, -1] - 5, x[1, -1])
-    stated = {
-        "x": casadi.vec(x)[:-1],
-        "f": casadi.sum2(x[2, :] * (1 + 0.5 * x[3, :] ** 2)) / stages,
-        "g": g,
-    }
-    stated["f"] = casadi.substitute(stated["f"], x[3, -1], 0)  # the last stage has no control
-    options = {"structure_detection": "auto", "equality": [True] * g.numel(), "print_time": False}
-    solver = casadi.nlpsol("solver", "fatrop", stated, options | {"fatrop": {"print_level": 0}})
-    x0, lower, upper = (
-        np.insert(v[:-1].reshape(-1, 3), 2, v[-1], axis=1).ravel()[:-1]
-        for v in (problem.x0, *problem.bounds)
-    )
-    seconds, result = timed(lambda: solver(x0=x0, lbx=lower, ubx=upper, lbg=0, ubg=0), 3)
-    best = float(ipopt(problem)(x0=problem.x0, p=0)["f"])
-    right = is_right(float(result["f"]), np.abs(result["g"]).max(), best)
-    return n, 1e3 * seconds if right else np.inf
-
-
-def duel(name, n=SIZES[0]):
-    """The default method against IPOPT, in turn."""
+def duel(name, n):
+    """`fq.SQP()` against IPOPT, in turn. Like it, that may step outside the inequalities."""
     problem = KNOWN[name](n)
     peer = ipopt(problem)
-    sides, compiling = our_sides(problem.solve, problem.x0, gradients=False)
+    sides, compiling = our_sides(problem.solve, problem.x0, fq.SQP, gradients=False)
 
     def right(results):
         found, best = results["fsqpjax"], float(results["IPOPT"]["f"])
@@ -106,18 +80,6 @@ def controller_steps(name):
     return name, mine, other, other / mine, iterations / STEPS, compiling
 
 
-def gradient_cost(n):
-    """Of the controller's force at half time, beside the solve alone."""
-    problem = problems.controller(n)
-
-    def force(p):
-        return problem.solve(problem.x0, p).x.reshape(-1, 5)[n // 10, -1]
-
-    programs = [compiled(f, 0.5)[0] for f in (force, jax.value_and_grad(force))]
-    plain, with_gradient = (timed(lambda f=f: f(0.5), 9)[0] for f in programs)
-    return with_gradient / plain
-
-
 def growth(name, n):
     problem = EVERY[name](n)
     program, compiling = compiled(problem.solve, problem.x0)
@@ -128,36 +90,23 @@ def growth(name, n):
     return name, n, bool(found.success), iterations, seconds, *paces, compiling, peak
 
 
-def limited_memory_peer(n):
-    problem = problems.moments(n)
-    peer = ipopt(problem, "MX", hessian_approximation="limited-memory")
-    seconds, result = timed(lambda: peer(x0=problem.x0, p=0), 1)
-    return "moments, by IPOPT", n, float(result["f"]) < np.inf, "", seconds, "", "", "", ""
-
-
 def sparse():
-    duels = [(duel, name, SIZES[1]) for name in KNOWN]
-    found = on_each_core([*duels, *((fatrop, n) for n in SIZES)])
-    races, work = found[: len(KNOWN)], "sparse, 10,000 variables"
-    print_races(f"{work}: milliseconds for each right answer", KNOWN, races)
-    print_table("shooting, by fatrop", ["n", "ms"], found[len(KNOWN) :])
-    return [summary(work, races, "IPOPT")]
-
-
-def limited_memory():
-    rows = on_each_core([(growth, "moments", 10**5), (limited_memory_peer, 10**5)])
-    print_table("A full Hessian", GROWTH, rows)
-    return []
+    rows = []
+    for n in SIZES:
+        races = dict(zip(KNOWN, on_each_core([(duel, name, n) for name in KNOWN]), strict=True))
+        print_races(
+            f"{n} variables: milliseconds for each right answer", KNOWN, list(races.values())
+        )
+        for kind, names in ("tuned", problems.STRUCTURES), ("held out", sparse_held_out.STRUCTURES):
+            rows.append(summary(f"sparse, {n}, {kind}", [races[name] for name in names], "IPOPT"))
+    return rows
 
 
 def sparse_uses():
-    jobs = [(growth, name, 10**k) for k in (5, 4, 3) for name in ("fit", "road")]
+    jobs = [(growth, "oscillator", n) for n in (10**4, 10**5)]
     jobs += [(controller_steps, name) for name in ("controller", "oscillator")]
-    *rows, first, second, gradient = on_each_core([*jobs, (gradient_cost, 1000)])
-    print_table("Growth", GROWTH, sorted(rows))
+    *rows, first, second = on_each_core(jobs)
+    print_table("Growth", GROWTH, rows)
     header = ["problem", "ms", "IPOPT, ms", "times faster", "iterations", "compile, s"]
     print_table("Warm-started steps", header, [first, second])
-    return [
-        ("a warm-started controller step", "IPOPT", geometric_mean([first[3], second[3]])),
-        ("a sparse solve", "that and its gradient", gradient),
-    ]
+    return [("a warm-started controller step", "IPOPT", geometric_mean([first[3], second[3]]))]

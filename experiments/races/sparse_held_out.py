@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from experiments.races.sparse_problems import Large, incidence, neighbours, times
+from tests.helpers.sparse_problems import Large, incidence, neighbours, times
 
 
 def boat(n):

@@ -7,10 +7,11 @@ includes an object whose state we cannot read, or a name that reads the world ou
 import builtins
 import dis
 import functools
+import itertools
 import sys
 import types
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -44,14 +45,36 @@ class _Doubt(Exception):
     pass
 
 
+class _Met(NamedTuple):
+    """A module may pass from one function to another, so any of the names may be read of it."""
+
+    modules: dict[types.ModuleType, None]
+    attributes: dict[str, None]
+
+
 def fingerprint(value: Any) -> Hashable | None:
+    met, read = _Met({}, {}), dict[Hashable, Hashable]()
     try:
-        return _of(value, DEEPEST)
+        own = _of(value, DEEPEST, met)
+        while unread := [
+            (module, name) for module in met.modules for name in met.attributes
+            if name in vars(module) and (module, name) not in read
+        ]:  # fmt: skip
+            read |= {(m, name): _of_attribute(vars(m)[name], met) for m, name in unread}
+        return own, *read.items()
     except _Doubt:
         return None
 
 
-def _of(value: Any, depth: int) -> Hashable:
+def _of_attribute(value: Any, met: _Met) -> Hashable:
+    """A pure package's own objects stand for themselves. Anything else may have been put there."""
+    owner = getattr(value, "__module__", None) if callable(value) else type(value).__module__
+    is_own = str(owner).split(".")[0] in (*PURE_PACKAGES, "_operator", "jaxlib")
+    is_data = isinstance(value, np.ndarray | np.generic)
+    return Identity(value) if is_own and not is_data else _of(value, DEEPEST, met)
+
+
+def _of(value: Any, depth: int, met: _Met) -> Hashable:
     kind = type(value)
     if depth < 0:
         raise _Doubt
@@ -59,7 +82,7 @@ def _of(value: Any, depth: int) -> Hashable:
         return repr(value)
     if kind in (tuple, list, dict):
         items = value.items() if kind is dict else value
-        return kind.__name__, *(_of(item, depth - 1) for item in items)
+        return kind.__name__, *(_of(item, depth - 1, met) for item in items)
     if kind is np.ndarray and value.size <= LARGEST_ARRAY and value.dtype.kind in "biufc":
         return key_of(value)
     if isinstance(value, jax.Array):
@@ -71,11 +94,12 @@ def _of(value: Any, depth: int) -> Hashable:
     if kind is Layout and value.others is None and _is_plain(value.structure):
         return value
     if _is_pure_library(value):
+        met.modules.update({value: None} if kind is types.ModuleType else {})
         return Identity(value)
     if kind is functools.partial:
-        return "partial", _of((value.func, value.args, value.keywords), depth)
+        return "partial", _of((value.func, value.args, value.keywords), depth, met)
     if kind is types.FunctionType and not value.__dict__:
-        return Identity(value.__code__), _of(_reach(value), depth)
+        return Identity(value.__code__), _of(_reach(value, met), depth, met)
     raise _Doubt
 
 
@@ -98,7 +122,7 @@ def _is_pure_library(value: Any) -> bool:
     return is_module or getattr(sys.modules.get(path), name, None) is value
 
 
-def _reach(function: Any) -> list[Any]:
+def _reach(function: Any, met: _Met) -> list[Any]:
     """Its defaults, and the values that it closes over or reads from its module."""
     names, own = _global_names(function.__code__), function.__globals__
     if names is None or not all(name in own or name in PURE_BUILTINS for name in names):
@@ -107,8 +131,14 @@ def _reach(function: Any) -> list[Any]:
         cells = [cell.cell_contents for cell in function.__closure__ or ()]
     except ValueError:
         raise _Doubt from None
+    met.attributes.update(dict.fromkeys(_names(function.__code__)))
     read = [own[name] if name in own else id(getattr(builtins, name)) for name in names]
     return [function.__defaults__, function.__kwdefaults__, *cells, *read]
+
+
+def _names(code: types.CodeType) -> list[str]:
+    inner = (_names(own) for own in code.co_consts if isinstance(own, types.CodeType))
+    return [*code.co_names, *itertools.chain(*inner)]
 
 
 @functools.lru_cache(maxsize=256)

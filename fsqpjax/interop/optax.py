@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -63,13 +64,15 @@ def keep_feasible(
     ) -> tuple[PyTree, FeasibleState]:
         if params is None:
             raise ValueError("keep_feasible needs params: call update(updates, state, params).")
-        # Leaves that are not trained stay as they are, and the constraints still see them.
+        # Leaves that are not trained are not projected, and the constraints still see them.
         structure: Any
         whole, structure = jax.tree.flatten(params, is_leaf=_is_none)
         steps = structure.flatten_up_to(updates)
         trained = [
-            _is_float(leaf) and _is_float(change) for leaf, change in zip(whole, steps, strict=True)
+            _is_inexact(leaf) and _is_inexact(change)
+            for leaf, change in zip(whole, steps, strict=True)
         ]
+        seen = [v if t else _updated(v, u) for v, u, t in zip(whole, steps, trained, strict=True)]
 
         def part(leaves: list[Any]) -> PyTree:
             return structure.unflatten(
@@ -88,13 +91,13 @@ def keep_feasible(
         wide = jax.tree.map(lambda leaf: jnp.asarray(leaf, _widened(leaf)), part(whole))
         x, layout = read_variables(wide, "params")
         lower, upper = read_bounds(bounds, layout, x.dtype)
-        proposed = flatten(part(steps), x.dtype)
+        proposed = flatten(jax.tree.map(_like, part(steps), wide), x.dtype)
 
-        dtypes = [jnp.result_type(leaf) for leaf in jax.tree.leaves(part(whole))]
+        dtypes = list(map(_dtypes, *(jax.tree.leaves(part(own)) for own in (whole, steps))))
 
         def by_leaf(function: Callable[..., Array], *vectors: Array) -> Array:
             leaves = (jax.tree.leaves(layout.unflatten(jnp.asarray(v))) for v in vectors)
-            return flatten(list(map(function, dtypes, *leaves)), x.dtype)
+            return flatten(list(map(partial(_by_parts, function), dtypes, *leaves)), x.dtype)
 
         def step_to(y: Array) -> Array:
             """About y - x, such that adding it to each leaf stays inside the bounds."""
@@ -106,7 +109,7 @@ def keep_feasible(
 
             def function(y: PyTree, *rest: Any) -> Any:
                 point = layout.unflatten(by_leaf(_applied, x, step_to(flatten(y, x.dtype))))
-                return stated(joined(point, whole), *rest)
+                return stated(joined(point, seen), *rest)
 
             return function
 
@@ -133,53 +136,91 @@ def keep_feasible(
         end = by_leaf(_applied, x, step)
         inside = jnp.all((end >= lower) & (end <= upper))
         status = jnp.where(broken, jnp.int32(Status.NONFINITE), state.status)
-        # A narrow update would round the step off its mark.
-        typed = [
-            new.astype(jnp.promote_types(jnp.result_type(old), _widened(leaf)))
-            for new, old, leaf in zip(
-                *map(jax.tree.leaves, (layout.unflatten(step), part(steps), wide)), strict=True
-            )
-        ]
+        typed = jax.tree.map(_like, layout.unflatten(step), part(steps))
         return joined(typed, steps), FeasibleState(state.feasible & inside & ~broken, status)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+class _Dtypes(NamedTuple):
+    """The real ones of a leaf and of its update."""
+
+    leaf: Any
+    update: Any
+
+
+def _dtypes(leaf: Any, update: Any) -> _Dtypes:
+    return _Dtypes(*(jnp.finfo(jnp.result_type(own)).dtype for own in (leaf, update)))
 
 
 def _widened(leaf: Any) -> Any:
     return jnp.promote_types(jnp.result_type(leaf), jnp.float32)
 
 
-def _safe_step(dtype: Any, x: Array, y: Array, lower: Array, upper: Array) -> Array:
-    """From `x` to about `y`, for a leaf of this `dtype`: an ulp inwards if it crosses a bound."""
+def _like(value: Any, other: Any) -> Array:
+    if jnp.iscomplexobj(value) != jnp.iscomplexobj(other):
+        raise TypeError("keep_feasible needs a leaf and its update both real, or both complex.")
+    return jnp.asarray(value, jnp.result_type(other))
 
-    def inwards(value: Array, end: Array) -> Array:
-        below, above = (jnp.nextafter(value, way) for way in (-jnp.inf, jnp.inf))
+
+def _by_parts(function: Callable[..., Array], dtypes: _Dtypes, *leaves: Array) -> Array:
+    if not jnp.iscomplexobj(leaves[0]):
+        return function(dtypes, *leaves)
+    return lax.complex(*(function(dtypes, *map(part, leaves)) for part in (jnp.real, jnp.imag)))
+
+
+def _safe_step(dtypes: _Dtypes, x: Array, y: Array, lower: Array, upper: Array) -> Array:
+    """From `x` to about `y`, as an update can hold it: an ulp inwards if it crosses a bound."""
+
+    def inwards(dtype: Any, value: Array, end: Array) -> Array:
+        below, above = (jnp.nextafter(value.astype(dtype), way) for way in (-jnp.inf, jnp.inf))
         return jnp.where(end > upper, below, jnp.where(end < lower, above, value))
 
-    if dtype != x.dtype:
-        y = _rounded(dtype, y)
-        y = inwards(y.astype(dtype), y).astype(x.dtype)
-    step = (y - x).astype(jnp.promote_types(dtype, jnp.float32))
-    return inwards(step, _applied(dtype, x, step))
+    if dtypes.leaf != x.dtype:
+        y = _rounded(dtypes.leaf, y)
+        y = inwards(dtypes.leaf, y, y)
+    step = _rounded(dtypes.update, y - x)
+    return inwards(dtypes.update, step, _applied(dtypes, x, step))
 
 
-def _applied(dtype: Any, x: Array, step: Array) -> Array:
-    """What `optax.apply_updates` makes of a leaf of this `dtype`."""
-    return x + step if dtype == x.dtype else _rounded(dtype, x + step)
+def _applied(dtypes: _Dtypes, x: Array, step: Array) -> Array:
+    """What `optax.apply_updates` makes of a leaf."""
+    return _rounded(dtypes.leaf, x + step)
 
 
 def _rounded(dtype: Any, array: Array) -> Array:
     """Not a cast to `dtype` and back, which XLA may skip."""
-    return lax.reduce_precision(array, jnp.finfo(dtype).nexp, jnp.finfo(dtype).nmant)
+    if (info := jnp.finfo(dtype)).bits >= jnp.finfo(array.dtype).bits:
+        return array
+    rounded, least = (
+        lax.reduce_precision(array, info.nexp, info.nmant),
+        float(info.smallest_subnormal),
+    )
+    if dtype != jnp.float16:  # a device flushes the subnormals of any other
+        return rounded
+    subnormal = array + lax.stop_gradient(jnp.round(array / least) * least - array)
+    return jnp.where(jnp.abs(array) < float(info.tiny), subnormal, rounded)
+
+
+def _updated(leaf: Any, update: Any) -> Any:
+    """A leaf that is not trained, such as a count, as `optax.apply_updates` will leave it."""
+    moves = all(
+        hasattr(own, "dtype") and jnp.issubdtype(own.dtype, jnp.number) for own in (leaf, update)
+    )
+    return jnp.asarray(leaf + update).astype(leaf.dtype) if moves else leaf
 
 
 def _is_none(node: Any) -> bool:
     return node is None
 
 
-def _is_float(leaf: Any) -> bool:
-    is_array = hasattr(leaf, "dtype") or type(leaf) is float
-    return is_array and jnp.issubdtype(jax.typeof(leaf).dtype, jnp.floating)
+def _is_inexact(leaf: Any) -> bool:
+    if not (hasattr(leaf, "dtype") or type(leaf) in (float, complex)):
+        return False
+    inexact = jnp.issubdtype(dtype := jax.typeof(leaf).dtype, jnp.inexact)
+    if inexact and dtype.itemsize < 2:
+        raise TypeError(f"keep_feasible takes floats of 16 bits or more, and not {dtype}.")
+    return inexact
 
 
 @Program

@@ -62,8 +62,8 @@ def scipy_method(
         tol, ftol: either sets the `tol` of `fq.minimize`.
         maxiter: the most steps to take.
         disp: print the outcome.
-        eps, finite_diff_rel_step: the absolute or the relative step of forward differences. With
-            neither, it is one that suits the noise.
+        eps, finite_diff_rel_step: the absolute or the relative step of forward differences. Of
+            both, `eps` counts. With neither, or with 0, it is one that suits the noise.
         workers: a number of threads, or a `map`, to run the differences at once.
         options: any others are not used, and those that SLSQP lacks draw a warning.
 
@@ -80,6 +80,7 @@ def scipy_method(
     x = np.clip(np.array(x0, float).ravel(), *box)
     steps = read_steps(eps, finite_diff_rel_step, x.size)
     objective = HostFunction("fun", fun, jac, args, steps)
+    constraints = constraints.tolist() if isinstance(constraints, np.ndarray) else constraints
     rows = [
         read_rows(constraint, f"constraints[{i}]", x, steps)
         for i, constraint in enumerate(as_list(constraints))

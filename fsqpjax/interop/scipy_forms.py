@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from fsqpjax.functions.black_box import read_step
-
 Box = tuple[np.ndarray, np.ndarray]
 Steps = tuple[np.ndarray | None, np.ndarray | None]  # absolute and relative
 
@@ -33,13 +31,16 @@ def _side(side: Any, missing: float) -> float:
 
 
 def read_steps(eps: Any, finite_diff_rel_step: Any, n: int) -> Steps:
+    """As in SLSQP, `eps` comes first, and a step of 0 is left to the solver."""
+
     def read(name: str, value: Any) -> np.ndarray | None:
-        step = read_step(None if value is None else np.abs(value), name)
-        if step is not None and step.size not in (1, n):
-            raise ValueError(f"{name} must be one positive number, or {n}, got {value!r}.")
+        step = None if value is None else np.abs(np.array(value, float)).ravel()
+        if step is not None and (step.size not in (1, n) or not np.isfinite(step).all()):
+            raise ValueError(f"{name} must be one finite number, or {n}, got {value!r}.")
         return step
 
-    return read("eps", eps), read("finite_diff_rel_step", finite_diff_rel_step)
+    absolute, relative = read("eps", eps), read("finite_diff_rel_step", finite_diff_rel_step)
+    return absolute, relative if absolute is None else None
 
 
 @dataclass
@@ -57,7 +58,7 @@ class HostFunction:
     def values(self, x: np.ndarray) -> np.ndarray:
         """(k,)"""
         self.calls.append(None)
-        return np.ravel(self.fun(x, *self.args))
+        return np.ravel(_numbers(self.fun(x, *self.args)))
 
     @property
     def slopes(self) -> Callable[[np.ndarray], Any] | None:
@@ -65,7 +66,15 @@ class HostFunction:
 
     def _slopes(self, x: np.ndarray) -> Any:
         self.jacobians.append(None)
-        return self.jac(x, *self.args)
+        slopes = _numbers(self.jac(x, *self.args))
+        # SLSQP's own gradient has a spare entry, and so it takes one that does too.
+        return slopes[:-1] if self.name == "fun" and slopes.shape == (x.size + 1,) else slopes
+
+
+def _numbers(value: Any) -> Any:
+    """An array of objects, such as SymPy's numbers, becomes one of floats."""
+    array = value if hasattr(value, "toarray") else np.asarray(value)
+    return array.astype(float) if array.dtype == object and value is not None else array
 
 
 @dataclass

@@ -30,15 +30,12 @@ LEAST_ITERATIONS = 50  # a lower `max_iter` is likely to be met, and the steps w
 def eligible(problem: Problem, soft: Any) -> Problem | None:
     """The problem whose trials may look at pools alone, or None if none may.
 
-    A hard row must hold on its whole grid before the objective is evaluated. A quadratic with no
-    effects is the exception, since it is no more than its own model at a feasible point.
+    A hard row may not, since it must hold on its whole grid before the objective is evaluated.
     """
     tabled = [(b, at) for b, at in problem.spans() if getattr(b, "table", None) is not None]
     if not tabled or problem.boxes:
         return None
-    is_model = all(b.code.degree <= 2 for b in problem.blocks[: problem.guarded])
-    is_model &= not problem.has_effects
-    free = problem.is_objective | is_model | (isinstance(soft, np.ndarray) and soft)
+    free = problem.is_objective | (isinstance(soft, np.ndarray) and soft)
     chosen = {id(block) for block, span in tabled if free[span].all() and not block.levels}
 
     def heeding(block: Any) -> Block:

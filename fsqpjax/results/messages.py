@@ -22,7 +22,7 @@ PROOFS = {
 
 
 class Diagnosis(NamedTuple):
-    """Functions are numbered from 0 for the objective. New facts go at the end."""
+    """Functions are numbered from 0 for the objective. Exports store it, so add at the end."""
 
     kinked: Any = NOWHERE  # a function with a kink
     kink: Any = 0  # ABS, MAX or SPECTRUM

@@ -115,16 +115,15 @@ class Solution(Members):
     stats: Stats
     history: Iterate | None
     memory: Any
-    residuals: Residuals | None = None
-    diagnosis: Array | None = None
+    residuals: Residuals
+    diagnosis: Array
     aux: PyTree = None
     simulated: PyTree = None
 
     @property
     def certified(self) -> Array:
-        facts: Any = self.status[..., None] if self.diagnosis is None else self.diagnosis
-        place = Diagnosis._fields.index("proof")
-        return (facts[..., place : place + 1] == PROVEN).any(axis=-1)  # an old export has none
+        place = Diagnosis._fields.index("proof")  # a stored export may end before it
+        return (self.diagnosis[..., place : place + 1] == PROVEN).any(axis=-1)
 
     @property
     def message(self) -> str:
@@ -192,9 +191,7 @@ def explained(solution: Solution, advice: Advice) -> str:
     if isinstance(solution.status, jax.core.Tracer):
         raise TypeError("message is not available inside jit or vmap. Use status there.")
     status, single = np.asarray(solution.status), solution.fun.dtype == np.float32
-    facts = status[..., None]
-    if solution.diagnosis is not None:
-        facts = np.concatenate([facts, solution.diagnosis], axis=-1)
+    facts = np.concatenate([status[..., None], solution.diagnosis], axis=-1)
     kinds, counts = np.unique(facts.reshape(-1, facts.shape[-1]), axis=0, return_counts=True)
     lines: Counter[tuple[Status, str]] = Counter()
     for (code, *found), count in zip(kinds.tolist(), counts, strict=True):

@@ -100,8 +100,7 @@ def _read_warm_start(solution: Any) -> Packed | None:
             f"warm_start must be an earlier fq.Solution, got {type(solution).__name__}. "
             "To start from a point, pass it as x0."
         )
-    # One that an earlier version stored has no memory to use, and gives a cold start.
-    return solution.memory if solution and isinstance(solution.memory, Packed) else None
+    return None if solution is None else solution.memory
 
 
 def _hashable(callback: Any) -> Any:

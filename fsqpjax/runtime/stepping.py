@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from fsqpjax.functions.layout import PyTree
@@ -49,6 +50,8 @@ def init(objective: Objective, x0: PyTree, args: Any = (), **as_minimize: Any) -
     False
     """
     driver, task = prepare(objective, x0, args, **as_minimize)
+    # The caller may change its own arrays between steps.
+    task = jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, task)
     return SolverState(task, _begin(driver, task), driver)
 
 

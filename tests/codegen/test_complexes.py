@@ -9,10 +9,10 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
-from experiments.differential.guarded import run
 from fsqpjax.codegen import writer
 from fsqpjax.codegen.cpu import CPU
 from fsqpjax.codegen.graph import Unsupported
+from tests.helpers.differential.guarded import run
 
 RNG = np.random.default_rng(0)
 

@@ -13,12 +13,12 @@ from jax.scipy.special import logsumexp
 from jax.scipy.stats import norm
 from numpy.testing import assert_allclose, assert_array_equal
 
-from experiments.differential import generated
-from experiments.differential.guarded import run
 from fsqpjax.codegen import writer
 from fsqpjax.codegen.cpu import CPU
 from fsqpjax.codegen.graph import Unsupported
 from fsqpjax.functions.unit_vectors import on_unit_vectors
+from tests.helpers.differential import generated
+from tests.helpers.differential.guarded import run
 
 RNG = np.random.default_rng(0)
 

@@ -13,12 +13,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fsqpjax as fq
-from experiments.differential import graphs
-from experiments.differential.guarded import run_as_threads
 from fsqpjax.codegen import gpu
 from fsqpjax.codegen.batch import Batch
 from fsqpjax.codegen.elementary import FORMULAS, FROM_LIBRARY
 from fsqpjax.functions.jaxprs import SOLVE, bound, called, walked
+from tests.helpers.differential import graphs
+from tests.helpers.differential.guarded import run_as_threads
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="NVIDIA's tools are for Linux")
 KERNEL = fq.FSQP(compiler="kernel")

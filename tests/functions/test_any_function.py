@@ -12,10 +12,10 @@ from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 
 import fsqpjax as fq
-from experiments.planted import draws
-from experiments.planted.families import FAMILIES
 from fsqpjax.functions.code import FORWARD, REVERSE
 from fsqpjax.runtime.options import prepare
+from tests.helpers.planted import draws
+from tests.helpers.planted.families import FAMILIES
 
 
 def forward_only(x):

@@ -12,9 +12,6 @@ from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fsqpjax as fq
-from experiments.differential.checks import CHECKS
-from experiments.differential.guarded import run
-from experiments.differential.programs import MAKERS, draw
 from fsqpjax.codegen.cpu import CPU
 from fsqpjax.codegen.graph import Unsupported
 from fsqpjax.codegen.writer import written
@@ -22,6 +19,9 @@ from fsqpjax.runtime.lockstep.queue import in_lockstep
 from fsqpjax.runtime.options import prepare
 from fsqpjax.sparse.pattern import structure
 from fsqpjax.sparse.problem import SparseProblem
+from tests.helpers.differential.checks import CHECKS
+from tests.helpers.differential.guarded import run
+from tests.helpers.differential.programs import MAKERS, draw
 
 N = 200
 ONCE_DIFFERED = [683]  # the gradient of a slice from an 8-bit start

@@ -75,3 +75,51 @@ def test_a_list_of_scalars_is_updated_and_a_nan_is_not_feasible():
     assert state.feasible and new == [0.5, -0.25]
     _, state = keep.update([jnp.array(jnp.nan), jnp.array(0.0)], state, params)
     assert not state.feasible and state.status == fq.Status.NONFINITE
+
+
+def stepped(keep, params, updates):
+    new, state = jax.jit(keep.update)(updates, keep.init(params), params)
+    assert jax.tree.map(jnp.result_type, new) == jax.tree.map(jnp.result_type, updates)
+    return optax.apply_updates(params, new), state
+
+
+@pytest.mark.parametrize("constraints", [(), fq.Inequality(lambda p: p[0] - p[1])])
+def test_subnormal_halves_are_kept(constraints):
+    params = jnp.array([3e-5, 5e-5], jnp.float16)
+    new, state = stepped(fq.keep_feasible(constraints, bounds=(1e-5, 1)), params, 0 * params)
+    assert state.feasible and (new == params).all()
+
+
+@pytest.mark.parametrize("dtype", [jnp.complex64, jnp.complex128])
+def test_a_complex_leaf_is_projected(dtype):
+    keep = fq.keep_feasible(fq.Inequality(lambda z: jnp.abs(z) ** 2 - 1))
+    new, state = stepped(keep, jnp.array([0.1 + 0.1j], dtype), jnp.array([5 + 5j], dtype))
+    assert state.feasible and abs(new[0]) <= 1
+    assert_allclose(new, (1 + 1j) / 2**0.5, atol=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+def test_narrow_leaves_stay_feasible_under_apply_if_finite(dtype):
+    def excess(p):
+        return jnp.sum(p.astype(jnp.float32) ** 2) - 1
+
+    keep = fq.keep_feasible(fq.Inequality(excess), bounds=(0.013, 0.9))
+    optimiser = optax.apply_if_finite(optax.chain(optax.sgd(1.0), keep), 3)
+    params = jnp.full(3, 0.5, dtype)
+    state, update = optimiser.init(params), jax.jit(optimiser.update)
+    for gradient in np.random.default_rng(0).normal(size=(40, 3)):
+        updates, state = update(gradient.astype(dtype), state, params)
+        before, params = params, optax.apply_updates(params, updates)
+        wide = np.array(params, float)
+        assert excess(params) <= 0 and wide.min() >= 0.013 and wide.max() <= 0.9
+    assert (params != before).any()
+
+
+def test_constraints_see_a_count_as_it_will_be_and_eight_bits_are_refused():
+    keep = fq.keep_feasible(fq.Inequality(lambda p: p["w"] * p["count"] - 1))
+    params = {"w": jnp.array(0.0), "count": jnp.array(1)}
+    new, _ = stepped(keep, params, {"w": jnp.array(5.0), "count": jnp.array(3)})
+    assert_allclose(new["w"], 0.25, rtol=1e-4)
+    tiny = jnp.ones(2, jnp.float8_e4m3fn)
+    with pytest.raises(TypeError, match="float8_e4m3fn"):
+        stepped(fq.keep_feasible(bounds=(0, 1)), tiny, tiny)

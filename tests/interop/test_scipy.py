@@ -138,3 +138,20 @@ def test_multipliers_of_a_mixed_constraint_are_in_slsqps_order_and_a_transpose_i
             fq.scipy_method,
             {"type": "ineq", "fun": lambda x: -x[:2], "jac": lambda x: -np.eye(3, 2)},
         )
+
+
+ODDITIES = {
+    "both steps": {"options": {"eps": 1e-8, "finite_diff_rel_step": 0.5}},
+    "a zero step": {"options": {"eps": [0, 1e-8]}},
+    "objects": {"fun": lambda x: np.array(rosen(x), object)},
+    "a spare slope": {"jac": lambda x: np.append(optimize.rosen_der(x), 0)},
+    "an array of dicts": {"constraints": np.array([{"type": "ineq", "fun": disc}])},
+}
+
+
+@pytest.mark.parametrize("oddity", ODDITIES)
+def test_what_slsqp_happens_to_take(oddity):
+    stated = {"fun": rosen, "x0": [0, 0], "constraints": {"type": "ineq", "fun": disc}}
+    found = optimize.minimize(**stated | ODDITIES[oddity], method=fq.scipy_method)
+    assert found.success
+    assert_allclose(found.x, optimize.minimize(**stated, method="SLSQP", tol=1e-14).x, atol=1e-5)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, signal
 
 import fsqpjax as fq
-from experiments.intervals import generated
+from tests.helpers import narrow_peaks
 
 
 def resonance(t, damping):
@@ -142,11 +142,14 @@ def test_a_peak_that_slides_is_not_held_back_by_its_flanks(dtype):
     ],
 )  # fmt: skip
 def test_generated_peaks(kind, form, dtype):
-    solve, tol = jax.jit(lambda data: generated.solve(kind, form, data)), np.finfo(dtype).eps ** 0.5
+    solve, tol = (
+        jax.jit(lambda data: narrow_peaks.solve(kind, form, data)),
+        np.finfo(dtype).eps ** 0.5,
+    )
     for seed in [63, 79, 163, 363, 509, *range(20)]:
-        solution = solve(data := generated.draw(seed, dtype))
+        solution = solve(data := narrow_peaks.draw(seed, dtype))
         assert solution.success and solution.certified and solution.iterations < 50
-        assert max(generated.judged(kind, form, solution.x, solution.fun, data)) < tol
+        assert max(narrow_peaks.judged(kind, form, solution.x, solution.fun, data)) < tol
 
 
 def test_a_filter_of_101_taps_beats_remez_and_alternates():

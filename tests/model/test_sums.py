@@ -9,8 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import fsqpjax as fq
-from experiments.races.fits import FITS
-from experiments.typed.sums import SUMS
+from tests.helpers.typed.sums import SUMS
 
 METHODS = pytest.mark.parametrize("method", [fq.FSQP(), fq.SQP()], ids=["FSQP", "SQP"])
 DATA, TIMES = np.array([3.0, -0.2, 0.0, -2.0]), np.linspace(0, 4, 9)
@@ -148,8 +147,21 @@ def test_large_residuals_get_true_curvature():
 
 
 def test_small_residuals_take_fewer_steps_than_newtons_method():
-    fit = FITS["a dose response"]
-    terms, plain = (fit.solve(fit.records()[:8], hessian) for hessian in ("auto", "exact"))
+    dose, rng = np.linspace(0, 10, 100), np.random.default_rng(0)
+
+    def curve(x):
+        return x[0] + x[1] / (1 + jnp.exp(x[2] * (x[3] - dose)))
+
+    def solve(method, record):
+        misfit = fq.SumSquares(lambda x: curve(x) - record)
+        return fq.minimize(misfit, [0, 1, 1, 5], bounds=(0, 10), method=method)
+
+    truths = np.array([0.5, 2, 1.5, 4]) * rng.uniform(0.8, 1.2, (8, 4))
+    records = np.array([curve(x) + rng.normal(0, 0.02, 100) for x in truths])
+    terms, plain = (
+        jax.vmap(lambda y, h=hessian: solve(fq.FSQP(hessian=h), y))(records)
+        for hessian in ("auto", "exact")
+    )
     assert terms.success.all() and terms.iterations.sum() < 0.65 * plain.iterations.sum()
     assert_allclose(terms.x, plain.x, rtol=1e-6)
 

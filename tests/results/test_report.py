@@ -10,7 +10,7 @@ import fsqpjax as fq
 def printed(x, status=0, fun=2.5):
     status, fun = np.asarray(status), np.asarray(fun)
     fields = dict.fromkeys((field.name for field in dataclasses.fields(fq.Solution)), 0 * status)
-    given = {"x": x, "fun": fun, "status": status, "diagnosis": None}
+    given = {"x": x, "fun": fun, "status": status, "diagnosis": np.zeros((*status.shape, 0), int)}
     return repr(fq.Solution(**fields | given)).splitlines()
 
 

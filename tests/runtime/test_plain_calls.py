@@ -1,6 +1,7 @@
 """Plain calls run on the kernel, which problems of one form share."""
 
 import logging
+import math
 import threading
 import traceback
 
@@ -11,7 +12,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fsqpjax as fq
-from fsqpjax.runtime import driver
 
 START, DISC = np.array([-1.2, 1.0]), fq.Inequality(lambda x, *_: x @ x - 3)
 
@@ -47,21 +47,18 @@ def test_hundreds_of_dense_variables_take_newtons_few_steps(left_to_xla):
     assert_allclose(found.x, direction / np.sqrt(-cost @ direction), atol=1e-7)
 
 
-def test_another_objective_reuses_the_solver_and_gets_its_own_answer(monkeypatch):
-    fq.minimize(valley, START, constraints=DISC)
-    monkeypatch.setattr(driver, "iterate", None)
-    for target in np.array([[0.5, -1.0], [1.0, 0.25]]):
-        solution = fq.minimize(lambda x, t=target: jnp.cosh(x - t).sum(), START, constraints=DISC)
-        assert_allclose(solution.x, target)
+def test_only_an_objective_of_another_form_adds_a_solver_to_the_cache(monkeypatch, tmp_path):
+    monkeypatch.setenv("FSQPJAX_CACHE", str(tmp_path))
+    wide = fq.Inequality(lambda x: x @ x - 30)
 
+    def added_by(objective, answer):
+        before = set(tmp_path.rglob("*"))
+        assert_allclose(fq.minimize(objective, np.zeros(13), constraints=wide).x, answer)
+        return sum(path.stat().st_size for path in set(tmp_path.rglob("*")) - before)
 
-@pytest.mark.parametrize("objective", [lambda x: x @ x, lambda x: jnp.abs(x).sum() ** 3])
-def test_an_objective_of_another_form_gets_a_solver_of_its_own(objective, monkeypatch):
-    monkeypatch.setenv("FSQPJAX_CACHE", "0")
-    fq.minimize(valley, START, constraints=DISC)
-    monkeypatch.setattr(driver, "iterate", None)
-    with pytest.raises(TypeError, match="NoneType"):
-        fq.minimize(objective, START, constraints=DISC, max_iter=0)
+    first = added_by(lambda x: jnp.cosh(x - 0.5).sum(), 0.5)
+    assert added_by(lambda x: jnp.sum(jnp.exp(x) - 2 * x), np.log(2)) < first / 5
+    assert added_by(lambda x: x @ x - 2 * x.sum(), 1) > first / 2
 
 
 def test_derivatives_of_a_plain_call_are_kernels(left_to_xla):
@@ -143,7 +140,7 @@ def test_effects_in_a_function_happen_at_each_evaluation_and_in_order(left_to_xl
 
 def test_a_function_with_no_rule_gives_the_answer_of_one_with():
     def turned(z, target):
-        return jnp.abs(z[0] + 1j * z[1] - target[0] - 1j * target[1]) ** 4
+        return (jnp.sum(jnp.abs(jnp.fft.fft(z - target)) ** 2) / 2) ** 2
 
     def plain(z, target):
         return jnp.sum((z - target) ** 2) ** 2
@@ -173,3 +170,25 @@ def test_a_log_says_that_it_is_compiling_only_when_it_is(capsys):
     for is_first in True, False:
         fq.minimize(valley, START, callback=fq.log)
         assert ("Compiling" in capsys.readouterr().err) == is_first
+
+
+def test_a_state_does_not_share_memory_with_its_data():
+    target, scale, upper = np.array([0.5, 3.0]), np.ones(2), np.full(2, 2.0)
+    state = fq.init(lambda x, t: scale @ jnp.cosh(x - t), START, (target,), bounds=(None, upper))
+    target[:] = scale[:] = upper[:] = np.nan
+    while not state.done:
+        state = fq.step(state)
+    assert_allclose(state.solution.x, [0.5, 2])
+
+
+@pytest.mark.parametrize("module", [math, np, jnp, jnp.linalg, logging])
+def test_a_changed_attribute_of_an_installed_module_is_seen(module, monkeypatch):
+    def read(holder):
+        return holder.my_level
+
+    def objective(x):
+        return jnp.sum(jnp.cosh(x - read(module)))
+
+    for level in (1.0, 2.0, np.array(3.0), np.array(4.0)):
+        monkeypatch.setattr(module, "my_level", level, raising=False)
+        assert_allclose(fq.minimize(objective, START).x, level)

@@ -7,14 +7,14 @@ import pytest
 from jax.experimental.sparse import BCOO, BCSR
 from numpy.testing import assert_allclose
 from scipy import sparse
-from scipy.optimize import isotonic_regression
+from scipy.optimize import isotonic_regression, nnls
 
 import fsqpjax as fq
-from experiments.races import sparse_problems
 from fsqpjax import problems
 from fsqpjax.methods import linear_algebra
 from fsqpjax.runtime.options import prepare
 from fsqpjax.sparse.problem import SparseProblem
+from tests.helpers import sparse_problems
 
 SQP, FSQP = fq.SQP(linear_algebra="sparse"), fq.FSQP(linear_algebra="sparse")
 
@@ -200,3 +200,16 @@ TANGLE = np.random.default_rng(0).integers(0, 60_000, (3, 60_000))
 def test_what_is_too_large_is_refused_with_the_reason(rows, method, reason):
     with pytest.raises(ValueError, match=reason):
         fq.minimize(jnp.sum, np.zeros(60_000), constraints=fq.Inequality(rows), method=method)
+
+
+@pytest.mark.parametrize("shape", [np.square, np.abs, np.exp])
+def test_a_convex_regression_in_float32(shape):
+    """Its second differences are nearly dependent. As a sum of hinges it has only bounds."""
+    t = np.linspace(-1, 1, 300)
+    y = shape(t) + 0.1 * np.random.default_rng(0).normal(size=t.size)
+    hinges = np.c_[t**0, -(t**0), t, -t, np.maximum(t[:, None] - t[1:-1], 0)]
+    convex = fq.Inequality(lambda x, y: jnp.diff(x, 2), lower=0, linear=True)
+    with jax.enable_x64(False):
+        fit = fq.minimize(lambda x, y: jnp.mean((x - y) ** 2), 0 * y, (y,), constraints=convex)
+    assert fit.success
+    assert np.allclose(fit.x, hinges @ nnls(hinges, y)[0], atol=2e-3)

@@ -1,1 +1,0 @@
-"""Limits on intervals: generated narrow peaks, and speed."""

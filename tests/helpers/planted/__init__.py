@@ -1,0 +1,1 @@
+"""Problems whose minimum was chosen first."""
