@@ -20,4 +20,4 @@ nav:
   - Home: index.md
   - Using it: [problems.md, fitting.md, sums.md, simulations.md, recipes.md, examples.md, statuses.md, faq.md, scipy.md]
   - Going further: [methods.md, batching.md, derivatives.md, large-problems.md, global-search.md]
-  - Reference: [api.md, algorithm.md, benchmarks.md, architecture.md, contributing.md]
+  - Reference: [api.md, algorithm.md, benchmarks.md, architecture.md, contributing.md, changelog.md]

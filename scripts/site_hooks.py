@@ -1,4 +1,4 @@
-"""MkDocs hooks: the two pages at the top level, and formulas as MathML, which needs no script."""
+"""MkDocs hooks: the pages at the top level, and formulas as MathML, which needs no script."""
 
 import html
 import re
@@ -8,7 +8,7 @@ from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[1]
-PAGES = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md"}
+PAGES = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md", "CHANGELOG.md": "changelog.md"}
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
 
