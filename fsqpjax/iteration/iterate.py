@@ -14,7 +14,13 @@ from fsqpjax.iteration.move import Move, move_to
 from fsqpjax.iteration.progress import concluded
 from fsqpjax.iteration.protocols import Parts, Services
 from fsqpjax.iteration.refinement import refined
-from fsqpjax.iteration.rounding import ROUNDING, magnitude, with_cancellation, without_void_rows
+from fsqpjax.iteration.rounding import (
+    ROUNDING,
+    magnitude,
+    with_cancellation,
+    with_levels,
+    without_void_rows,
+)
 from fsqpjax.iteration.scaling import measure_scales, sizes_at
 from fsqpjax.iteration.start import WarmStart
 from fsqpjax.iteration.state import Memory, State
@@ -127,12 +133,12 @@ def local_model(
     weights = duals.rows * phases.objective_rows(problem, phase, parts.soft)
     optimising = phase == Phase.OPTIMISE
     inner = jnp.zeros_like(current.noise)
-    if problem.stated_constraints:  # it is dear, and matters only in trouble or if it is large
+    if problem.constraints:  # it is dear, and matters only in trouble or if it is large
         due = ~optimising | state.phase.entering | (state.stall.length > 0) | state.cancelling
         inner = when(due, lambda: problem.pooled(problem.inner_noise(point)), inner)
         cancelling = jnp.any(inner > ROUNDING * current.noise) | state.cancelling
         state = state._replace(cancelling=cancelling)
-        current = current._replace(noise=jnp.maximum(current.noise, inner))
+        current = with_levels(problem, current._replace(noise=jnp.maximum(current.noise, inner)))
     scales = measure_scales(
         problem, current, weights, duals.rows, seen.diagonal, state.scale, state.sizes, optimising
     )

@@ -55,6 +55,20 @@ def with_cancellation(
     return current._replace(noise=jnp.maximum(current.noise, noise))
 
 
+def with_levels(problem: Problem, current: Linearisation) -> Linearisation:
+    """A level has the noise of the row that it follows, and passes it on to its other rows."""
+    if not problem.is_lifted.any():
+        return current
+    tight, errors = current.noise * (current.point.values == 0), jnp.zeros_like(current.point.x)
+    for block, span in problem.spans():
+        if levels := block.levels:
+            errors = levels.put(
+                errors, tight[span].reshape(-1, levels.count, levels.under).max((0, 2))
+            )
+    passed = ~problem.is_objective * (abs(current.jacobian) @ errors)
+    return current._replace(noise=jnp.maximum(current.noise, passed))
+
+
 def without_void_rows(
     current: Linearisation, scales: Scales, inner: Array
 ) -> tuple[Linearisation, Scales]:

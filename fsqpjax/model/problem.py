@@ -500,10 +500,16 @@ class Problem:
         return self._inner_noise(self.squares[:1], point, (None,))
 
     def inner_noise(self, point: Point) -> Array:
-        """(m,) the rounding error from terms that cancel inside each constraint."""
-        split = self.guarded
-        noise = self._inner_noise(self.blocks[split:], point, point.index_set[split:])[0]
-        return jnp.pad(noise, (self.guarded_rows, 0)) * point.live
+        """(m,) the rounding from terms that cancel inside each constraint, or under a level."""
+
+        def of(part: slice) -> Array:
+            return self._inner_noise(self.blocks[part], point, point.index_set[part])[0]
+
+        noise, lifted = of(slice(self.guarded, None)), slice(len(self.objectives), self.guarded)
+        if self.blocks[lifted]:
+            absent = jnp.zeros_like(_rows_like(self.blocks[lifted], point.x))
+            noise = jnp.append(when(point.feasible, lambda: of(lifted), absent), noise)
+        return jnp.pad(noise, (self.size - noise.size, 0)) * point.live
 
     def _inner_noise(self, blocks: tuple[Block, ...], point: Point, index_set: Any) -> Any:
         like = _rows_like(blocks, point.x), jax.ShapeDtypeStruct((), point.x.dtype)

@@ -105,3 +105,22 @@ def test_a_lone_term_has_aux():
     assert_allclose(fq.minimize(worst, 0.0, has_aux=True).aux, 4.95 * DATA)
     with pytest.raises(TypeError, match="one plain function or one term"):
         fq.minimize(worst + huber(1), 0.0, has_aux=True)
+
+
+@pytest.mark.parametrize("as_constraint", [False, True])
+def test_a_soft_limit_that_is_just_met_but_for_rounding_needs_no_control(as_constraint):
+    """The tank fills exactly to its brim, in tenths, which float32 cannot hold."""
+    rng = np.random.default_rng(0)
+    inflows, starts = rng.integers(0, 4, (100, 6)) / 10, rng.integers(0, 30, 100) / 10
+
+    def solve(inflow, start, brim):
+        effort = fq.SumSquares(lambda u: u)
+        spill = fq.SumPositive(lambda u: start + jnp.cumsum(inflow - u) - brim)
+        if as_constraint:
+            return fq.minimize(effort, jnp.zeros(6), constraints=fq.Inequality(spill))
+        return fq.minimize(effort + 50 * spill, jnp.zeros(6))
+
+    with jax.enable_x64(False):
+        solution = jax.vmap(solve)(inflows, starts, starts + inflows.sum(axis=1))
+        assert solution.success.all()
+        assert jnp.abs(solution.x).max() < 1e-6
