@@ -138,6 +138,10 @@ def _integer_power(equation: core.JaxprEqn, z: Parts) -> Parts:
     return product if y >= 0 else _quotient(one, product)
 
 
+def _polynomial(z: Parts, *coefficients: Parts) -> Parts:
+    return functools.reduce(lambda p, c: Parts(*map(lax.add, _times(p, z), c)), coefficients[::-1])
+
+
 def _plain(function: Callable[..., Any]) -> Callable[..., Any]:
     def rule(equation: core.JaxprEqn, *operands: Sequence[Array]) -> Any:
         shape = shapes_of(equation.outvars)[0].shape
@@ -151,7 +155,7 @@ PLAIN: dict[str, Any] = {
     "conj": lambda z: Parts(z.real, -z.imag), "imag": lambda z: z.imag, "real": lambda z: z.real,
     "eq": lambda z, w: (z.real == w.real) & (z.imag == w.imag),
     "ne": lambda z, w: (z.real != w.real) | (z.imag != w.imag),
-    "square": lambda z: _times(z, z),
+    "polynomial": _polynomial, "square": lambda z: _times(z, z),
 }  # fmt: skip
 LINEAR = "add", "add_any", "cumsum", "neg", "reduce_sum", "select_n", "sub"
 RULES: dict[str, Any] = {

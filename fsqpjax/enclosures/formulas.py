@@ -43,6 +43,13 @@ def _running_product(a: Array, *, axis: int = 0, reverse: bool = False) -> Array
     return jnp.moveaxis(made, 0, axis)
 
 
+def _polynomial(a: Array, *coefficients: Array) -> Array:
+    """By Horner's rule in a loop, since a model's product is long to trace."""
+    rows = jnp.stack(jnp.broadcast_arrays(*coefficients))
+    first = jnp.broadcast_arrays(rows[-1], a)[0]
+    return lax.scan(lambda p, c: (p * a + c, None), first, rows[:-1], reverse=True)[0]
+
+
 def _log(z: Array) -> Array:
     return lax.complex(jnp.log(jnp.abs(z)), lax.atan2(z.imag, z.real))
 
@@ -58,11 +65,13 @@ def _cosh(z: Array) -> Array:
 EITHER: dict[str, Any] = {
     "cumprod": _running_product,
     "exp2": lambda a: jnp.exp(a * math.log(2)),
+    "polynomial": _polynomial,
     "reduce_prod": _reduction(lax.mul, 1),
     "tan": lambda a: jnp.sin(a) / jnp.cos(a),
 }
 REAL: dict[str, Any] = {
     "clamp": lambda low, a, high: _minimum(jnp.maximum(a, low), high),
+    "fmuladd": lambda a, b, c: a * b + c,
     "log2": lambda a: jnp.log(a) / math.log(2),
     "min": _minimum,
     "one_minus_square": lambda a: (1 - a) * (1 + a),

@@ -184,7 +184,15 @@ def _multiply(_: Any, a: Any, b: Any) -> Model:
         return taylor.square(a)
     if isinstance(a, Model) and isinstance(b, Model):
         return taylor.multiply(a, b)
-    return taylor.scaled(a, _floats(b)) if isinstance(a, Model) else taylor.scaled(b, _floats(a))
+    model, factor = (a, b) if isinstance(a, Model) else (b, a)
+    if _is_power_of_two(factor):  # it rounds nothing, so a test of a step's parity stays decided
+        return jax.tree.map(lambda part: part * float(factor), model)
+    return taylor.scaled(model, _floats(factor))
+
+
+def _is_power_of_two(factor: Any) -> bool:
+    known = not isinstance(factor, jax.core.Tracer) and np.ndim(factor) == 0
+    return known and np.isrealobj(factor) and math.frexp(factor)[0] == 0.5
 
 
 def _divide(equation: core.JaxprEqn, a: Any, b: Any) -> Model:

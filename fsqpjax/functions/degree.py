@@ -60,6 +60,8 @@ def _of_operation(equation: core.JaxprEqn, degrees: list[float]) -> float:
         return degrees[0]
     if name in PRODUCTS:
         return sum(degrees)
+    if name == "polynomial":  # of its first operand, with the others as coefficients
+        return max(own + (k and k * degrees[0]) for k, own in enumerate(degrees[1:]))
     if name == "pow" and isinstance(power := equation.invars[1], core.Literal):
         return degrees[0] * 2 if jnp.ndim(power.val) == 0 and power.val == 2 else UNKNOWN
     power = {"square": 2, "integer_pow": params.get("y", 0)}.get(name, 0)

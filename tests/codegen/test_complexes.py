@@ -34,8 +34,10 @@ def test_zeros_and_infinities_are_as_in_xla(dtype):
     z, w = (np.ascontiguousarray(v) for v in np.broadcast_arrays(numbers, numbers[:, None]))
 
     def program(z, w):
-        results = z / w, z * w, z - w, jnp.exp(z), jnp.conj(z), 1 / (1 + 1 / z)
-        return [(v.real, v.imag) for v in results], abs(z), z == w, z != w, z.astype(bool)
+        # XLA's releases differ on exp and abs where neither part is finite.
+        u = jnp.where(jnp.isfinite(z.real) | jnp.isfinite(z.imag), z, 0)
+        results = z / w, z * w, z - w, jnp.exp(u), jnp.conj(z), 1 / (1 + 1 / z)
+        return [(v.real, v.imag) for v in results], abs(u), z == w, z != w, z.astype(bool)
 
     for found, true in _both(program, z, w):
         assert_allclose(found, true, 8 * np.finfo(dtype).eps, np.finfo(dtype).eps)

@@ -49,6 +49,7 @@ REAL = {
     "step": lambda t: jnp.where(t <= 0.5, 1, 0) * 2 + t * (t != 0),
     "cond": lambda t: lax.cond(t < 0.1, jnp.cos, jnp.exp, t),
     "clip": lambda t: jnp.clip(t**3, -0.5, t + 1) + lax.clamp(0 * t, t, 1 + 0 * t),
+    "parity": lambda t: jnp.where(2 * jnp.round(0.5 * jnp.round(t)) == jnp.round(t), t, -t),
     "remainder": lambda t: t % 0.7, "hypot": lambda t: jnp.hypot(t, 0.3),
     "arctan2": lambda t: jnp.arctan2(jnp.sin(3 * t), t - 0.5),
     "extremes": lambda t: jnp.max(C[:5] * t + C[5:10]) - jnp.min(C[:3] * t),

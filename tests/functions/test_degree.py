@@ -25,6 +25,7 @@ EXACT = {
     "linear dynamics": (rolled_out(lambda s, u: 0.9 * s + u), 1),
     "a quadratic form": (lambda x: x @ A @ x, 2),
     "squares": (lambda x: jnp.mean(jnp.square(x) + (x - 1) ** 2), 2),
+    "a polynomial's coefficients": (lambda x: jnp.polyval(x, A), 1),
     "a cubic": (lambda x: x[0] * x[1] ** 2, 3),
 }
 UNKNOWN = {

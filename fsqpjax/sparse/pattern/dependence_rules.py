@@ -12,9 +12,9 @@ from fsqpjax.functions.layout import is_key
 from fsqpjax.sparse.pattern.incidence import Incidence, gathered, merged, selected, spread, union
 
 SPECIAL_FUNCTIONS = frozenset({
-    "bessel_i0e", "bessel_i1e", "complex", "conj", "digamma", "erf_inv", "igamma", "igammac",
-    "imag", "lgamma", "nextafter", "one_minus_square", "polygamma", "real", "reduce_precision",
-    "retype", "round",
+    "bessel_i0e", "bessel_i1e", "complex", "conj", "digamma", "erf_inv", "fmuladd", "igamma",
+    "igammac", "imag", "lgamma", "log2", "nextafter", "one_minus_square", "polygamma", "polynomial",
+    "real", "reduce_precision", "retype", "round",
 })  # fmt: skip
 # These only move entries about. NumPy does the commonest, since JAX would compile each.
 MOVES: dict[str, Callable[..., Any] | None] = {
@@ -50,7 +50,7 @@ Rule = Callable[[core.JaxprEqn, list[Value]], list[Incidence]]
 
 
 def rule_for(name: str) -> Rule:
-    if name in ELEMENTWISE | SPECIAL_FUNCTIONS | {"complex", "conj", "imag", "real"}:
+    if name in ELEMENTWISE | SPECIAL_FUNCTIONS:
         return _elementwise
     if name in SCATTERS:
         return _scattered

@@ -23,7 +23,7 @@ def selected(on: Incidence, rows: np.ndarray) -> Incidence:
     if on is None:
         return None
     padded = sparse.csr_array(
-        (on.data, on.indices, np.append(on.indptr, on.nnz)), (on.shape[0] + 1, on.shape[1])
+        (on.data, on.indices, np.append(on.indptr, on.indptr[-1:])), (on.shape[0] + 1, on.shape[1])
     )
     _check(np.diff(padded.indptr)[rows].sum(dtype=np.int64))
     return padded[np.ravel(rows)]
