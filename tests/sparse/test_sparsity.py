@@ -43,6 +43,7 @@ FUNCTIONS = {
     "slices": (lambda x: jnp.diff(jnp.pad(x, 1) ** 2, 2) * jnp.roll(x, 5), 4),
     "indices": (lambda x: jnp.zeros(N).at[PLACES[0]].add(x[PLACES[1]] ** 2).at[3].set(x[0]), 4),
     "masks": (lambda x: jnp.where(np.arange(N) % 2 == 0, x**2, x[::-1]), 1),
+    "polynomials": (lambda x: jnp.polyval(SMALL[0], jnp.log2(x)), 1),
     "products": (lambda x: jnp.sin(jnp.einsum("ij,kj->ki", SMALL, x.reshape(-1, 3))), 3),
     "solves": (lambda x: jax.vmap(solved)(x.reshape(-1, 3)), 3),
     "scans": (lambda x: jax.vmap(stepped)(x.reshape(-1, 6)), 3),
