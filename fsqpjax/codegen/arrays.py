@@ -25,6 +25,7 @@ from fsqpjax.codegen.tiles import Shape, Tile, filled
 
 SCRATCH, FREE = "%scratch", "%free"  # the second begins where a function's own memory ends
 SHORT_ROW = 5  # vectors; a longer row takes a loop
+COMPACT = 4  # vectors; if no more may be written out, a loop's body also takes just one
 FEW = 6  # vectors, which a branch or a loop passes on in registers
 
 
@@ -52,6 +53,7 @@ class Arrays:
 
     def __init__(self, builder: Builder, unrolled: int):
         self.b, self.unrolled, self.scratch = builder, unrolled, Scratch()
+        self.is_compact = unrolled <= COMPACT
         self.spills: dict[int, tuple[Tile, Buffer]] = {}  # by the current operation
 
     # Shapes
@@ -80,7 +82,8 @@ class Arrays:
         if self.is_small(shape, axis):
             return list(shape)
         steps, width = [1] * len(shape), self.b.width
-        steps[axis] = shape[axis] if shape[axis] <= SHORT_ROW * width else 2 * width
+        row, trip = (1, 1) if self.is_compact else (SHORT_ROW, 2)
+        steps[axis] = shape[axis] if shape[axis] <= row * width else trip * width
         return steps
 
     def sweep(self, shape: Shape, steps: Sequence[int], axis: int = -1) -> Iterator[Region]:

@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from jax.extend import core
 
-from fsqpjax.codegen.arrays import FREE, SCRATCH
+from fsqpjax.codegen.arrays import COMPACT, FREE, SCRATCH
 from fsqpjax.codegen.blocks import Writer
 from fsqpjax.codegen.builder import TYPES, Builder
 from fsqpjax.codegen.graph import Block, Callee, Unsupported, Var, flattened
@@ -37,6 +37,11 @@ class Target:
     vector_bytes: int  # 0 for no vectors
     unrolled: int  # vectors, or numbers, that one operation may write out with no loop
     prefix: str = ""  # of the C library's names
+
+    @property
+    def compact(self) -> "Target":
+        """For slower code of about half the length."""
+        return replace(self, unrolled=COMPACT)
 
 
 @dataclass(frozen=True)
@@ -95,6 +100,8 @@ def written(closed: core.ClosedJaxpr, target: Target, callee: Callee | None = No
         b.body(), "ret void\n}",
     ])  # fmt: skip
     if body.count("\n") > MOST_INSTRUCTIONS:
+        if target != target.compact:
+            return written(closed, target.compact, callee)
         raise Unsupported(f"it would take over {MOST_INSTRUCTIONS} instructions")
     return Function(
         body=body, declarations=b.declarations, inputs=len(closed.in_avals), reads=reads,

@@ -19,7 +19,7 @@ from fsqpjax.codegen.builder import TYPES
 from fsqpjax.codegen.cpu import CPU
 from fsqpjax.codegen.graph import Unsupported
 from fsqpjax.codegen.linking import Program
-from fsqpjax.codegen.writer import Function, written
+from fsqpjax.codegen.writer import Function, Target, written
 from fsqpjax.functions.boundary import HOLE, Filling, Hole, is_crossing
 from fsqpjax.functions.digest import digest
 from fsqpjax.functions.jaxprs import equations, without_tracers
@@ -27,6 +27,7 @@ from fsqpjax.functions.sharding import no_mesh, unplaced
 from fsqpjax.functions.signature import Identity
 from fsqpjax.functions.tracing import settings
 from fsqpjax.kernels.numerics import full_precision
+from fsqpjax.model.problem import Problem
 from fsqpjax.runtime.callback import effects_of_asking
 from fsqpjax.runtime.driver import Driver
 
@@ -41,6 +42,15 @@ class Stage:
     def __init__(self, function: Callable[..., Any], driver: Driver, structure: Any, types: Any):
         self.function, self.driver, self.structure, self.types = function, driver, structure, types
         self.x64 = jax.enable_x64.value
+
+    @property
+    def problem(self) -> Problem:
+        return self.structure.unflatten(self.types)[0].problem
+
+    @property
+    def target(self) -> Target:
+        """A black box's runs take most of a solve's time, and its solver is long."""
+        return CPU.compact if self.problem.boxes else CPU
 
     @functools.cached_property
     def traced(self) -> tuple[core.ClosedJaxpr, Any]:
@@ -78,7 +88,7 @@ class Form(Stage):
     @property
     def main(self) -> Function:
         if self._main is None:
-            self._main = written(self.traced[0], CPU, _hole_in)
+            self._main = written(self.traced[0], self.target, _hole_in)
             disk.write(self._key, (self._main, self.tree, self.results))
         return self._main
 
@@ -90,7 +100,7 @@ class Member:
 
     def __init__(self, stage: Stage):
         self.stage, self.compiler = stage, stage.driver.method.compiler
-        self.problem = stage.structure.unflatten(stage.types)[0].problem
+        self.problem = stage.problem
         self.inputs, self.tree, self.results, self.effects = self._described()
 
     def __repr__(self) -> str:
@@ -110,11 +120,11 @@ class Member:
         return program.in_avals, self.stage.traced[1], program.out_avals, program.effects
 
     def for_cpu(self) -> Program:
-        repeated = _repeated_calls(self.program)
+        repeated, target = _repeated_calls(self.program), self.stage.target
         try:
-            main = written(self.program, CPU, functools.partial(_call_in, repeated, False))
+            main = written(self.program, target, functools.partial(_call_in, repeated, False))
         except Unsupported:
-            main = written(self.program, CPU, functools.partial(_call_in, repeated, True))
+            main = written(self.program, target, functools.partial(_call_in, repeated, True))
         callees = [_callee(call.value) for call in list[Any](main.callees)]
         return Program(main, range(len(self.inputs)), self.results, callees)
 

@@ -54,6 +54,7 @@ def _blocking(a: Arrays, terms: Array, kept: list[int], axis: int) -> list[int]:
     shape, width = terms.shape, a.b.width
     steps, others = [1] * len(shape), [i for i in reversed(kept) if i != axis and shape[i] > 1]
     room = max(1, ACCUMULATORS // max(1, terms.cost // 2))  # a long formula is written out less
+    room = 1 if a.is_compact else room
     vectors = min(-(-shape[axis] // width), max(1, room // 2) if axis in kept or not others else 1)
     steps[axis], room = min(shape[axis], vectors * width), room // vectors
     for i in others:
