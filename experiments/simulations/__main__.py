@@ -40,8 +40,9 @@ def compared(design, opaque, cases):
 def summarise(case, ours, theirs):
     right = [side[2] <= SOLVED[case] for side in (ours, theirs)]
     false = [int(side[1] @ ~ok) for side, ok in zip((ours, theirs), right, strict=True)]
+    both = (ours[1] * theirs[1] > 0) & right[0] & right[1]
     print(
-        f"{case}: {gmean(ours[0] / theirs[0]):.2f} times SLSQP's runs, and "
+        f"{case}: {gmean((ours[0] / theirs[0])[both]):.2f} times SLSQP's runs if both solve, and "
         f"{np.nanmedian((ours[2] + 1e-16) / (theirs[2] + 1e-16)):.1e} times its median gap. "
         f"Solved {int(ours[1] @ right[0])} and {int(theirs[1] @ right[1])}, with {false[0]} and "
         f"{false[1]} false successes."

@@ -149,6 +149,7 @@ class Secant(NamedTuple):
     cut: Array  # the fraction of the step that the globalisation let through
     cut_outside: Array  # it was a row outside the working set that cut it
     scale: Array  # (n,)
+    size: Array | None = None  # (n,) that differences presume, if they give the slopes
 
     @property
     def curvature_ratio(self) -> Array:

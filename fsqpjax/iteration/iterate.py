@@ -176,7 +176,10 @@ def _secant(model: LocalModel, direction: Direction, step: Step, move: Move) -> 
     own = jnp.all(direction.d == direction.solution.d)
     assumed, cut = where(own, assumed, 0.0), where(own, step.cut, 1.0)
     s = where(model.current.singular | move.new.singular, 0.0, move.s)
-    return Secant(s, move.y, assumed, cut, step.cut_outside, model.scales.variable)
+    size = None
+    if model.problem.is_differenced:
+        size = where(model.point.x == 0, 1.0, jnp.abs(model.point.x))
+    return Secant(s, move.y, assumed, cut, step.cut_outside, model.scales.variable, size)
 
 
 def _counted(problem: Problem, stats: Stats, direction: Direction, step: Step, move: Move) -> Stats:

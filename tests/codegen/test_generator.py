@@ -172,7 +172,11 @@ def test_what_has_no_rule_is_named(program, reason):
         ours(program, np.ones(2))
 
 
-def test_a_program_too_long_for_a_threads_stack_is_refused(monkeypatch):
+def test_a_program_too_long_for_a_threads_stack_is_made_compact_or_refused(monkeypatch):
+    a = np.arange(900.0).reshape(30, 30)
+    length = writer.written(jax.make_jaxpr(jnp.dot)(a, a[0]), CPU).body.count("\n")
+    monkeypatch.setattr(writer, "MOST_INSTRUCTIONS", length - 1)
+    assert np.array_equal(ours(jnp.dot, a, a[0])[0], a @ a[0])
     monkeypatch.setattr(writer, "MOST_INSTRUCTIONS", 10)
     with pytest.raises(Unsupported, match="over 10 instructions"):
         ours(jnp.sin, np.ones(20))

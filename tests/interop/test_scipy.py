@@ -155,3 +155,17 @@ def test_what_slsqp_happens_to_take(oddity):
     found = optimize.minimize(**stated | ODDITIES[oddity], method=fq.scipy_method)
     assert found.success
     assert_allclose(found.x, optimize.minimize(**stated, method="SLSQP", tol=1e-14).x, atol=1e-5)
+
+
+@pytest.mark.parametrize("radius", [0.01, 0.3])
+def test_a_start_at_the_centre_of_a_ball_costs_no_step_for_each_variable(radius, caplog):
+    """The row's differences are all error there. Its solver is also too long to write out."""
+    target = np.linspace(0, 1, 30)
+    ball = {"type": "ineq", "fun": lambda x: radius**2 - x @ x}
+    with caplog.at_level("INFO", "fsqpjax"):
+        result = optimize.minimize(
+            lambda x: -target @ x, np.zeros(30), constraints=ball, method=fq.scipy_method
+        )
+    assert result.success and result.nit < 15
+    assert_allclose(result.x, radius * target / np.linalg.norm(target), atol=1e-6 * radius)
+    assert "XLA compiles this solve" not in caplog.text

@@ -18,6 +18,7 @@ from fsqpjax.model.problem import Point, Problem
 from fsqpjax.parts.hessian.exact import Regularisation, first_curvature
 
 LEAST_SIZING = 0.1  # an estimate too stiff along one step is likely to be so along the others
+DEEP_CUT = 1e-3  # of a first step
 FEW_VARIABLES = 16  # with more, a secant model starts softer
 
 
@@ -47,7 +48,14 @@ class BFGS(HessianModel):
     def update(self, state: Any, secant: Secant) -> Any:
         stiff = (secant.cut == 1) & (secant.curvature_ratio > 0)
         sizing = where(stiff, jnp.clip(2 * secant.curvature_ratio, LEAST_SIZING, 1.0), 1.0)
-        return bfgs_update(state * lax.rsqrt(sizing), secant.s, secant.y)
+        updated = bfgs_update(state * lax.rsqrt(sizing), secant.s, secant.y)
+        if secant.size is None:
+            return updated
+        # At a row's stationary point its differences are all error, and give scales far too long.
+        # The search has then shown what curvature to start from, and the multipliers mean nothing.
+        misled = (secant.cut < DEEP_CUT) & jnp.all(jnp.triu(state, 1) == 0) & (secant.assumed > 0)
+        softest = secant.size * norm(secant.s / secant.size) * jnp.sqrt(secant.cut / secant.assumed)
+        return where(misled, jnp.diag(jnp.minimum(jnp.diagonal(state), softest)), updated)
 
     def adopted(self, state: Any, directions: Array) -> Any:
         """The inverse Hessian keeps its part that is conjugate to the directions."""
