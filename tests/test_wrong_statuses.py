@@ -118,10 +118,7 @@ def test_it_is_solved_and_says_so(name, method, dtype, wrap):
     assert_right(row, solution.x, solution.fun, {F32: 2e-4, F64: 1e-5}[dtype])
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ROWS)
-def test_by_the_scipy_route_with_no_gradients(name):
-    row = ROWS[name]
+def by_differences(row, unit=1.0):
     family, (p, x0) = row.family, as_arrays((row.p, row.x0), F64)
     values = jax.jit(lambda x: family.values(x, p))
     rows = [
@@ -131,11 +128,25 @@ def test_by_the_scipy_route_with_no_gradients(name):
     ]
     box = None if family.bounds is FREE else optimize.Bounds(*family.bounds)
     result = optimize.minimize(
-        lambda x: float(values(x)[0]), x0, method=fq.scipy_method, constraints=rows, bounds=box,
-        tol=row.tol,
+        lambda x: unit * float(values(x)[0]), x0, method=fq.scipy_method, constraints=rows,
+        bounds=box, tol=row.tol,
     )  # fmt: skip
+    assert_right(row, result.x, result.fun / unit, 2e-5)
+    return result
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in ROWS if name != "a cone's apex"])
+def test_by_the_scipy_route_with_no_gradients(name):
+    result = by_differences(ROWS[name])
     assert result.success, result.message
-    assert_right(row, result.x, result.fun, 2e-5)
+
+
+@pytest.mark.slow
+def test_differences_always_reach_a_cones_apex_and_mostly_prove_it():
+    """Which solves find no room for their last differences there depends on the rounding."""
+    results = [by_differences(ROWS["a cone's apex"], 1 + k / 64) for k in range(16)]
+    assert sum(result.success for result in results) >= 11
 
 
 @pytest.mark.slow

@@ -178,7 +178,9 @@ def stencil_at(
             r.waiting & ~good,
         )
         longer = jnp.maximum(LENGTHENING * r.lengths, jnp.sqrt(noise.relative) * usual / first_step)
-        lengths = where(failed & (r.tries > 0), SHORTENING * r.lengths, r.lengths)
+        # Near a cone's apex the room along a face may be many decades less than the model foresees.
+        cuts = where(is_tangent, r.tries, jnp.minimum(r.tries, 1))
+        lengths = r.lengths * SHORTENING ** (failed * cuts).astype(x.dtype)
         faint &= (r.tries == 0) & (r.number + 2 < ROUNDS)
         jacobian = r.jacobian
         if guarded and problem.stated_constraints:
