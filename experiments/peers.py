@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from experiments.measure import timed
+from experiments.measure import compiled, timed
 from fsqpjax.extras import require
 
 TOLERANCE = 1e-8
@@ -55,6 +55,12 @@ def fastest(make, x):
             both = getattr(plain, name), lambda x, jitted=jitted: np.array(jitted(x))
             chosen[name] = min(both, key=lambda function: timed(lambda: function(x))[0])
     return replace(plain, **chosen)
+
+
+def faster_batch(solve, inputs):
+    """`solve` compiled over a batch by `vmap` or by `lax.map`, whichever is faster."""
+    both = [compiled(f, inputs)[0] for f in (jax.vmap(solve), lambda xs: jax.lax.map(solve, xs))]
+    return min(both, key=lambda run: timed(lambda: run(inputs), 1)[0])
 
 
 def exchange(make, grid, everywhere, x0, tolerance):
