@@ -27,8 +27,8 @@ def duel(solve, x0, plain, peer_sides, gradients=True):
             for side, end in results.items()
         }
         best = min(fun for fun, violation in ends.values() if violation <= 1e-6)
-        assert all(is_right(*end, best) for end in ends.values()), ends
-        return dict.fromkeys(ends, 1)
+        assert all(is_right(*ends[side], best) for side in sides), ends
+        return {side: int(is_right(*end, best)) for side, end in ends.items()}
 
     return in_turn(sides | peer_sides, right, compiling)
 
