@@ -145,6 +145,8 @@ def stencil_at(
     adapts = ~twice & jnp.all(problem.steps == 0, axis=0)
     # An objective that ends at a wall may have no second derivative across it.
     slightest = jnp.minimum(10 * site.lag + 100 * jnp.sqrt(noise.relative), TANGENT_ANGLE)
+    variation = jnp.max(problem.is_objective * (abs(site.current.jacobian) @ site.size))
+    has_digits = error < epsilon(x) ** 0.5 * variation  # or far shorter moves would show only noise
     to_moves = jnp.linalg.inv(moves[:, :v])
 
     def one_round(r: _Rounds) -> _Rounds:
@@ -179,7 +181,7 @@ def stencil_at(
         )
         longer = jnp.maximum(LENGTHENING * r.lengths, jnp.sqrt(noise.relative) * usual / first_step)
         # Near a cone's apex the room along a face may be many decades less than the model foresees.
-        cuts = where(is_tangent, r.tries, jnp.minimum(r.tries, 1))
+        cuts = where(is_tangent & has_digits, r.tries, jnp.minimum(r.tries, 1))
         lengths = r.lengths * SHORTENING ** (failed * cuts).astype(x.dtype)
         faint &= (r.tries == 0) & (r.number + 2 < ROUNDS)
         jacobian = r.jacobian
