@@ -3,12 +3,14 @@
 Each difference is printed with its seed.
 """
 
+import functools
 import sys
 
 from experiments.measure import in_parallel
 from tests.helpers.differential import checks, generated
+from tests.helpers.differential.sweep import differences
 
-SUBJECTS = {"rewriters": checks.differences, "generator": generated.differences}
+SUBJECTS = {"rewriters": checks.case, "generator": generated.case}
 CHUNK = 500  # programs that share the kernels of their plain operations
 
 
@@ -17,7 +19,7 @@ def main(subject="", count=10_000, first=0):
         sys.exit(__doc__)
     seeds = range(int(first), int(first) + int(count))
     chunks = [seeds[i : i + CHUNK] for i in range(0, len(seeds), CHUNK)]
-    found = sum(in_parallel(SUBJECTS[subject], chunks))
+    found = sum(in_parallel(functools.partial(differences, SUBJECTS[subject]), chunks))
     print(f"{found} differences in {count} programs")
     return bool(found)
 

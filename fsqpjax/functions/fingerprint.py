@@ -136,9 +136,10 @@ def _reach(function: Any, met: _Met) -> list[Any]:
     return [function.__defaults__, function.__kwdefaults__, *cells, *read]
 
 
-def _names(code: types.CodeType) -> list[str]:
+@functools.lru_cache(maxsize=256)
+def _names(code: types.CodeType) -> tuple[str, ...]:
     inner = (_names(own) for own in code.co_consts if isinstance(own, types.CodeType))
-    return [*code.co_names, *itertools.chain(*inner)]
+    return *code.co_names, *itertools.chain(*inner)
 
 
 @functools.lru_cache(maxsize=256)

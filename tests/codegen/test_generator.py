@@ -19,6 +19,7 @@ from fsqpjax.codegen.graph import Unsupported
 from fsqpjax.functions.unit_vectors import on_unit_vectors
 from tests.helpers.differential import generated
 from tests.helpers.differential.guarded import run
+from tests.helpers.differential.sweep import differences
 
 RNG = np.random.default_rng(0)
 
@@ -35,7 +36,7 @@ def test_some_random_programs(seed):
 
 @pytest.mark.slow
 def test_more_random_programs():
-    assert generated.differences(range(45, 300)) == 0
+    assert differences(generated.case, range(45, 300)) == 0
 
 
 def test_a_blend_does_not_read_past_the_last_entry():

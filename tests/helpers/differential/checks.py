@@ -1,7 +1,6 @@
 """Each check raises `AssertionError` if its subject differs from plain JAX on a program."""
 
 import functools
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -86,16 +85,7 @@ def readings(program):
 CHECKS = lockstep, readings, hoisting
 
 
-def differences(seeds):
-    """How many of these programs differ. Each meets one check."""
-    found = 0
-    for seed in seeds:
-        (program, names), check = draw(seed), CHECKS[seed % len(CHECKS)]
-        try:
-            check(program)
-        except Exception as error:
-            found += 1
-            print(f"{seed} {check.__name__} {names}: {str(error).strip()[:200]!r}", flush=True)
-        if seed % 100 == 99:
-            print(f"ran up to {seed}", file=sys.stderr, flush=True)
-    return found
+def case(seed):
+    """Each program meets one check."""
+    (program, names), check = draw(seed), CHECKS[seed % len(CHECKS)]
+    return f"{check.__name__} {names}", lambda: check(program)

@@ -1,7 +1,6 @@
 """The code generator against plain JAX, between guard pages."""
 
 import itertools
-import sys
 from dataclasses import replace
 
 import jax
@@ -72,14 +71,5 @@ def check(seed):
             assert first[first == first].tobytes() == second[second == second].tobytes()
 
 
-def differences(seeds):
-    found = 0
-    for seed in seeds:
-        try:
-            check(seed)
-        except Exception as error:
-            found += 1
-            print(f"{seed} {KINDS[seed % 3].__name__}: {repr(error)[:400]}", flush=True)
-        if seed % 100 == 99:
-            print(f"ran up to {seed}", file=sys.stderr, flush=True)
-    return found
+def case(seed):
+    return KINDS[seed % len(KINDS)].__name__, lambda: check(seed)
